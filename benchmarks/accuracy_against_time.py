@@ -15,14 +15,14 @@ import numpy as np
 from known_networks import WEIGHTS, correlation
 from matplotlib.figure import Figure
 
+from meginv.analysis.simulation.scan import simulate_scan
 from meginv.estimation.monitor import Monitor, Progress
 from meginv.estimation.paper_recipe import saved_parameters
-from meginv.fitting.api import fit_scans
+from meginv.fitting.scans_to_fit import fit_scans
 from meginv.fitting.settings import FitSettings
 from meginv.model.ei_network import split_populations
 from meginv.model.interface import Arrays
-from meginv.simulation.network import random_network
-from meginv.simulation.scan import simulate_scan
+from meginv.model.known_networks import random_network
 from meginv.storage.scan import Scan
 
 Curve = list[tuple[float, Arrays]]

@@ -12,13 +12,13 @@ import tempfile
 import time
 from pathlib import Path
 
-from meginv.cohort.checkpoint import Checkpoints
-from meginv.cohort.resources import usable_cores
-from meginv.fitting.api import fit_scans
+from meginv.analysis.simulation.scan import simulate_scan
+from meginv.estimation.threads import usable_cores
+from meginv.fitting.scans_to_fit import fit_scans
 from meginv.fitting.settings import FitSettings
-from meginv.simulation.network import random_network
-from meginv.simulation.scan import simulate_scan
+from meginv.model.known_networks import random_network
 from meginv.storage.scan import read_scan, write_scan
+from meginv.workflows.cohort.checkpoint import Checkpoints
 
 
 class TimedCheckpoints(Checkpoints):

@@ -16,9 +16,9 @@ from pathlib import Path
 
 import numpy as np
 
-from meginv.anatomy.template import region_names
-from meginv.simulation.network import random_network
-from meginv.simulation.scan import random_measurement
+from meginv.analysis.simulation.scan import random_measurement
+from meginv.meshes.template import region_names
+from meginv.model.known_networks import random_network
 from meginv.storage.fit import Fit, write_fit
 
 N_REGIONS, N_SCANS = 100, 3

@@ -11,12 +11,12 @@ import argparse
 import tempfile
 from pathlib import Path
 
-from meginv.cohort.task import RunOptions
-from meginv.comparison.api import compare_scans
-from meginv.fitting.api import fit_scans
-from meginv.simulation.network import REGIMES, random_network
-from meginv.simulation.scan import random_measurement, simulate_scan
+from meginv.analysis.simulation.scan import random_measurement, simulate_scan
+from meginv.fitting.scans_to_fit import fit_scans
+from meginv.model.known_networks import REGIMES, random_network
 from meginv.storage.fit import write_fit
+from meginv.workflows.cohort.task import RunOptions
+from meginv.workflows.compare import compare_scans
 
 N_SUBJECTS = 4
 SCANS = ("first", "same", "other")

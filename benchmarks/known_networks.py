@@ -8,8 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
-from meginv.simulation.network import random_network
-from meginv.simulation.scan import simulate_scan
+from meginv.analysis.simulation.scan import simulate_scan
+from meginv.model.known_networks import random_network
 from meginv.storage.scan import Scan
 
 WEIGHTS = ("Wp", "Wr")
@@ -31,7 +31,7 @@ def known_scan(
 
 
 def _helmet() -> np.ndarray:
-    from meginv.simulation.recording import helmet  # loads MNE
+    from meginv.analysis.simulation.recording import helmet  # loads MNE
 
     _, values, directions = np.linalg.svd(helmet()[1], full_matrices=False)
     return (values[:, None] * directions / values[0])[values >= values[0] / 100]

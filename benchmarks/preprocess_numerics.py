@@ -10,11 +10,11 @@ from pathlib import Path
 
 import numpy as np
 
-from meginv.anatomy.atlas import bundled_atlas
-from meginv.anatomy.forward import conductor, dipole_fields
-from meginv.anatomy.head import template_head
-from meginv.anatomy.sources import Dipoles
-from meginv.anatomy.surfaces import Surface, even_sphere, unit
+from meginv.meshes.surfaces import Surface, even_sphere, unit
+from meginv.preprocessing.anatomy.atlas import bundled_atlas
+from meginv.preprocessing.anatomy.forward import conductor, dipole_fields
+from meginv.preprocessing.anatomy.head import template_head
+from meginv.preprocessing.anatomy.sources import Dipoles
 from meginv.preprocessing.resampling import resample, resampled_length
 from meginv.reading.frames import point_coils
 from meginv.reading.recording import Sensors

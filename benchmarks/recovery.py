@@ -17,7 +17,7 @@ from known_networks import WEIGHTS, between_regions, correlation, known_scan, vi
 
 from meginv import Fit, Scan, fit_scan, read_scan
 from meginv.estimation.autoregression import lagged_moments, least_squares
-from meginv.simulation.network import REGIMES
+from meginv.model.known_networks import REGIMES
 
 Case = tuple[str, list[Scan], dict[str, np.ndarray]]
 

@@ -15,12 +15,11 @@ from jax_baseline import gradient_seconds, least_seconds
 from known_networks import WEIGHTS, correlation, known_scan, run_command
 from threadpoolctl import threadpool_limits
 
-from meginv.cohort.resources import usable_cores
 from meginv.estimation.batches import draw_batch
 from meginv.estimation.fast_recipe import N_CHUNKS
 from meginv.estimation.objective import N_REFERENCE_STATES, Objective
 from meginv.estimation.paper_recipe import Minibatches, PaperSettings
-from meginv.estimation.threads import thread_mapper
+from meginv.estimation.threads import thread_mapper, usable_cores
 from meginv.estimation.windows import gather
 from meginv.fitting.ei_parametrisation import EIParametrisation
 from meginv.fitting.start import generic_start

@@ -8,9 +8,9 @@ from typing import Any
 
 import click
 
-from meginv.cohort.signals import stopping_on_signals
-from meginv.cohort.task import Outcome, RunOptions, Stopped, Task
 from meginv.errors import OutputError
+from meginv.workflows.cohort.signals import stopping_on_signals
+from meginv.workflows.cohort.task import Outcome, RunOptions, Stopped, Task
 
 inputs_argument = click.argument("inputs", nargs=-1, required=True, type=click.Path(path_type=Path))
 output_option = click.option(
@@ -38,7 +38,7 @@ def run_options(command: Callable[..., None]) -> Callable[..., None]:
         try:
             with stopping_on_signals():
                 if scheduler is not None:
-                    from meginv.cohort.cluster import require_dask
+                    from meginv.workflows.cohort.cluster import require_dask
 
                     require_dask()
                     if jobs is not None:
@@ -61,8 +61,8 @@ def run_cohort(
 
     `failures` are inputs for which no task could be made.
     """
-    from meginv.cohort.display import Display
-    from meginv.cohort.runner import run_tasks
+    from meginv.workflows.cohort.display import Display
+    from meginv.workflows.cohort.runner import run_tasks
 
     try:
         with Display(title, sum(len(task.targets) for task in tasks)) as display:
@@ -76,7 +76,7 @@ def run_cohort(
 
 
 def _close(outcomes: Sequence[Outcome], table: Path) -> bool:
-    from meginv.cohort.table import tally, terminal_table, write_table
+    from meginv.workflows.cohort.table import tally, terminal_table, write_table
 
     click.echo(terminal_table(outcomes))
     for message in _grouped([(o.label, text) for o in outcomes for text in o.warnings]):

@@ -13,7 +13,7 @@ from meginv.cli.common import (
     run_options,
     warn,
 )
-from meginv.cohort.task import RunOptions
+from meginv.workflows.cohort.task import RunOptions
 
 
 @click.command("compare-scans")
@@ -38,7 +38,7 @@ def compare(
 
     INPUTS are fit files or folders of them. Writes report.html, summary.json and pairs.csv.
     """
-    from meginv.comparison.api import compare_scans
+    from meginv.workflows.compare import compare_scans
 
     summary = compare_scans(inputs, output, labels=labels, null=null, options=options, progress=True)
     show_comparison(summary, output)
@@ -48,7 +48,7 @@ def compare(
 
 
 def show_comparison(summary: dict[str, Any], output: Path) -> None:
-    from meginv.comparison import wording
+    from meginv.analysis.comparison import wording
 
     paragraphs = [wording.findings(summary)[0], wording.terminal_table(summary)]
     paragraphs.append("\n".join([*wording.reasons(summary), *wording.verdicts(summary), *summary["notices"]]))

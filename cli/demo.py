@@ -17,8 +17,8 @@ _N_SUBJECTS, _N_RUNS, _SECONDS = 3, 2, 40
 @click.pass_context
 def demo(context: click.Context, output: Path) -> None:
     """Simulate a small cohort, then preprocess, fit and compare it. Takes about two minutes."""
-    from meginv.simulation.network import random_network
-    from meginv.simulation.recording import simulate_recording
+    from meginv.analysis.simulation.recording import simulate_recording
+    from meginv.model.known_networks import random_network
     from meginv.storage.atomic import check_writable
 
     recordings, scans, fits = (output / name for name in ("recordings", "scans", "fits"))

@@ -13,10 +13,10 @@ if TYPE_CHECKING:
 
 def for_each_fit(inputs: tuple[Path, ...], action: Callable[["Fit", str], None]) -> None:
     """Call `action` with each fit and a name that no other has. One that fails does not stop the rest."""
-    from meginv.cohort.names import distinct_names
-    from meginv.results.flags import cautions
+    from meginv.analysis.results.flags import cautions
     from meginv.storage.fit import read_fit
     from meginv.storage.hdf5 import find_files
+    from meginv.workflows.cohort.names import distinct_names
 
     paths, n_failed = find_files(inputs), 0
     for path, name in zip(paths, distinct_names(paths), strict=True):

@@ -16,7 +16,7 @@ def export(inputs: tuple[Path, ...], output: Path) -> None:
 
     INPUTS are fit files or folders of them. The CIFTI files open in Connectome Workbench on fs_LR 32k.
     """
-    from meginv.results.export import export_fit
+    from meginv.analysis.results.export import export_fit
     from meginv.storage.fit import Fit
 
     def write(fit: Fit, name: str) -> None:

@@ -5,7 +5,7 @@ from pathlib import Path
 import click
 
 from meginv.cli.common import exit_if_failed, inputs_argument, output_option, run_cohort, run_options
-from meginv.cohort.task import RunOptions
+from meginv.workflows.cohort.task import RunOptions
 
 
 @click.command()
@@ -66,10 +66,10 @@ def fit(
     INPUTS are scan files or folders of them. Run the same command again to resume: finished fits are
     skipped, and interrupted ones go on from their checkpoints.
     """
-    from meginv.cohort.fits import plan_fits
     from meginv.fitting.settings import FitSettings
     from meginv.storage.fit import read_fit
     from meginv.storage.mask import read_mask
+    from meginv.workflows.cohort.fits import plan_fits
 
     settings = FitSettings(
         recipe=recipe,

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from meginv.cli.common import exit_if_failed, inputs_argument, report_failure, run_cohort, run_options
-from meginv.cohort.task import RunOptions
+from meginv.workflows.cohort.task import RunOptions
 
 if TYPE_CHECKING:
     from meginv.reading.discovery import Found
@@ -83,7 +83,7 @@ def preprocess(
     if only_list or output is None:
         _show_runs(found)
         return
-    from meginv.preprocessing.tasks import plan_scans
+    from meginv.workflows.preprocess import plan_scans
 
     tasks, failures = plan_scans(found, output, settings)
     outcomes = run_cohort("Preprocessing", tasks, options, output / "preprocess_status.csv", failures)

@@ -22,7 +22,7 @@ def simulate(inputs: tuple[Path, ...], output: Path, seconds: float | None, seed
 
     INPUTS are fit files or folders of them.
     """
-    from meginv.simulation.from_fit import simulate_fit
+    from meginv.analysis.simulation.from_fit import simulate_fit
     from meginv.storage.atomic import check_writable
     from meginv.storage.fit import Fit
     from meginv.storage.scan import write_scan

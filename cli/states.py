@@ -20,9 +20,9 @@ def states(fit_file: Path, scan_file: Path, output: Path, span: tuple[float, flo
     """
     from tqdm import tqdm
 
-    from meginv.cohort.resources import usable_cores
-    from meginv.results.flags import cautions
-    from meginv.results.states import states_in_threads, write_states
+    from meginv.analysis.results.flags import cautions
+    from meginv.estimation.threads import usable_cores
+    from meginv.fitting.states import states_in_threads, write_states
     from meginv.storage.atomic import check_writable
     from meginv.storage.fit import read_fit
     from meginv.storage.scan import read_scan

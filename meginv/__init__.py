@@ -9,29 +9,29 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
-    from meginv.comparison.api import compare_scans
+    from meginv.analysis.results.export import export_fit
+    from meginv.analysis.simulation.from_fit import simulate_fit
     from meginv.errors import FitError, InputError, MeginvError, OutputError
-    from meginv.fitting.api import fit_scan
+    from meginv.fitting.scans_to_fit import fit_scan
+    from meginv.fitting.states import estimate_states
     from meginv.pages.fit import report_fit
-    from meginv.preprocessing.api import preprocess_recording
     from meginv.preprocessing.arrays import scan_from_arrays
-    from meginv.results.export import export_fit
-    from meginv.results.states import estimate_states
-    from meginv.simulation.from_fit import simulate_fit
+    from meginv.preprocessing.one_recording import preprocess_recording
     from meginv.storage.fit import Fit, read_fit, write_fit
     from meginv.storage.scan import Scan, read_scan, write_scan
+    from meginv.workflows.compare import compare_scans
 
 # Imported on first use, so that `meginv --help` and a fit load neither MNE nor Matplotlib.
 _HOMES = {
-    "comparison.api": ("compare_scans",),
+    "workflows.compare": ("compare_scans",),
     "errors": ("FitError", "InputError", "MeginvError", "OutputError"),
-    "fitting.api": ("fit_scan",),
+    "fitting.scans_to_fit": ("fit_scan",),
     "pages.fit": ("report_fit",),
-    "preprocessing.api": ("preprocess_recording",),
+    "preprocessing.one_recording": ("preprocess_recording",),
     "preprocessing.arrays": ("scan_from_arrays",),
-    "results.export": ("export_fit",),
-    "results.states": ("estimate_states",),
-    "simulation.from_fit": ("simulate_fit",),
+    "analysis.results.export": ("export_fit",),
+    "fitting.states": ("estimate_states",),
+    "analysis.simulation.from_fit": ("simulate_fit",),
     "storage.fit": ("Fit", "read_fit", "write_fit"),
     "storage.scan": ("Scan", "read_scan", "write_scan"),
 }

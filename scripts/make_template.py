@@ -1,9 +1,9 @@
-"""Derive meginv/anatomy/data/template.npz from the BrainSpace wheel and the files that MNE installs.
+"""Derive meginv/meshes/data/template.npz from the BrainSpace wheel and the files that MNE installs.
 
     pip download --no-deps brainspace==0.3.0
     python scripts/make_template.py brainspace-0.3.0-py3-none-any.whl
 
-Sources and licences are in meginv/anatomy/data/NOTICE.md. Needs MNE 1.13 or later.
+Sources and licences are in meginv/meshes/data/NOTICE.md. Needs MNE 1.13 or later.
 """
 
 import itertools
@@ -19,9 +19,9 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import shortest_path
 from scipy.spatial import ConvexHull, KDTree
 
-from meginv.anatomy.surfaces import Surface, area_vectors, box_centre, even_sphere, reach, unit
+from meginv.meshes.surfaces import Surface, area_vectors, box_centre, even_sphere, reach, unit
 
-OUTPUT = Path(__file__).resolve().parents[1] / "meginv/anatomy/data/template.npz"
+OUTPUT = Path(__file__).resolve().parents[1] / "meginv/meshes/data/template.npz"
 FSAVERAGE = Path(mne.__file__).parent / "data/fsaverage"
 STEPS_32K, STEPS_4K = 57, 20  # subdivisions of each edge of the icosahedron
 

@@ -14,16 +14,16 @@ import numpy as np
 from made_up_fits import made_up_fit
 from threadpoolctl import threadpool_info
 
-from meginv.cohort.task import Target, Task
 from meginv.errors import InputError
 from meginv.estimation.monitor import Progress
+from meginv.workflows.cohort.task import Target, Task
 
 ENVIRONMENT = os.environ | {
     "PYTHONPATH": os.pathsep.join(filter(None, [str(Path(__file__).parent), os.getenv("PYTHONPATH")]))
 }
 # The real command, with checkpoints frequent enough for a fit of a second or two.
 _MEGINV = (
-    "from meginv.cohort import checkpoint; checkpoint.INTERVAL_SECONDS = 0.02; "
+    "from meginv.workflows.cohort import checkpoint; checkpoint.INTERVAL_SECONDS = 0.02; "
     "checkpoint._LARGEST_COST = 0.2; from meginv.cli.main import main; main()"
 )
 

@@ -5,8 +5,8 @@ import hashlib
 import h5py
 import numpy as np
 
-from meginv.simulation.network import random_network
-from meginv.simulation.scan import random_measurement
+from meginv.analysis.simulation.scan import random_measurement
+from meginv.model.known_networks import random_network
 from meginv.storage.fit import Fit, write_fit
 
 

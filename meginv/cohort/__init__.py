@@ -1,1 +1,1 @@
-"""Many inputs to many result files: in parallel, resumably, and with nothing lost."""
+"""Old import paths that released examples use. The code is in `meginv.workflows.cohort`."""

@@ -15,7 +15,7 @@ from meginv.estimation.windows import gather
 from meginv.fitting.units import BASELINE_ORDER, Standardised
 from meginv.model.ei_network import EINetwork
 from meginv.model.interface import Arrays, cast
-from meginv.simulation.network import covariance_root
+from meginv.model.known_networks import covariance_root
 
 _WHITENESS_LAGS = 5
 _FREE_RUNS, _SETTLING, _SPECTRUM_SAMPLES = 24, 200, 500

@@ -13,7 +13,7 @@ from meginv.fitting.start import generic_start
 from meginv.fitting.units import Standardised
 from meginv.model.ei_network import stack_populations
 from meginv.model.interface import Arrays
-from meginv.simulation.network import simulate_states
+from meginv.model.known_networks import simulate_states
 from meginv.storage.fit import Fit, parameter_shapes
 from meginv.storage.scan import Scan
 

@@ -8,13 +8,13 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy.spatial.distance import squareform
 
-from meginv.comparison import wording
-from meginv.comparison.members import BASELINE, Member
-from meginv.comparison.reliability import Reliability, subject_numbers
+from meginv.analysis.comparison import wording
+from meginv.analysis.comparison.members import BASELINE, Member
+from meginv.analysis.comparison.reliability import Reliability, subject_numbers
+from meginv.analysis.results.networks import network_means, regions_by_network
+from meginv.analysis.results.values import WEIGHTS
 from meginv.pages.matrices import connection_figure, draw_matrix, mark_blocks, network_figure
 from meginv.pages.page import BLUE, GREEN, ORANGE, Picture, embed, new_axes, plain, write_page
-from meginv.results.networks import network_means, regions_by_network
-from meginv.results.values import WEIGHTS
 
 _MOST_DOTS = 300
 _MOST_NAMED_SUBJECTS = 20

@@ -12,8 +12,8 @@ from matplotlib.colors import Normalize, to_rgb
 from matplotlib.figure import Figure
 from scipy.sparse import coo_array
 
-from meginv.anatomy.surfaces import Surface, box_centre, unit
-from meginv.anatomy.template import region_maps, template_surface
+from meginv.meshes.surfaces import Surface, box_centre, unit
+from meginv.meshes.template import region_maps, template_surface
 from meginv.pages.matrices import MISSING
 from meginv.pages.page import new_axes
 

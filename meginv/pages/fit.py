@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
+from meginv.analysis.results.flags import SCORES, cautions, recorded_number
+from meginv.analysis.results.free_run import N_STARTS, run_free
+from meginv.analysis.results.values import LOCAL, WEIGHTS, connection_values, region_values
 from meginv.errors import InputError
 from meginv.model.fixed_points import FixedPoint
 from meginv.pages import fit_figures
 from meginv.pages.cortex import cortex_figure
 from meginv.pages.matrices import connection_figure
 from meginv.pages.page import BLUE, Picture, embed, new_axes, write_page
-from meginv.results.flags import SCORES, cautions, recorded_number
-from meginv.results.free_run import N_STARTS, run_free
-from meginv.results.values import LOCAL, WEIGHTS, connection_values, region_values
 from meginv.storage.fit import Fit
 
 _CHECKS = {

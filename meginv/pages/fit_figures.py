@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from meginv.analysis.results.free_run import FreeRun
 from meginv.errors import InputError
 from meginv.model.fixed_points import FixedPoint
 from meginv.pages.page import BLUE, GREY, ORANGE, Picture, embed, new_axes
-from meginv.results.free_run import FreeRun
 from meginv.storage.fit import Fit
 
 _MOST_POINTS = 1000

@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from meginv.analysis.results.networks import regions_by_network
 from meginv.pages.page import new_axes, number
-from meginv.results.networks import regions_by_network
 
 MISSING = "#bbbbbb"
 _MOST_NUMBERED = 8

@@ -11,9 +11,9 @@ from matplotlib.figure import Figure
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from meginv.anatomy.head import Head
-from meginv.anatomy.surfaces import Surface, unit
+from meginv.meshes.surfaces import Surface, unit
 from meginv.pages.page import BLUE, GREY, ORANGE, RED, new_axes
+from meginv.preprocessing.anatomy.head import Head
 from meginv.preprocessing.pipeline import Evidence
 
 _UNITS = {"mag": (1e15, "fT"), "grad": (1e13, "fT/cm"), "eeg": (1e6, "µV")}

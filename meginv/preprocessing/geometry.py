@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from meginv.anatomy.coregistration import Placement
-from meginv.anatomy.forward import MAX_MOVE, MIN_DEPTH, RegionFields
-from meginv.anatomy.head import Head
-from meginv.anatomy.sources import centroids, vertex_dipoles
+from meginv.preprocessing.anatomy.coregistration import Placement
+from meginv.preprocessing.anatomy.forward import MAX_MOVE, MIN_DEPTH, RegionFields
+from meginv.preprocessing.anatomy.head import Head
+from meginv.preprocessing.anatomy.sources import centroids, vertex_dipoles
 from meginv.reading.recording import Notes, Sensors
 
 

@@ -4,14 +4,14 @@ from pathlib import Path
 
 import numpy as np
 
-from meginv.anatomy.atlas import Atlas, bundled_atlas
-from meginv.anatomy.atlas_files import read_atlas
-from meginv.anatomy.coregistration import Placement, place_head, place_with_trans
-from meginv.anatomy.existing_forward import read_forward
-from meginv.anatomy.forward import region_fields
-from meginv.anatomy.freesurfer import freesurfer_head, subject_atlas, subject_folder
-from meginv.anatomy.hcp_head import hcp_head
-from meginv.anatomy.head import Head, template_head
+from meginv.preprocessing.anatomy.atlas import Atlas, bundled_atlas
+from meginv.preprocessing.anatomy.atlas_files import read_atlas
+from meginv.preprocessing.anatomy.coregistration import Placement, place_head, place_with_trans
+from meginv.preprocessing.anatomy.existing_forward import read_forward
+from meginv.preprocessing.anatomy.forward import region_fields
+from meginv.preprocessing.anatomy.freesurfer import freesurfer_head, subject_atlas, subject_folder
+from meginv.preprocessing.anatomy.hcp_head import hcp_head
+from meginv.preprocessing.anatomy.head import Head, template_head
 from meginv.preprocessing.geometry import Geometry, checked_geometry
 from meginv.preprocessing.settings import TEMPLATE, Settings
 from meginv.reading.recording import Recording

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import mne
 import numpy as np
 
-from meginv.anatomy.surfaces import transform
-from meginv.anatomy.template import bundled
 from meginv.errors import InputError
+from meginv.meshes.surfaces import transform
+from meginv.meshes.template import bundled
 from meginv.reading.frames import head_frame
 from meginv.reading.recording import Notes, Sensors, listing
 

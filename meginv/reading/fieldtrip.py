@@ -9,8 +9,8 @@ import numpy as np
 import scipy.sparse
 from scipy.optimize import linear_sum_assignment
 
-from meginv.anatomy.surfaces import transform, unit
 from meginv.errors import InputError
+from meginv.meshes.surfaces import transform, unit
 from meginv.reading import electrodes
 from meginv.reading.frames import FROM_NOSE_FIRST, axes_from_helmet, point_coils
 from meginv.reading.guard import reading

@@ -4,8 +4,8 @@ import mne
 import numpy as np
 from mne.io.constants import FIFF
 
-from meginv.anatomy.surfaces import unit
 from meginv.errors import InputError
+from meginv.meshes.surfaces import unit
 
 # 4D, CTF and Yokogawa point x to the nose and y to the left.
 FROM_NOSE_FIRST = np.array([[0.0, -1, 0, 0], [1, 0, 0, 0], [0, 0, 1, 0], [0, 0, 0, 1]])

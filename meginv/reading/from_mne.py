@@ -8,8 +8,8 @@ import mne
 import numpy as np
 from mne.io.constants import FIFF
 
-from meginv.anatomy.surfaces import transform
 from meginv.errors import InputError
+from meginv.meshes.surfaces import transform
 from meginv.reading import electrodes
 from meginv.reading.frames import FROM_NOSE_FIRST, axes_from_helmet, head_frame
 from meginv.reading.guard import reading

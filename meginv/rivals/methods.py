@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 
 from meginv.estimation.kalman import extended_kalman
 from meginv.estimation.monitor import Monitor, Progress
-from meginv.general.api import fit_model
+from meginv.general.fit_and_filter import fit_model
 from meginv.general.inputs import checked_observations, free_entries
 from meginv.general.solution import fit_as_published
 from meginv.general.unscented import unscented_kalman

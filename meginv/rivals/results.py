@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from meginv.cohort.locks import sole_writer
 from meginv.errors import InputError
 from meginv.storage.atomic import write_whole
+from meginv.storage.locks import sole_writer
 
 COLUMNS = (
     *("nodes", "repeat", "method", "seconds", "weight_r", "state_mse"),

@@ -1,7 +1,7 @@
 import pytest
 
-from meginv.simulation.network import random_network
-from meginv.simulation.scan import simulate_scan
+from meginv.analysis.simulation.scan import simulate_scan
+from meginv.model.known_networks import random_network
 from meginv.storage.scan import write_scan
 
 

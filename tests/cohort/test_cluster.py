@@ -23,8 +23,8 @@ from cohort_tools import (
 )
 
 import meginv as package
-from meginv.cohort.runner import run_tasks
-from meginv.cohort.task import RunOptions
+from meginv.workflows.cohort.runner import run_tasks
+from meginv.workflows.cohort.task import RunOptions
 
 dask = pytest.importorskip("dask")
 pytest.importorskip("distributed")

@@ -10,12 +10,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import meginv
-from meginv.cohort import locks, resources
-from meginv.cohort.names import distinct_names, file_names
-from meginv.cohort.runner import run_tasks
-from meginv.cohort.table import write_table
-from meginv.cohort.task import Outcome, RunOptions
 from meginv.errors import OutputError
+from meginv.storage import locks
+from meginv.workflows.cohort import resources
+from meginv.workflows.cohort.names import distinct_names, file_names
+from meginv.workflows.cohort.runner import run_tasks
+from meginv.workflows.cohort.table import write_table
+from meginv.workflows.cohort.task import Outcome, RunOptions
 
 SERIAL, REPLACING = RunOptions(jobs=1), RunOptions(jobs=1, overwrite=True)
 
@@ -129,7 +130,7 @@ def test_a_task_that_kills_every_worker_fails_alone(tmp_path):
 
 def held_command(folder, *names):
     code = (
-        "import sys; from cohort_tools import Counting; from meginv.cohort.runner import *; "
+        "import sys; from cohort_tools import Counting; from meginv.workflows.cohort.runner import *; "
         "run_tasks([Counting(sys.argv[1], name) for name in sys.argv[2:]], RunOptions(jobs=2))"
     )
     for name in names:

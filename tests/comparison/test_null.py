@@ -4,16 +4,16 @@ import numpy as np
 import pytest
 from made_up_fits import keep_only_required_fields, made_up_fit, write_cohort
 
-from meginv.cohort.runner import run_tasks
-from meginv.cohort.task import RunOptions
-from meginv.comparison.members import read_member
-from meginv.comparison.null_fits import NullTask
-from meginv.comparison.null_verdict import ALLOWANCE, draws_needed, verdict
-from meginv.fitting.api import fit_scans
+from meginv.analysis.comparison.members import read_member
+from meginv.analysis.comparison.null_verdict import ALLOWANCE, draws_needed, verdict
+from meginv.analysis.simulation.scan import random_measurement, simulate_scan
+from meginv.fitting.scans_to_fit import fit_scans
 from meginv.fitting.settings import FitSettings
-from meginv.simulation.network import random_network
-from meginv.simulation.scan import random_measurement, simulate_scan
+from meginv.model.known_networks import random_network
 from meginv.storage.fit import read_fit, write_fit
+from meginv.workflows.cohort.runner import run_tasks
+from meginv.workflows.cohort.task import RunOptions
+from meginv.workflows.null_fits import NullTask
 
 N = 12
 BETWEEN = ~np.eye(N, dtype=bool)

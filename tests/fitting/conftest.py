@@ -1,8 +1,8 @@
 import pytest
 
-from meginv.fitting.api import fit_scans
-from meginv.simulation.network import random_network
-from meginv.simulation.scan import simulate_scan
+from meginv.analysis.simulation.scan import simulate_scan
+from meginv.fitting.scans_to_fit import fit_scans
+from meginv.model.known_networks import random_network
 
 
 @pytest.fixture(scope="session")

@@ -5,14 +5,14 @@ import pytest
 from fit_tools import between, correlation, explained_by_plain_filter
 
 from meginv import FitError, InputError, fit_scan, scan_from_arrays
+from meginv.analysis.simulation.scan import simulate_scan
 from meginv.estimation.monitor import Monitor
 from meginv.estimation.objective import Objective
 from meginv.estimation.riccati import FilterDiverged
-from meginv.fitting.api import fit_scans
 from meginv.fitting.cautions import cautions
+from meginv.fitting.scans_to_fit import fit_scans
 from meginv.fitting.settings import FitSettings
-from meginv.simulation.network import random_network
-from meginv.simulation.scan import simulate_scan
+from meginv.model.known_networks import random_network
 
 
 def test_recovers_the_network(fit, truth):

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from meginv import InputError, estimate_states, write_fit, write_scan
-from meginv.simulation.network import simulate_states
+from meginv.model.known_networks import simulate_states
 
 
 def test_states_follow_the_simulated_ones(fit, scan, truth):

@@ -7,7 +7,7 @@ import pytest
 from fit_tools import between, correlation, explained_by_plain_filter
 
 from meginv import InputError, fit_scan
-from meginv.simulation.scan import random_measurement, simulate_scan
+from meginv.analysis.simulation.scan import random_measurement, simulate_scan
 
 pytestmark = pytest.mark.filterwarnings("ignore:The (fit has not|model predicts)")
 

@@ -4,7 +4,7 @@ from scipy.optimize import brentq
 
 from meginv.model.ei_network import EINetwork, stack_populations
 from meginv.model.fixed_points import find_fixed_points
-from meginv.simulation.network import random_network
+from meginv.model.known_networks import random_network
 
 
 def one_region(**values):

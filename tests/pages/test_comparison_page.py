@@ -4,7 +4,7 @@ from xml.etree import ElementTree
 import pytest
 from made_up_fits import write_cohort
 
-from meginv.comparison.api import compare_scans
+from meginv.workflows.compare import compare_scans
 
 NAMES = ["007", "<b>x</b> & co", '$\\a$ "é"', "a_long_name_" * 10]
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from made_up_fits import keep_only_required_fields, made_up_fit
 
-from meginv.anatomy.template import region_names
+from meginv.meshes.template import region_names
 from meginv.pages.cortex import cortex_figure
 from meginv.pages.fit import report_fit
 from meginv.storage.fit import write_fit

@@ -2,7 +2,7 @@ from stand_ins.neuromag import make_raw, saved
 
 
 def test_the_check_page_in_a_browser(meginv, open_page, tmp_path, monkeypatch):
-    monkeypatch.setattr("meginv.anatomy.forward.MESH_SIZES", {"template": (200, 120)})
+    monkeypatch.setattr("meginv.preprocessing.anatomy.forward.MESH_SIZES", {"template": (200, 120)})
     raw = make_raw()
     raw.info["bads"] = ["MEG 0122"]
     path = saved(raw, tmp_path / "a_raw.fif")

@@ -3,8 +3,8 @@ import shutil
 import pytest
 from stand_ins import hcp
 
-from meginv.anatomy import forward
-from meginv.preprocessing.api import preprocess_recording
+from meginv.preprocessing.anatomy import forward
+from meginv.preprocessing.one_recording import preprocess_recording
 
 
 @pytest.fixture(scope="module", autouse=True)

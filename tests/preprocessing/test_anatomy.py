@@ -11,14 +11,14 @@ from scipy.spatial.transform import Rotation
 from stand_ins import sphere
 from stand_ins.neuromag import HEAD, TO_HEAD, make_raw, saved, write_gifti_atlas
 
-from meginv.anatomy import fsaverage
-from meginv.anatomy.atlas import bundled_atlas
-from meginv.anatomy.atlas_files import read_atlas
-from meginv.anatomy.freesurfer import freesurfer_head, subject_atlas
-from meginv.anatomy.surfaces import even_sphere, height_above, reach, transform
-from meginv.anatomy.template import ATLAS_NAME
 from meginv.errors import InputError
-from meginv.preprocessing.api import preprocess_recording
+from meginv.meshes.surfaces import even_sphere, height_above, reach, transform
+from meginv.meshes.template import ATLAS_NAME
+from meginv.preprocessing.anatomy import fsaverage
+from meginv.preprocessing.anatomy.atlas import bundled_atlas
+from meginv.preprocessing.anatomy.atlas_files import read_atlas
+from meginv.preprocessing.anatomy.freesurfer import freesurfer_head, subject_atlas
+from meginv.preprocessing.one_recording import preprocess_recording
 
 
 def write_annot(path, labels, names):

@@ -6,7 +6,7 @@ import scipy.sparse
 from stand_ins import hcp, neuromag, sphere
 
 from meginv.errors import InputError
-from meginv.preprocessing.api import preprocess_recording
+from meginv.preprocessing.one_recording import preprocess_recording
 
 
 @pytest.fixture

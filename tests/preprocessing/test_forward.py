@@ -8,9 +8,9 @@ import pytest
 from stand_ins import sphere
 from stand_ins.neuromag import HEAD
 
-from meginv.anatomy.forward import conductor, dipole_fields
-from meginv.anatomy.sources import Dipoles
-from meginv.anatomy.surfaces import Surface, even_sphere, unit
+from meginv.meshes.surfaces import Surface, even_sphere, unit
+from meginv.preprocessing.anatomy.forward import conductor, dipole_fields
+from meginv.preprocessing.anatomy.sources import Dipoles
 from meginv.reading.electrodes import montage_by_position
 from meginv.reading.frames import point_coils
 from meginv.reading.recording import Notes, Sensors
@@ -46,7 +46,7 @@ def test_meg_is_within_two_percent_from_10_mm_down():
 
 
 def test_eeg_follows_the_layered_sphere(monkeypatch):
-    monkeypatch.setattr("meginv.anatomy.forward.MESH_SIZES", {"template": (350, 300)})
+    monkeypatch.setattr("meginv.preprocessing.anatomy.forward.MESH_SIZES", {"template": (350, 300)})
     places = dict(enumerate(0.094 * even_sphere(40).vertices))
     sensors = montage_by_position(places, None, np.empty((0, 3)), Notes()).sensors
     dipoles = tangential_dipoles(np.repeat([0.06, 0.04], 20))

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 from stand_ins import hcp, sphere
 
-from meginv.anatomy.surfaces import unit
 from meginv.errors import InputError
-from meginv.preprocessing.api import preprocess_recording
+from meginv.meshes.surfaces import unit
+from meginv.preprocessing.one_recording import preprocess_recording
 from meginv.reading.hcp_marks import read_names, read_numbers
 from meginv.storage.scan import read_scan
 

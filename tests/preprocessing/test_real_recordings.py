@@ -4,11 +4,11 @@ import mne
 import numpy as np
 import pytest
 
-from meginv.anatomy.atlas import bundled_atlas
-from meginv.anatomy.atlas_files import read_atlas
-from meginv.anatomy.fsaverage import on_fsaverage
-from meginv.anatomy.template import ATLAS_NAME
-from meginv.preprocessing.api import preprocess_recording
+from meginv.meshes.template import ATLAS_NAME
+from meginv.preprocessing.anatomy.atlas import bundled_atlas
+from meginv.preprocessing.anatomy.atlas_files import read_atlas
+from meginv.preprocessing.anatomy.fsaverage import on_fsaverage
+from meginv.preprocessing.one_recording import preprocess_recording
 from meginv.reading.formats import read_recording
 
 

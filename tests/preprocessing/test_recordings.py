@@ -12,7 +12,7 @@ from stand_ins.neuromag import make_raw, saved
 from stand_ins.scanners import write_4d
 
 from meginv.errors import InputError
-from meginv.preprocessing.api import preprocess_recording
+from meginv.preprocessing.one_recording import preprocess_recording
 from meginv.reading.discovery import find_runs
 from meginv.storage.scan import read_scan
 
@@ -275,6 +275,6 @@ def test_nothing_stale_is_reused(preprocess, tmp_path):
     ],
 )
 def test_mistakes_get_a_message(preprocess, tmp_path, arguments, message, monkeypatch):
-    monkeypatch.setattr("meginv.preprocessing.tasks.write_scan_page", lambda *_: None)
+    monkeypatch.setattr("meginv.workflows.preprocess.write_scan_page", lambda *_: None)
     result = preprocess(saved(make_raw(), tmp_path / "a_raw.fif"), *arguments)
     assert result.exit_code == 1 and message in result.output

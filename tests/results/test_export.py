@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 from made_up_fits import keep_only_required_fields, made_up_fit
 
-from meginv.anatomy.template import bundled, region_names
-from meginv.results.export import export_fit
+from meginv.analysis.results.export import export_fit
+from meginv.meshes.template import bundled, region_names
 from meginv.storage.fit import write_fit
 
 

@@ -3,9 +3,9 @@ import pytest
 from made_up_fits import keep_only_required_fields, made_up_fit
 from scipy.linalg import solve_discrete_lyapunov
 
+from meginv.analysis.results.free_run import run_free
+from meginv.analysis.simulation.from_fit import simulate_fit
 from meginv.errors import InputError
-from meginv.results.free_run import run_free
-from meginv.simulation.from_fit import simulate_fit
 from meginv.storage.fit import write_fit
 from meginv.storage.scan import read_scan
 

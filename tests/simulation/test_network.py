@@ -3,9 +3,9 @@ import pytest
 from scipy.linalg import solve_discrete_lyapunov
 from scipy.signal import welch
 
+from meginv.analysis.simulation.scan import random_measurement, simulate_scan
 from meginv.errors import InputError
-from meginv.simulation.network import random_network, simulate_states
-from meginv.simulation.scan import random_measurement, simulate_scan
+from meginv.model.known_networks import random_network, simulate_states
 
 
 def test_states_follow_the_published_equations():

@@ -1,8 +1,8 @@
 import numpy as np
 
-from meginv.preprocessing.api import preprocess_recording
-from meginv.simulation.network import random_network, simulate_states
-from meginv.simulation.recording import simulate_recording
+from meginv.analysis.simulation.recording import simulate_recording
+from meginv.model.known_networks import random_network, simulate_states
+from meginv.preprocessing.one_recording import preprocess_recording
 
 
 def test_preprocessing_recovers_the_states_that_made_a_recording(tmp_path):

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from made_up_fits import made_up_fit
 
-from meginv.simulation.from_fit import simulate_fit
-from meginv.simulation.network import simulate_states
-from meginv.simulation.unrelated import unrelated_network, unrelated_scans
+from meginv.analysis.simulation.from_fit import simulate_fit
+from meginv.analysis.simulation.unrelated import unrelated_network, unrelated_scans
+from meginv.model.known_networks import simulate_states
 
 N = 40
 BETWEEN = ~np.eye(N, dtype=bool)

@@ -5,9 +5,9 @@ import nibabel as nib
 import numpy as np
 from mne.io.constants import FIFF
 
-from meginv.anatomy.atlas import bundled_atlas
-from meginv.anatomy.head import template_head
-from meginv.anatomy.surfaces import transform, unit
+from meginv.meshes.surfaces import transform, unit
+from meginv.preprocessing.anatomy.atlas import bundled_atlas
+from meginv.preprocessing.anatomy.head import template_head
 from meginv.reading.frames import head_frame
 from stand_ins import sphere
 

@@ -4,7 +4,7 @@ from struct import pack
 
 import numpy as np
 
-from meginv.anatomy.surfaces import unit
+from meginv.meshes.surfaces import unit
 
 
 def write_4d(folder, names, positions, normals, blocks, sfreq, epochs=None):

@@ -1,0 +1,108 @@
+"""The user's table of subject, scan and group."""
+
+from dataclasses import dataclass
+from pathlib import Path, PurePosixPath
+
+from meginv.analysis.comparison.members import Member
+from meginv.errors import InputError
+from meginv.storage.tables import read_rows
+
+_HEADINGS = {
+    "file": ("file", "filename", "filepath", "path", "fit", "fitfile"),
+    "subject": ("subject", "subjectid", "participant", "participantid"),
+    "scan": ("scan", "scanid"),
+    "group": ("group",),
+}
+
+
+@dataclass(frozen=True)
+class LabelTable:
+    """Each row holds those of `file`, `subject`, `scan` and `group` that the user filled in."""
+
+    path: Path
+    rows: list[dict[str, str]]
+    by_file: bool
+
+
+def read_labels(path: Path) -> LabelTable:
+    """Read the table below its header row, which may itself be below a title."""
+    rows = read_rows(path)
+    for number, header in enumerate(rows):
+        columns = [_column(cell) for cell in header]
+        known = [name for name in columns if name]
+        if len(known) != len(set(known)):
+            raise InputError(f"{path}: two columns mean the same in {header}. Remove or rename one.")
+        if len(known) > 1 and ("file" in known or {"subject", "group"} <= set(known)):
+            body = [
+                {name: cell for name, cell in zip(columns, row, strict=True) if name and cell}
+                for row in rows[number + 1 :]
+                if row != header
+            ]
+            return LabelTable(path, [row for row in body if row], "file" in known)
+    raise InputError(
+        f"{path}: no usable header; the first row is {rows[0]}. Head the columns `file` and any of "
+        "`subject`, `scan` and `group`, or `subject` and `group` to assign groups alone."
+    )
+
+
+def _column(heading: str) -> str | None:
+    letters = "".join(filter(str.isalpha, heading.lower()))
+    return next((name for name, spellings in _HEADINGS.items() if letters in spellings), None)
+
+
+def apply_labels(table: LabelTable, members: list[Member]) -> list[str]:
+    """Relabel the members in place, and return warnings about rows and fits that found no match."""
+    index: dict[tuple[str, ...], list[Member]] = {}
+    for member in members:
+        for key in _keys(member, table.by_file):
+            index.setdefault(key, []).append(member)
+    labels: dict[Member, dict[str, str]] = {}
+    unused = []
+    for row in table.rows:
+        matches = _matches(row, index, table)
+        if not matches:
+            unused.append(row.get("file") or row.get("subject") or str(row))
+        for member in matches:
+            given = labels.setdefault(member, {})
+            if any(given.setdefault(name, value) != value for name, value in row.items() if name != "file"):
+                raise InputError(f"{table.path}: two rows disagree about {member.path}. Keep one of them.")
+    if not labels:
+        example = members[0].path.name if table.by_file else members[0].subject
+        raise InputError(
+            f"{table.path}: no row matches a fit. Name fits as in `{example}`, in a column formatted "
+            "as text so that leading zeros survive."
+        )
+    for member, given in labels.items():
+        for name, value in given.items():
+            setattr(member, name, value)
+    unlisted = [member.path.name for member in members if member not in labels]
+    messages = {"These rows match no fit": unused, "These fits have no row and keep their labels": unlisted}
+    return [f"{table.path.name}: {text}: {some(names)}." for text, names in messages.items() if names]
+
+
+def _keys(member: Member, by_file: bool) -> set[tuple[str, ...]]:
+    if not by_file:
+        return {(member.subject,), (member.subject, member.scan)}
+    paths = [path.parts for path in (member.path.absolute(), member.path.resolve())]
+    return {parts[start:] for parts in paths for start in range(len(parts))} | {(member.path.stem,)}
+
+
+def _matches(
+    row: dict[str, str], index: dict[tuple[str, ...], list[Member]], table: LabelTable
+) -> list[Member]:
+    if not table.by_file:
+        return index.get((row.get("subject", ""), *([row["scan"]] if "scan" in row else [])), [])
+    parts = PurePosixPath(row.get("file", "").replace("\\", "/")).parts
+    beside_table = (table.path.parent / Path(*parts)).resolve().parts
+    matches = index.get(parts) or index.get(beside_table, [])
+    if len(matches) > 1:
+        raise InputError(
+            f"{table.path}: `{row['file']}` could be {matches[0].path} or {matches[1].path}. "
+            "Add the folder to its name."
+        )
+    return matches
+
+
+def some(names: list[str], limit: int = 5) -> str:
+    """The first few names, and how many more there are."""
+    return ", ".join(names[:limit]) + (f" and {len(names) - limit} more" if len(names) > limit else "")

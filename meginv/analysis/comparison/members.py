@@ -1,0 +1,111 @@
+"""The part of each fit that a comparison needs, so that thousands fit in memory."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from meginv.analysis.results.flags import (
+    SCORES,
+    data_notices,
+    fitter_warnings,
+    quality_flags,
+    recorded_number,
+    scan_provenance,
+)
+from meginv.analysis.results.values import WEIGHTS, local_parameters, weights_hash
+from meginv.storage.fit import Fit, read_fit
+
+BASELINE = "source_covariance"
+
+
+@dataclass(kw_only=True, eq=False)
+class Member:
+    """One fit in a comparison.
+
+    `data` holds a hash of each scan that it was fitted to. If `meginv preprocess` made the first of them,
+    `recording` stands for the files that it read, and `span` is the part that it used, in seconds.
+    """
+
+    path: Path
+    subject: str
+    scan: str
+    group: str = ""
+    sfreq: float
+    regions: tuple[str, ...]
+    features: dict[str, np.ndarray]
+    data: frozenset[str]
+    recording: str | None
+    span: tuple[float, float] | None
+    weights_hash: str
+    settings: dict[str, Any]
+    version: str | None
+    n_iterations: int
+    measures: dict[str, Any]
+    flags: list[str]
+    notices: list[str]
+    warnings: list[str]
+
+
+def off_diagonal(matrix: np.ndarray) -> np.ndarray:
+    return matrix[~np.eye(len(matrix), dtype=bool)]
+
+
+def as_matrix(values: np.ndarray, n_regions: int) -> np.ndarray:
+    """The inverse of `off_diagonal`, with NaN on the diagonal."""
+    matrix = np.full((n_regions, n_regions), np.nan)
+    matrix[~np.eye(n_regions, dtype=bool)] = values
+    return matrix
+
+
+def read_member(path: Path) -> Member:
+    fit = read_fit(path)
+    n = len(fit.regions)
+    features = {name: off_diagonal(fit.params[name]) for name in WEIGHTS} | local_parameters(fit.params)
+    covariance = np.asarray(fit.source_covariance)
+    if covariance.shape == (n, n) and covariance.dtype.kind == "f" and np.isfinite(covariance).all():
+        features[BASELINE] = covariance[np.triu_indices(n, 1)].astype(float)
+    hashes, versions = fit.provenance.get("data") or [], fit.provenance.get("versions")
+    return Member(
+        path=path,
+        subject=fit.subject,
+        scan=fit.scan,
+        sfreq=fit.sfreq,
+        regions=fit.regions,
+        features=features,
+        data=frozenset(map(str, hashes if isinstance(hashes, list) else [hashes])),
+        recording=_recording(scan_provenance(fit)),
+        span=_span(scan_provenance(fit)),
+        weights_hash=weights_hash(fit),
+        settings=fit.settings,
+        version=versions.get("meginv") if isinstance(versions, dict) else None,
+        n_iterations=len(fit.loss),
+        measures=_measures(fit),
+        flags=quality_flags(fit),
+        notices=data_notices(fit),
+        warnings=fitter_warnings(fit),
+    )
+
+
+def _recording(record: dict[str, Any]) -> str | None:
+    match record:
+        case {"source": source, "made_from": {"inputs": list(hashes), "settings": dict(settings)}}:
+            return str((hashes or source, settings.get("archived")))
+    return None
+
+
+def _span(record: dict[str, Any]) -> tuple[float, float] | None:
+    match record:
+        case {"source": _, "settings": {"span": [int() | float() as start, int() | float() as stop]}}:
+            return start, stop
+    return (0, np.inf) if "source" in record else None
+
+
+def _measures(fit: Fit) -> dict[str, Any]:
+    return {
+        "rank": len(fit.H),
+        "seconds": recorded_number(fit.quality, "seconds_of_data"),
+        "converged": fit.converged,
+        **{key: recorded_number(fit.quality, key) for key in SCORES},
+    }

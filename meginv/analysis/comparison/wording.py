@@ -1,0 +1,179 @@
+"""A comparison's summary in words, for the page and the terminal."""
+
+from collections import Counter
+from typing import Any
+
+from meginv.analysis.comparison.icc import FORM
+from meginv.analysis.comparison.members import BASELINE, Member
+from meginv.analysis.comparison.null_verdict import ALLOWANCE
+from meginv.analysis.comparison.similarity import N_PERMUTATIONS, N_RESAMPLES
+from meginv.analysis.results.flags import TEMPLATE
+from meginv.analysis.results.values import WEIGHTS
+
+NULL_LIMITS = (
+    "The control knows only the lead field in the fit files. It cannot reproduce errors in that lead field, "
+    "or anything else that a person brings to every scan, such as muscle, heart or eye artefacts.",
+    "Its networks have nothing in common. The threshold covers what different subjects' fits share, but "
+    "structure common to all brains could still look personal when it is seen through one head.",
+    "Its networks are built from the fits, so they resemble the brains only as far as the fits do.",
+    "Reliability is not accuracy: a weight can be the same in every scan and still be wrong.",
+)
+
+
+def counted(n: int, noun: str) -> str:
+    return f"{n:,} {noun}{'' if n == 1 else 's'}"
+
+
+def findings(summary: dict[str, Any]) -> list[str]:
+    """The few sentences that a reader in a hurry needs."""
+    sentences = [f"{counted(summary['n_fits'], 'fit')} of {counted(summary['n_subjects'], 'subject')}."]
+    names = {"Wp": "Excitatory-to-excitatory weights (Wp)", "Wr": "Excitatory-to-inhibitory weights (Wr)"}
+    sentences += [_finding(names[name], summary["parameters"][name]) for name in WEIGHTS]
+    sentences.append(
+        _finding("With no model, the covariances of minimum-norm sources", summary["baseline"][BASELINE])
+    )
+    return [sentence for sentence in sentences if sentence] + verdicts(summary)
+
+
+def _finding(name: str, entry: dict[str, Any]) -> str:
+    means = [
+        f"{entry[kind]['mean']:z.2f} {kind} subjects" for kind in ("within", "between") if entry[kind]["n"]
+    ]
+    if not means:
+        return ""
+    if entry["identification"] is None:
+        return f"{name} correlate {means[0]}."
+    share, chance = 100 * entry["identification"], 100 * entry["identification_chance"]
+    return (
+        f"{name} correlate {' and '.join(means)}, and identify the subject of {share:.3g} % of fits "
+        f"(chance {chance:.2g} %, p = {entry['identification_p']:.2g})."
+    )
+
+
+def verdicts(summary: dict[str, Any]) -> list[str]:
+    """What the lead-field control showed, or that it is needed."""
+    if "null" not in summary["parameters"]["Wp"]:
+        advice = (
+            "A person's scans share a head as well as a brain, and that alone makes fits alike. "
+            "Run with --null to measure by how much."
+        )
+        return [advice] if summary["parameters"]["Wp"]["within"]["n"] else []
+    if not summary["null"]["n_scans"]:
+        return [
+            "The lead-field control gives no verdict: it needs a subject with two fits that it can repeat."
+        ]
+    sentences = []
+    for name in WEIGHTS:
+        entry = summary["parameters"][name]
+        if entry["above_null"] is None:
+            sentences.append(
+                f"The lead-field control gives no verdict on {name}: too few pairs have a correlation."
+            )
+            continue
+        conclusion = (
+            "is more alike within subjects than the lead field alone explains"
+            if entry["above_null"]
+            else "is not clearly more alike within subjects than the lead field alone would make it"
+        )
+        null = entry["null"]
+        sentences.append(
+            f"{name} {conclusion}: r = {null['observed']:z.2f}, against {null['mean']:z.2f} for unrelated "
+            f"networks seen through the same lead fields (threshold {null['threshold']:z.2f})."
+        )
+    above = any(summary["parameters"][name]["above_null"] for name in WEIGHTS)
+    if above and any(TEMPLATE in notice for notice in summary["notices"]):
+        sentences.append("The excess may still be due to how each head differs from the template.")
+    return sentences
+
+
+def reasons(summary: dict[str, Any]) -> list[str]:
+    """Why some figures are missing, each reason once."""
+    entries = [*summary["parameters"].values(), *summary["baseline"].values()]
+    return list(dict.fromkeys(reason for entry in entries for reason in entry["reasons"]))
+
+
+def failures(summary: dict[str, Any]) -> list[str]:
+    return summary["failures"] + summary.get("null", {}).get("failures", [])
+
+
+def terminal_table(summary: dict[str, Any]) -> str:
+    def spread(entry: dict[str, Any]) -> str:
+        mean = "-" if entry["mean"] is None else f"{entry['mean']:z.2f}"
+        return mean if entry["sd"] is None else f"{mean} +/- {entry['sd']:.2f}"
+
+    rows = [("parameter", "within", "between", "identified", "ICC", "lead field only")]
+    for name, entry in (summary["parameters"] | summary["baseline"]).items():
+        share, icc = entry["identification"], (entry["icc"] or {}).get("mean")
+        scores = "-" if share is None else f"{100 * share:.0f} %", "-" if icc is None else f"{icc:z.2f}"
+        control = spread(entry["null"]) if "null" in entry else ""
+        rows.append((name, spread(entry["within"]), spread(entry["between"]), *scores, control))
+    layout = "{:<17}{:>14}{:>15}{:>11}{:>6}" + "{:>16}" * ("null" in summary)
+    return "\n".join(layout.format(*row) for row in rows)
+
+
+def methods(summary: dict[str, Any], members: list[Member]) -> str:
+    """A paragraph for a paper, which describes only what was done."""
+    weights = summary["parameters"]["Wp"]
+    fits = summary["fits"]
+    ranks = _span([fit["rank"] for fit in fits])
+    sentences = [
+        f"We analysed {counted(summary['n_fits'], 'fit')} of an excitatory/inhibitory network model with "
+        f"{summary['n_regions']} regions, from {counted(summary['n_subjects'], 'subject')}.",
+        f"The data were sampled at {summary['sfreq']:g} Hz and reduced to {ranks} components.",
+        *summary["notices"],
+    ]
+    if all(fit["seconds"] for fit in fits):
+        sentences.append(f"Each fit used {_span([fit['seconds'] for fit in fits])} s of data.")
+    sentences += _fitting(members)
+    if weights["within"]["n"] or weights["between"]["n"]:
+        sentences.append(
+            "The similarity of two fits was the Pearson correlation over the off-diagonal entries of Wp or "
+            "Wr, or over regions for a local parameter; we give its mean and standard deviation over pairs."
+        )
+    if weights["between"]["interval"]:
+        sentences.append(
+            f"Intervals are 95 % percentile intervals from {N_RESAMPLES:,} resamplings of subjects, "
+            "widened by Student's t for the number of subjects."
+        )
+    if weights["identification"] is not None:
+        sentences.append(
+            "A fit was identified when its most similar other fit had the same subject; this was tested "
+            f"against {N_PERMUTATIONS:,} permutations of the subject labels. "
+            f"The reliability of each connection was measured by {FORM}."
+        )
+    if summary["baseline"][BASELINE]["icc"]:
+        sentences.append("The covariance of minimum-norm source estimates was analysed in the same way.")
+    if weights.get("above_null") is not None:
+        sentences.append(_null_method(summary["null"]))
+    return " ".join([*sentences, f"The comparison was made with meginv {summary['versions']['meginv']}."])
+
+
+def _null_method(null: dict[str, Any]) -> str:
+    return (
+        f"To control for the lead field, we simulated {counted(null['draws_per_scan'], 'unrelated network')} "
+        f"for each of {null['n_scans']} fits, by drawing its weights from their uncertainty and shuffling "
+        "its regions. Each was measured with that scan's lead field, noise and length, and fitted with its "
+        "settings. Within-subject similarity counted as above the control if it exceeded both the control's "
+        "mean and the between-subject mean by the control's one-sided 95 % prediction limit, plus "
+        f"{ALLOWANCE} for error in the control itself."
+    )
+
+
+def _span(values: list[float]) -> str:
+    low, high = f"{min(values):.4g}", f"{max(values):.4g}"
+    return low if low == high else f"{low} to {high}"
+
+
+def _fitting(members: list[Member]) -> list[str]:
+    def described(member: Member) -> str:
+        if not member.settings:
+            return "with settings that were not recorded"
+        used = {key: value for key, value in member.settings.items() if value and key != "seed"}
+        settings = "; ".join(f"{key}: {value}" for key, value in used.items())
+        program = f" in meginv {member.version}" if member.version else ""
+        return f"by backpropagation through an extended Kalman filter{program} ({settings})"
+
+    kinds = Counter(map(described, members))
+    if len(kinds) > 3:
+        return ["The settings varied between fits, and are recorded in each fit file."]
+    return [f"{counted(n, 'model')} {'was' if n == 1 else 'were'} fitted {how}." for how, n in kinds.items()]

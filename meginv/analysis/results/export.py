@@ -1,0 +1,59 @@
+"""`meginv export` as a function."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from meginv import __version__
+from meginv.analysis.results.cifti import cifti_files
+from meginv.analysis.results.flags import cautions
+from meginv.analysis.results.values import WEIGHTS, connection_values, region_values
+from meginv.meshes.template import region_maps
+from meginv.model.interface import Arrays
+from meginv.storage.atomic import write_whole
+from meginv.storage.fit import Fit
+from meginv.storage.tables import csv_text
+
+
+def export_fit(fit: Fit, folder: str | Path, name: str = "fit") -> list[Path]:
+    """Write a fit's weights and region values into `folder`, as files that begin with `name`.
+
+    Returns the files written. The two CIFTI files are among them only if the regions are Schaefer-100's.
+    """
+    connections, regional = connection_values(fit), region_values(fit)
+    note = "\n".join(
+        [
+            f"Subject {fit.subject}, scan {fit.scan}. Exported by meginv {__version__}.",
+            f"Weights are per sample at {fit.sfreq:g} Hz. In a matrix, columns act on rows.",
+            *cautions(fit),
+        ]
+    )
+    tables = {weight: _matrix_rows(fit.params[weight], fit.regions) for weight in WEIGHTS}
+    tables["connections"] = _connection_rows(connections, fit.regions)
+    tables["regions"] = _matrix_rows(np.column_stack(list(regional.values())), fit.regions, tuple(regional))
+    contents: dict[str, str | bytes] = {f"{kind}.csv": csv_text(rows) for kind, rows in tables.items()}
+    contents["notes.txt"] = note + "\n"
+    if maps := region_maps(fit.regions):
+        files = cifti_files(regional, fit.regions, maps[0], note)
+        contents |= {f"regions.{kind}.nii": content for kind, content in files.items()}
+    paths = [Path(folder) / f"{name}_{ending}" for ending in contents]
+    for path, content in zip(paths, contents.values(), strict=True):
+        write_whole(path, content)
+    return paths
+
+
+def _matrix_rows(
+    matrix: np.ndarray, regions: tuple[str, ...], columns: tuple[str, ...] = ()
+) -> Iterator[list[object]]:
+    yield ["region", *(columns or regions)]
+    for region, row in zip(regions, matrix.tolist(), strict=True):
+        yield [region, *row]
+
+
+def _connection_rows(values: Arrays, regions: tuple[str, ...]) -> Iterator[list[object]]:
+    yield ["source", "target", *values]
+    by_source = np.array(list(values.values())).T.tolist()
+    for source, targets in zip(regions, by_source, strict=True):
+        for target, row in zip(regions, targets, strict=True):
+            yield [source, target, *row]

@@ -1,0 +1,68 @@
+"""`meginv simulate` as a function."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from meginv.analysis.results.flags import quality_flags, scan_provenance
+from meginv.analysis.results.values import weights_hash
+from meginv.analysis.simulation.scan import simulate_scan
+from meginv.errors import InputError
+from meginv.provenance import software_versions
+from meginv.storage.checks import checked_array
+from meginv.storage.fit import Fit
+from meginv.storage.scan import Scan
+
+DEFAULT_SECONDS = 300.0
+_MOST_VALUES = 1e9
+
+
+def stored_lengths(fit: Fit) -> list[int] | None:
+    """The number of samples in each segment of the fitted data, if the file has them."""
+    if fit.segment_lengths is None:
+        return None
+    lengths = checked_array("segment_lengths", fit.segment_lengths, (None,), int)
+    if not len(lengths) or lengths.min() < 1:
+        raise InputError("`segment_lengths` must hold sample counts of 1 or more. Make the fit again.")
+    return lengths.tolist()
+
+
+def simulate_fit(fit: Fit, seconds: float | None = None, seed: int = 0) -> Scan:
+    """New data from a fit's network, noise and H, in the units of the data that it was fitted to.
+
+    Without `seconds`, the segments are as long as those of the fitted data, or last 300 s in all if the
+    fit does not record them. The subject gets the ending "-simulated", so that a fit of the result
+    cannot pass for a retest of the person.
+    """
+    lengths = stored_lengths(fit) if seconds is None else None
+    seconds = DEFAULT_SECONDS if seconds is None else seconds
+    if seed < 0:
+        raise InputError(f"The seed is {seed}. Give a whole number from 0 up.")
+    longest = _MOST_VALUES / len(fit.H) / fit.sfreq
+    if not 1 / fit.sfreq <= seconds <= longest:
+        raise InputError(
+            f"{seconds:g} seconds cannot be simulated. Give a length from {1 / fit.sfreq:g} to {longest:.0f}."
+        )
+    scan = simulate_scan(
+        fit.params,
+        fit.Q,
+        seconds=seconds,
+        # With the seed alone, scans from different fits would be driven by the same noise.
+        seed=int(np.random.SeedSequence([seed, int(weights_hash(fit), 16)]).generate_state(1, np.uint64)[0]),
+        H=fit.H,
+        R=fit.R,
+        sfreq=fit.sfreq,
+        segment_lengths=lengths,
+        subject=f"{fit.subject}-simulated",
+        scan=f"{fit.scan}-seed{seed}",
+        regions=fit.regions,
+    )
+    provenance = {
+        "simulated": True,
+        "seed": seed,
+        "simulated_from": {"subject": fit.subject, "scan": fit.scan, "flags": quality_flags(fit)},
+        "versions": software_versions(),
+    }
+    if anatomy := scan_provenance(fit).get("anatomy"):
+        provenance["anatomy"] = anatomy
+    return replace(scan, positions=fit.positions, provenance=provenance)

@@ -1,0 +1,1 @@
+"""Triangle meshes, and the bundled template cortex and head."""

@@ -1,0 +1,44 @@
+"""An atlas: a region for every vertex of a cortical mesh."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from meginv.errors import InputError
+from meginv.meshes.template import ATLAS_NAME, bundled, region_names
+
+N_32K, N_4K = 32492, 4002  # vertices per hemisphere of the fs_LR meshes
+
+
+@dataclass(frozen=True, eq=False)
+class Atlas:
+    """`labels` holds, for the left and the right hemisphere, each vertex's index into `regions`, or -1."""
+
+    name: str
+    regions: tuple[str, ...]
+    labels: tuple[np.ndarray, np.ndarray]
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def sizes(self) -> tuple[int, int]:
+        return len(self.labels[0]), len(self.labels[1])
+
+    def on_mesh(self, sizes: tuple[int, int]) -> np.ndarray:
+        """The labels of both hemispheres of a mesh with so many vertices in each."""
+        if self.sizes == sizes:
+            return np.concatenate(self.labels)
+        if self.sizes == (N_32K, N_32K) and sizes == (N_4K, N_4K):
+            return np.concatenate([side[bundled("nearest_32k")] for side in self.labels])
+        raise self.mismatch(sizes)
+
+    def mismatch(self, sizes: tuple[int, int]) -> InputError:
+        return InputError(
+            f"the atlas {self.name} labels {self.sizes[0]} left and {self.sizes[1]} right vertices, but the "
+            f"cortex has {sizes[0]} and {sizes[1]}. Give --atlas a label file made for this mesh"
+            + (", or for fs_LR 32k." if sizes == (N_4K, N_4K) else ".")
+        )
+
+
+def bundled_atlas() -> Atlas:
+    left, right = bundled("labels_32k") - 1
+    return Atlas(ATLAS_NAME, region_names(), (left, right))

@@ -1,0 +1,113 @@
+"""Atlases in FreeSurfer's .annot, GIFTI and CIFTI files."""
+
+import logging
+import re
+from collections import Counter
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+
+from meginv.errors import InputError
+from meginv.preprocessing.anatomy.atlas import Atlas
+from meginv.reading.guard import blaming, check_size, reading
+
+MAX_ATLAS_BYTES = 2**28
+MAX_REGIONS = 2000
+_NO_REGION = re.compile(r"(?i)\?\?\?|unknown|medial.?wall|background|corpus.?callosum|^$")
+_SIDE = re.compile(r"(?<![A-Za-z])(lh|rh|L|R|left|right)(?![A-Za-z])")
+_SIDES = (("lh", "rh"), ("L", "R"), ("left", "right"))
+_CIFTI_EXTENSION = 32
+
+Hemisphere = tuple[np.ndarray, dict[int, str]]  # each vertex's key, and the name of each key
+
+
+def atlas_files(path: Path) -> list[Path]:
+    """The CIFTI file, or the left and the right file of a pair, given either."""
+    if path.name.endswith(".nii"):
+        return [path]
+    with blaming(path):
+        if not path.name.endswith((".annot", ".gii")):
+            raise InputError("this is no surface atlas. Give an .annot, .label.gii or .dlabel.nii file.")
+        for side in _SIDE.finditer(path.name):
+            words = next(pair for pair in _SIDES if side[0] in pair)
+            pair = [
+                path.with_name(path.name[: side.start()] + word + path.name[side.end() :]) for word in words
+            ]
+            if all(file.is_file() for file in pair):
+                return pair
+        raise InputError(
+            "there is no file for each hemisphere. Keep both in one folder, with names that differ only in "
+            "lh and rh, or L and R."
+        )
+
+
+def read_atlas(path: Path) -> Atlas:
+    """Regions come in the order of their keys: for a pair of files, the left one's first."""
+    files, sides = atlas_files(path), []
+    for file in files:
+        with reading(file, "a surface atlas"):
+            check_size(file.stat().st_size, MAX_ATLAS_BYTES)
+            sides += {".nii": _cifti, ".gii": _gifti, ".annot": _annot}[file.suffix](file)
+    # In CIFTI a key means the same on both sides; in a pair of files it does not.
+    owners = (0, 0) if len(files) == 1 else (0, 1)
+    names = {
+        (owner, int(key)): table[key]
+        for owner, (keys, table) in zip(owners, sides, strict=True)
+        for key in np.unique(keys)
+        if not _NO_REGION.search(table.get(key, ""))
+    }
+    order, counts = sorted(names), Counter(names.values())
+    if not 0 < len(order) <= MAX_REGIONS:
+        with blaming(path):
+            raise InputError(f"it has {len(order)} regions. Give an atlas with 1 to {MAX_REGIONS}.")
+    labels = [np.full(len(keys), -1) for keys, _ in sides]
+    for index, (owner, key) in enumerate(order):
+        for side in (side for side in (0, 1) if owners[side] == owner):
+            labels[side][sides[side][0] == key] = index
+    regions = [names[key] + ("-lh", "-rh")[key[0]] * (counts[names[key]] > 1) for key in order]
+    name = re.sub(r"^[lr]h\.|(\.d?label)?\.(annot|gii|nii)$", "", files[0].name)
+    return Atlas(name, tuple(regions), (labels[0], labels[1]))
+
+
+def _annot(path: Path) -> list[Hemisphere]:
+    keys, _, names = nib.freesurfer.read_annot(path)
+    return [(keys, {key: bytes(name).decode(errors="replace") for key, name in enumerate(names)})]
+
+
+def _gifti(path: Path) -> list[Hemisphere]:
+    image = nib.GiftiImage.from_filename(path)
+    values = image.darrays[0].data
+    if values.size != len(values) or (values != np.rint(values)).any():
+        raise InputError("it does not hold one whole number for each vertex. Give a label file.")
+    keys = values.ravel().astype(np.int64)
+    table = {label.key: getattr(label, "label", None) for label in image.labeltable.labels}
+    return [(keys, {key: table.get(key) or f"region{key}" for key in np.unique(keys).tolist() if key > 0})]
+
+
+def _cifti(path: Path) -> list[Hemisphere]:
+    # Opened as plain NIfTI, because nibabel's CIFTI loader rejects the published Schaefer files.
+    level = nib.imageglobals.logger.level
+    nib.imageglobals.logger.setLevel(
+        logging.ERROR
+    )  # it remarks on voxel sizes, which a surface does not have
+    try:
+        image = nib.Nifti2Image.from_filename(path)
+    finally:
+        nib.imageglobals.logger.setLevel(level)
+    header = next(
+        item for item in image.header.extensions if item.get_code() == _CIFTI_EXTENSION
+    ).get_content()
+    if not isinstance(header.get_axis(0), nib.cifti2.LabelAxis):
+        raise InputError("it holds no labels. Give a .dlabel.nii file.")
+    table = {key: name for key, (name, _) in header.get_axis(0).label[0].items() if key > 0}
+    values = np.asarray(image.dataobj).reshape(-1, len(header.get_axis(1)))[0]
+    sides = {}
+    for name, rows, model in header.get_axis(1).iter_structures():
+        if name in model.nvertices:
+            sides[name] = np.zeros(model.nvertices[name], np.int64)
+            sides[name][model.vertex] = np.rint(values[rows])
+    wanted = ["CIFTI_STRUCTURE_CORTEX_LEFT", "CIFTI_STRUCTURE_CORTEX_RIGHT"]
+    if not set(wanted) <= set(sides):
+        raise InputError("it does not label the cortex of both hemispheres. Give an atlas that does.")
+    return [(sides[name], table) for name in wanted]

@@ -1,0 +1,178 @@
+"""Where the head sits among the sensors."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import mne
+import numpy as np
+from mne.io.constants import FIFF
+from scipy.optimize import least_squares
+from scipy.spatial import KDTree
+from scipy.spatial.transform import Rotation
+
+from meginv.errors import InputError
+from meginv.meshes.surfaces import area_vectors, box_centre, height_above, transform, unit
+from meginv.preprocessing.anatomy.head import Head
+from meginv.reading.frames import head_frame
+from meginv.reading.guard import reading
+from meginv.reading.recording import Notes, Sensors
+
+TYPICAL_SCALE = 0.95  # fsaverage is larger than most heads
+DEFAULT_GAP = 0.025  # from the scalp to the coils, for a head resting in the helmet
+_MIN_HEAD_POINTS = 15
+
+
+@dataclass(frozen=True, eq=False)
+class Placement:
+    """The head, resized if it is the template, and the rigid map from its frame to the sensors'."""
+
+    head: Head
+    to_sensors: np.ndarray
+    method: str
+    scale: float = 1.0
+    error: float | None = None  # median distance of the digitised points from the scalp
+
+    def gaps(self, points: np.ndarray) -> np.ndarray:
+        """Heights above the scalp of points in the sensors' frame."""
+        inside = transform(np.linalg.inv(self.to_sensors), points)
+        return height_above(self.head.scalp, self.head.centre, inside)
+
+
+def place_head(head: Head, sensors: Sensors, helmet: np.ndarray, notes: Notes) -> Placement:
+    """Place a head for which no coregistration was given. `helmet` holds the brain sensors' positions."""
+    resizable = head.kind == "template"
+    if sensors.placement == "standard" and resizable:
+        return Placement(head, head_frame(head.fiducials), "standard electrode positions")
+    if sensors.placement != "unknown":
+        if sensors.fiducials is not None or sensors.is_eeg:
+            placement = _fit_to_points(head, sensors, resizable)
+            if sensors.is_eeg or (0.65 < placement.scale < 1.25 and _is_in_helmet(placement, helmet, -0.015)):
+                return placement
+            notes.warn(
+                "Implausible geometry: the digitised head does not sit in the helmet, so it was ignored."
+            )
+        else:
+            for scale in (TYPICAL_SCALE, 0.9) if resizable else (1.0,):
+                resized = _resized(head, scale)
+                placement = Placement(resized, head_frame(resized.fiducials), "head frame", scale)
+                if _is_in_helmet(placement, helmet, 0.005):
+                    if not resizable:
+                        notes.warn(
+                            "There are no digitised points, so the MRI was placed by its fiducials alone."
+                        )
+                    return placement
+    notes.warn(
+        "The recording has no usable head position. By default the head was put upright in the middle of the "
+        f"helmet, about {DEFAULT_GAP * 1000:.0f} mm from the coils, so regions may be off by centimetres."
+    )
+    return _rest_in_helmet(head, helmet, resizable)
+
+
+def place_with_trans(head: Head, path: Path, sensors: Sensors, helmet: np.ndarray, notes: Notes) -> Placement:
+    """Place a head by MNE's coregistration file, which may point either way."""
+    with reading(path, "a coregistration from MNE (-trans.fif)"):
+        trans = mne.read_trans(path)
+        if {trans["from"], trans["to"]} != {FIFF.FIFFV_COORD_HEAD, FIFF.FIFFV_COORD_MRI}:
+            raise InputError("it does not link the head and the MRI. Give the file that `mne coreg` saves.")
+        to_sensors = trans["trans"] if trans["to"] == FIFF.FIFFV_COORD_HEAD else np.linalg.inv(trans["trans"])
+    if sensors.placement == "standard":
+        raise InputError(
+            "its electrodes were not digitised, so --trans does not apply to it. Leave that out."
+        )
+    points = _on_scalp(sensors.head_points)
+    error = None
+    if len(points) >= _MIN_HEAD_POINTS and not head.scalp_is_estimated:
+        error = float(np.median(np.abs(scalp_distances(head, transform(np.linalg.inv(to_sensors), points)))))
+    placement = Placement(head, to_sensors, "given", error=error)
+    if sensors.placement == "unknown":
+        if not _is_in_helmet(placement, helmet, 0):
+            return place_head(head, sensors, helmet, notes)
+        notes.warn(
+            "The recording has no head position. By default its sensors were taken to be in the head frame."
+        )
+    return placement
+
+
+def scalp_distances(head: Head, points: np.ndarray) -> np.ndarray:
+    """Signed distance of each point from the tangent plane at the nearest vertex of the scalp."""
+    nearest = KDTree(head.scalp.vertices).query(points)[1]
+    return np.sum((points - head.scalp.vertices[nearest]) * unit(area_vectors(head.scalp))[nearest], axis=1)
+
+
+def _is_in_helmet(placement: Placement, helmet: np.ndarray, least_gap: float) -> bool:
+    gaps = placement.gaps(helmet)
+    gaps = gaps[np.isfinite(gaps)]
+    if not len(gaps) or gaps.min() < least_gap or np.median(gaps) > 0.08:
+        return False
+    # An upturned head can clear the sensors too.
+    up = placement.to_sensors[:3, 2]
+    return bool(((helmet - transform(placement.to_sensors, placement.head.centre)) @ up).max() > 0)
+
+
+def _resized(head: Head, scale: float) -> Head:
+    return head.moved(np.diag([scale, scale, scale, 1.0]))
+
+
+def _on_scalp(points: np.ndarray) -> np.ndarray:
+    """Up to a thousand digitised points, without the face, which differs most and is often erased."""
+    points = points[:: 1 + len(points) // 1000]
+    return points[(points[:, 2] > 0) | (points[:, 1] < 0.04)]
+
+
+def _fit_to_points(head: Head, sensors: Sensors, resizable: bool) -> Placement:
+    """Robust least squares on the distances to the scalp and, more loosely, between the fiducials."""
+    start = np.linalg.inv(head_frame(head.fiducials))
+    points = _on_scalp(sensors.head_points)
+    use_points = len(points) >= _MIN_HEAD_POINTS
+    tree, normals = KDTree(head.scalp.vertices), unit(area_vectors(head.scalp))
+
+    def unpack(pose: np.ndarray) -> tuple[np.ndarray, float]:
+        nudge = np.eye(4)
+        nudge[:3, :3], nudge[:3, 3] = Rotation.from_rotvec(pose[:3]).as_matrix(), pose[3:6] / 10
+        return nudge @ start, TYPICAL_SCALE * np.exp(pose[6]) if resizable else 1.0
+
+    def distances(pose: np.ndarray) -> np.ndarray:
+        to_head, scale = unpack(pose)
+        moved = transform(to_head, points) / scale
+        nearest = tree.query(moved)[1]
+        return scale * np.sum((moved - head.scalp.vertices[nearest]) * normals[nearest], axis=1)
+
+    def residuals(pose: np.ndarray) -> np.ndarray:
+        to_head, scale = unpack(pose)
+        parts = [pose / [0.3, 0.3, 0.3, 0.5, 0.5, 0.5, 0.08]]
+        if sensors.fiducials is not None:
+            parts.append((transform(to_head, sensors.fiducials) - scale * head.fiducials).ravel() / 0.007)
+        if use_points:  # neighbouring points err together, so a thousand count no more than a hundred
+            parts.append(distances(pose) / 0.004 * min(1.0, np.sqrt(100 / len(points))))
+        return np.concatenate(parts)
+
+    pose = least_squares(residuals, np.zeros(7), loss="soft_l1", max_nfev=100).x
+    to_head, scale = unpack(pose)
+    if use_points:
+        method, misfit = "fitted to the digitised points", np.abs(distances(pose))
+    elif sensors.fiducials is not None:
+        method = "fitted to the fiducials"
+        misfit = np.linalg.norm(transform(to_head, sensors.fiducials) - scale * head.fiducials, axis=1)
+    else:
+        return Placement(_resized(head, scale), np.linalg.inv(to_head), "head frame", scale)
+    return Placement(_resized(head, scale), np.linalg.inv(to_head), method, scale, float(np.median(misfit)))
+
+
+def _rest_in_helmet(head: Head, helmet: np.ndarray, resizable: bool) -> Placement:
+    for scale in np.arange(TYPICAL_SCALE, 0.6, -0.025).tolist() if resizable else [1.0]:
+        resized = _resized(head, scale)
+        upright = head_frame(resized.fiducials)
+        placed = resized.moved(upright)
+        crown = placed.scalp.vertices[:, 2].max()
+        shift = box_centre(helmet) - placed.centre
+        shift[2] = helmet[:, 2].max() - DEFAULT_GAP - crown
+
+        def misfit(shift: np.ndarray, placed: Head = placed) -> np.ndarray:
+            excess = scalp_distances(placed, helmet - shift) - DEFAULT_GAP
+            return np.where(excess < 0, 3 * excess, excess) / 0.01  # too near is worse than too far
+
+        upright[:3, 3] += least_squares(misfit, shift, loss="soft_l1", x_scale=0.01, max_nfev=30).x
+        placement = Placement(resized, upright, "default position", scale)
+        if np.nanmin(placement.gaps(helmet)) > 0.012:
+            break
+    return placement

@@ -1,0 +1,128 @@
+"""Region fields from a forward solution that MNE has already computed."""
+
+from pathlib import Path
+from typing import Any
+
+import mne
+import numpy as np
+from scipy.spatial import KDTree
+
+from meginv.errors import InputError
+from meginv.meshes.surfaces import checked_surface, joined, transform
+from meginv.meshes.template import template_surface
+from meginv.preprocessing.anatomy import fsaverage
+from meginv.preprocessing.anatomy.atlas import Atlas, bundled_atlas
+from meginv.preprocessing.anatomy.coregistration import Placement
+from meginv.preprocessing.anatomy.forward import RegionFields, check_regions_present
+from meginv.preprocessing.anatomy.head import Head, borrowed_scalp, template_around
+from meginv.preprocessing.anatomy.sources import vertex_dipoles
+from meginv.reading.guard import reading
+from meginv.reading.recording import Recording, listing
+
+_MAX_DISTANCE = 0.015  # from a vertex to the source that stands in for it
+_MAX_SHIFT = 0.005
+
+
+def read_forward(path: Path, recording: Recording, atlas: Atlas | None) -> tuple[Placement, RegionFields]:
+    """The gain has a row for each of the recording's channels.
+
+    Every vertex of the full cortex takes the field of the nearest source, along its own normal.
+    """
+    with reading(path, "a forward solution from MNE (-fwd.fif)"):
+        forward = mne.read_forward_solution(path)
+        if forward["src"].kind != "surface" or len(forward["src"]) != 2:
+            raise InputError(
+                "its sources are not on the two cortical surfaces. Use `mne.setup_source_space`."
+            )
+        to_sensors = forward["mri_head_t"]["trans"]
+        head = _head(forward, atlas)
+        columns, counts = _columns(forward, head.moved(to_sensors))
+        gain = _for_channels(forward, forward["sol"]["data"] @ columns, recording)
+    return Placement(head, to_sensors, "that of the forward solution"), RegionFields(gain, counts)
+
+
+def _head(forward: Any, atlas: Atlas | None) -> Head:
+    left, right = (checked_surface(side["rr"], side["tris"]) for side in forward["src"])
+    sizes = len(left.vertices), len(right.vertices)
+    chosen = atlas or bundled_atlas()
+    is_average = str(forward["src"][0].get("subject_his_id")).startswith("fsaverage")
+    average = fsaverage.on_fsaverage(chosen)
+    if chosen.sizes != sizes and is_average and sizes[0] in fsaverage.GRADES and average:
+        chosen = fsaverage.through_spheres(
+            average, [fsaverage.fsaverage_sphere(fsaverage.GRADES[sizes[0]])] * 2
+        )
+    elif atlas is None:
+        raise InputError(
+            "it does not say where the regions are. Add its FreeSurfer subject as --anatomy, or that "
+            "subject's .annot as --atlas."
+        )
+    cortex = joined(left, right).moved(np.linalg.inv(forward["mri_head_t"]["trans"]))
+    scalp, fiducials = borrowed_scalp(cortex.vertices)
+    return Head(
+        kind="forward",
+        atlas=chosen.name,
+        regions=chosen.regions,
+        cortex=cortex,
+        labels=chosen.on_mesh(sizes),
+        shell=template_surface("skull").moved(template_around(cortex.vertices)),  # only for the pictures
+        scalp=scalp,
+        scalp_is_estimated=True,
+        fiducials=fiducials,
+        warnings=chosen.warnings,
+    )
+
+
+def _columns(forward: Any, head: Head) -> tuple[np.ndarray, dict[str, int]]:
+    """The matrix from the solution's columns to regions."""
+    dipoles = vertex_dipoles(head)
+    left, n_sources = forward["src"][0], forward["nsource"]
+    # A fourth coordinate keeps the hemispheres apart.
+    vertices = np.c_[dipoles.positions, np.flatnonzero(head.labels >= 0) >= left["np"]]
+    sources = np.c_[forward["source_rr"], np.arange(n_sources) >= left["nuse"]]
+    distance, nearest = KDTree(sources).query(vertices)
+    kept = distance <= _MAX_DISTANCE
+    check_regions_present(head.regions, dipoles.labels[kept])
+    moments = np.zeros((n_sources, len(head.regions), 3))
+    np.add.at(moments, (nearest[kept], dipoles.labels[kept]), dipoles.moments[kept])
+    directions = forward["source_nn"].reshape(n_sources, -1, 3)  # three for each source, or one if fixed
+    columns = np.einsum("sdx,srx->sdr", directions, moments).reshape(-1, len(head.regions))
+    return columns, {"total": len(kept), "outside_shell": 0, "moved": 0, "lost": int(np.sum(~kept))}
+
+
+def _for_channels(forward: Any, fields: np.ndarray, recording: Recording) -> np.ndarray:
+    row_of = {_bare(name): row for row, name in enumerate(forward["sol"]["row_names"])}
+    rows = np.array([row_of.get(_bare(name), -1) for name in recording.channels])
+    absent = np.array(recording.channels)[(rows < 0) & recording.brain].tolist()
+    if lacking := [name for name in absent if name not in recording.bad_channels]:
+        raise InputError(
+            f"it lacks the recording's channels {listing(lacking)}. Compute it for this recording, "
+            "or mark those channels as bad."
+        )
+    if not recording.sensors.is_eeg:
+        _check_same_sensors(forward["info"], recording)
+    gain = fields[rows] * ((rows >= 0) & recording.brain)[:, None]
+    return gain if recording.applied is None else recording.applied @ gain
+
+
+def _bare(name: str) -> str:
+    """A channel's name without the padding and the CTF suffix that readers treat differently."""
+    return name.replace(" ", "").split("-")[0] if name.startswith("M") else name
+
+
+def _check_same_sensors(info: Any, recording: Recording) -> None:
+    coils = {_bare(channel["ch_name"]): channel for channel in info["chs"]}
+    rows = [row for row in np.flatnonzero(recording.brain) if _bare(recording.channels[row]) in coils]
+    theirs = [coils[_bare(recording.channels[row])] for row in rows]
+    grade = int(theirs[0]["coil_type"]) >> 16
+    if recording.applied is None and grade != recording.grade:
+        raise InputError(
+            f"it is for compensation grade {grade}, and the recording has {recording.grade}. "
+            "Compute it for this recording."
+        )
+    places = transform(info["dev_head_t"]["trans"], np.array([channel["loc"][:3] for channel in theirs]))
+    shift = np.median(np.linalg.norm(places - recording.channel_positions()[rows], axis=1))
+    if shift > _MAX_SHIFT:
+        recording.notes.warn(
+            f"Implausible geometry: the forward solution's sensors lie {1000 * shift:.0f} mm from the "
+            "recording's, so it was computed for another head position."
+        )

@@ -1,0 +1,156 @@
+"""The field of each region at each pickup, by MNE's boundary element method."""
+
+import hashlib
+import tempfile
+from collections import deque
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import mne
+import numpy as np
+from scipy.spatial import KDTree
+
+from meginv.errors import InputError
+from meginv.meshes.surfaces import Surface, even_sphere, height_above, reach, transform, unit
+from meginv.preprocessing.anatomy.head import Head
+from meginv.preprocessing.anatomy.sources import Dipoles, merged, vertex_dipoles
+from meginv.reading.recording import Sensors, listing
+
+MIN_DEPTH = 0.003  # nearer to the mesh than this, the method is inaccurate
+MAX_MOVE = 0.010
+# Vertices of the inner skull and of each outer layer. The template differs from the real head by far
+# more than a coarse mesh does from a fine one.
+MESH_SIZES = {"template": (1000, 640), "meg": (2000, 0), "eeg": (1500, 900)}
+_CONDUCTIVITIES = (0.3, 0.006, 0.3)  # brain, skull and scalp, in S/m
+_recent: dict[str, deque[tuple[bytes, Any]]] = {"solution": deque(maxlen=1), "gain": deque(maxlen=16)}
+
+
+class RegionFields(NamedTuple):
+    """`gain` has shape (n_pickups or n_channels, n_regions); `sources` counts what became of the dipoles."""
+
+    gain: np.ndarray
+    sources: dict[str, int]
+
+
+def region_fields(head: Head, to_sensors: np.ndarray, sensors: Sensors) -> RegionFields:
+    layers = conductor(head, sensors.is_eeg)
+    dipoles, counts = _inside(vertex_dipoles(head), head, layers[0])
+    dipoles = merged(dipoles, 0.010 if head.kind == "template" else 0.006)
+    check_regions_present(head.regions, dipoles.labels)
+    info = sensors.info
+    geometry = [np.array([[*channel["loc"], channel["coil_type"]] for channel in info["chs"]]), to_sensors]
+    geometry += [sensors.positions(), *dipoles, *(layer.vertices for layer in layers)]
+
+    def compute() -> np.ndarray:
+        fields = dipole_fields(dipoles, layers, to_sensors, sensors)
+        return fields @ (dipoles.labels[:, None] == np.arange(len(head.regions)))
+
+    return RegionFields(_remembered("gain", geometry, compute), counts)
+
+
+def conductor(head: Head, is_eeg: bool) -> list[Surface]:
+    """Even meshes of the inner skull and, for EEG, of the outer skull and the scalp."""
+
+    def radii(surface: Surface, directions: np.ndarray) -> np.ndarray:
+        return reach(surface, head.centre, directions)
+
+    quality = "template" if head.kind == "template" else "eeg" if is_eeg else "meg"
+    sphere = even_sphere(MESH_SIZES[quality][0])
+    inner = radii(head.shell, sphere.vertices) + head.margin
+    if np.isnan(inner).any():
+        raise InputError("the head model does not enclose its own centre. Make its surface again.")
+    layers = [Surface(head.centre + sphere.vertices * inner[:, None], sphere.triangles)]
+    if is_eeg:
+        sphere = even_sphere(MESH_SIZES[quality][1])
+        inner = radii(layers[0], sphere.vertices)
+        # The upper limit cuts off the neck and the face, which a mesh this coarse could not follow.
+        thickness = np.fmin(np.maximum(radii(head.scalp, sphere.vertices) - inner, 0.009), 0.035)
+        for radius in (inner + np.clip(thickness / 2, 0.005, 0.007), inner + thickness):
+            layers.append(_around(layers[-1], head.centre, sphere, radius))
+    return layers
+
+
+def _around(inner: Surface, centre: np.ndarray, sphere: Surface, radii: np.ndarray) -> Surface:
+    """The sphere at these radii, raised wherever its flat triangles come within 2 mm of `inner`."""
+    corners = KDTree(sphere.vertices).query(unit(inner.vertices - centre), k=4)[1]
+    while True:
+        outer = Surface(centre + sphere.vertices * radii[:, None], sphere.triangles)
+        tight = height_above(outer, centre, inner.vertices) > -0.002
+        if not tight.any():
+            return outer
+        radii = radii + 0.001 * np.isin(np.arange(len(radii)), corners[tight])
+
+
+def dipole_fields(
+    dipoles: Dipoles, layers: list[Surface], to_sensors: np.ndarray, sensors: Sensors
+) -> np.ndarray:
+    """Shape (n_pickups, n_dipoles), in T or V for a dipole density of one A m per square metre."""
+    centre = layers[0].vertices.mean(axis=0)
+    pickups = transform(np.linalg.inv(to_sensors), sensors.positions())
+    if not sensors.is_eeg and (n_inside := np.sum(height_above(layers[0], centre, pickups) <= 0)):
+        raise InputError(
+            f"{n_inside} MEG coils lie inside the skull, so the sensors and the anatomy do not belong "
+            "together. Check the head position, the coregistration and the units."
+        )
+    with mne.use_log_level("error"):
+        solution = _remembered("solution", [layer.vertices for layer in layers], lambda: _solve(layers))
+        space = mne.setup_volume_source_space(pos={"rr": dipoles.positions, "nn": unit(dipoles.moments)})
+        trans = mne.transforms.Transform("mri", "head", to_sensors)
+        forward = mne.make_forward_solution(
+            sensors.info, trans, space, solution, meg=not sensors.is_eeg, eeg=sensors.is_eeg
+        )
+    if forward["nsource"] != len(dipoles.labels):  # MNE drops sources without a word
+        raise InputError("the head model is too irregular to hold its sources. Make its surface again.")
+    free = forward["sol"]["data"].reshape(len(pickups), -1, 3)
+    return np.einsum("pdx,dx->pd", free, dipoles.moments @ to_sensors[:3, :3].T)
+
+
+def check_regions_present(regions: tuple[str, ...], labels: np.ndarray) -> None:
+    if empty := [regions[index] for index in np.setdiff1d(np.arange(len(regions)), labels)]:
+        raise InputError(
+            f"no source is left in {len(empty)} regions ({listing(empty, 4)}). Check that the cortex lies "
+            "inside the head model, in the same frame and unit, and that the atlas is not too fine for it."
+        )
+
+
+def _inside(dipoles: Dipoles, head: Head, skull: Surface) -> tuple[Dipoles, dict[str, int]]:
+    """Pull dipoles that are too near the skull toward the centre, and give up those far outside it."""
+    excess = height_above(skull, head.centre, dipoles.positions) + MIN_DEPTH
+    kept = excess <= MAX_MOVE
+    positions = dipoles.positions - np.maximum(excess, 0)[:, None] * unit(dipoles.positions - head.centre)
+    counts = {
+        "total": len(kept),
+        "outside_shell": int(np.sum(height_above(head.shell, head.centre, dipoles.positions) > 0)),
+        "moved": int(np.sum(kept & (excess > 0))),
+        "lost": int(np.sum(~kept)),
+    }
+    return Dipoles(positions[kept], dipoles.moments[kept], dipoles.labels[kept]), counts
+
+
+def _solve(layers: list[Surface]) -> Any:
+    # MNE's public route from meshes to a model leads through a FreeSurfer folder.
+    with tempfile.TemporaryDirectory() as folder:
+        (Path(folder) / "head/bem").mkdir(parents=True)
+        for name, layer in zip(("inner_skull", "outer_skull", "outer_skin"), layers, strict=False):
+            mne.write_surface(Path(folder) / f"head/bem/{name}.surf", layer.vertices * 1000, layer.triangles)
+        try:
+            model = mne.make_bem_model("head", None, _CONDUCTIVITIES[: len(layers)], subjects_dir=folder)
+        except (RuntimeError, ValueError) as error:
+            raise InputError(
+                f"MNE rejects the head model ({error}). Check its surfaces and units."
+            ) from error
+    for surface in model:
+        surface["tris"] = surface["tris"].astype(np.int64)  # numba rejects the file's byte order
+    return mne.make_bem_solution(model)
+
+
+def _remembered(kind: str, inputs: list[np.ndarray], compute: Callable[[], Any]) -> Any:
+    """Reuse a recent result if every input is the same, as it is for the runs of one subject."""
+    key = hashlib.sha256(b"".join(np.ascontiguousarray(array).tobytes() for array in inputs)).digest()
+    for known, result in tuple(_recent[kind]):
+        if known == key:
+            return result
+    result = compute()
+    _recent[kind].append((key, result))
+    return result

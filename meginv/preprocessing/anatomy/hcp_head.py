@@ -1,0 +1,53 @@
+"""A head from HCP's single-shell head model and 2D source model."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from meginv.errors import InputError
+from meginv.meshes.surfaces import Surface, checked_surface, facing_outward
+from meginv.preprocessing.anatomy.atlas import Atlas
+from meginv.preprocessing.anatomy.head import Head, borrowed_scalp
+from meginv.reading.frames import FROM_NOSE_FIRST
+from meginv.reading.guard import reading
+from meginv.reading.matlab import first_of, in_metres, read_struct
+
+_MARGIN = 0.005  # HCP's shell wraps the brain, about this far inside the skull
+
+
+def hcp_head(headmodel: Path, sourcemodel: Path, atlas: Atlas) -> Head:
+    """The head in the frame of the subject's sensors."""
+    with reading(headmodel, "an HCP head model"):
+        model = read_struct(headmodel, ("bnd",), "a single-shell head model")
+        shell, n_turned = facing_outward(_surface(model["bnd"], model))
+    with reading(sourcemodel, "an HCP source model"):
+        model = read_struct(sourcemodel, ("tri",), "a cortical sheet")
+        cortex = _surface(model, model)
+        n_left = len(cortex.vertices) // 2
+        if "brainstructure" in model:
+            n_left = int(np.sum(np.ravel(model["brainstructure"]) == 1))
+        labels = atlas.on_mesh((n_left, len(cortex.vertices) - n_left))
+        cortex = facing_outward(cortex)[0]
+    scalp, fiducials = borrowed_scalp(cortex.vertices)
+    return Head(
+        kind="hcp",
+        atlas=atlas.name,
+        regions=atlas.regions,
+        cortex=cortex,
+        labels=labels,
+        shell=shell,
+        margin=_MARGIN,
+        scalp=scalp,
+        scalp_is_estimated=True,
+        fiducials=fiducials,
+        warnings=(f"{n_turned} triangles of the head model faced inward, and were turned.",) * (n_turned > 0),
+    )
+
+
+def _surface(mesh: dict[str, Any], model: dict[str, Any]) -> Surface:
+    frame = model.get("coordsys", "bti")
+    if isinstance(frame, str) and frame.lower() not in ("bti", "4d", "ctf", "als"):
+        raise InputError(f"it is in the frame `{frame}`, not the sensors' `bti`. Use the file as released.")
+    vertices = in_metres(first_of(mesh, "pos", "pnt"), mesh.get("unit", model.get("unit")))
+    return checked_surface(vertices, np.asarray(first_of(mesh, "tri"), np.int64) - 1).moved(FROM_NOSE_FIRST)

@@ -1,0 +1,188 @@
+"""Tasks on a running Dask cluster, whose workers see the same files as this command."""
+
+import logging
+import pickle
+import queue
+import time
+import uuid
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import meginv
+from meginv.errors import InputError, MeginvError
+from meginv.storage.atomic import write_whole
+from meginv.storage.locks import WORK_FOLDER
+from meginv.workflows.cohort.task import Emit, Event, Outcome, Stopped, Task
+
+_CONNECT_SECONDS = 10.0
+_SAME_SET_UP = (
+    "The scheduler and workers need the same meginv as this command, and its files at the same paths."
+)
+
+
+def require_dask() -> None:
+    try:
+        import distributed  # noqa: F401
+    except ImportError as error:
+        raise InputError(
+            "--scheduler needs Dask, which is not installed. Install meginv with its `dask` extra, "
+            'or run: pip install "dask[distributed]"'
+        ) from error
+
+
+def run_on_cluster(
+    tasks: Sequence[Task], address: str, overwrite: bool, emit: Emit, check: Callable[[], None]
+) -> None:
+    """Dask itself moves a task whose worker dies to another, which resumes it."""
+    require_dask()
+    import dask.config
+    from dask.utils import parse_timedelta
+
+    patience = float(parse_timedelta(dask.config.get("distributed.comm.timeouts.connect")))
+    topic = f"meginv-{uuid.uuid4().hex}"
+    # Dask cannot interrupt a running task, so workers go on only while they see this file.
+    permit = tasks[0].targets[0].path.parent / WORK_FOLDER / f"{topic}.running"
+    inbox: queue.SimpleQueue[Event] = queue.SimpleQueue()
+    with _connected(address, min(patience, _CONNECT_SECONDS)) as client:
+        try:
+            write_whole(permit, "")
+            client.subscribe_topic(topic, lambda stamped: inbox.put(pickle.loads(stamped[1])))
+            running = {
+                client.submit(
+                    _run_on_worker,
+                    meginv.__version__,
+                    pickle.dumps((task, _present_inputs(task), overwrite, permit, topic)),
+                    key=f"meginv-{task.kind}-{uuid.uuid4().hex}",
+                ): task
+                for task in tasks
+            }
+            watch = _Watch(client, address, patience, emit)
+            while running:
+                check()
+                time.sleep(0.05)
+                while not inbox.empty():
+                    emit(inbox.get())
+                for future in [future for future in running if future.done()]:
+                    if future.cancelled():
+                        raise _lost(address)
+                    for outcome in _outcomes(future, running.pop(future), patience):
+                        emit(outcome)
+                if running:
+                    watch.look()
+        finally:
+            with suppress(OSError):
+                permit.unlink()
+
+
+@contextmanager
+def _connected(address: str, timeout: float) -> Iterator[Any]:
+    from distributed import Client
+
+    logger = logging.getLogger("distributed")
+    level = logger.level
+    logger.setLevel(logging.CRITICAL + 1)  # it logs tracebacks for what is reported here in a sentence
+    try:
+        try:
+            client = Client(address, timeout=timeout, set_as_default=False)
+        except Exception as error:
+            raise InputError(
+                f"Cannot reach a Dask scheduler at {address} ({error}). Check that `dask scheduler` is "
+                "running, and give the address that it prints, such as tcp://HOST:8786."
+            ) from error
+        try:
+            yield client
+        except (MeginvError, KeyboardInterrupt):
+            raise
+        except Exception as error:
+            raise _lost(address, f" ({type(error).__name__}: {error})") from error
+        finally:
+            with suppress(Exception):
+                client.close(timeout=2)
+    finally:
+        logger.setLevel(level)
+
+
+class _Watch:
+    """Ends the wait when the scheduler has gone, or has had no workers for `patience` seconds."""
+
+    def __init__(self, client: Any, address: str, patience: float, emit: Emit) -> None:
+        self.client, self.address, self.patience, self.emit = client, address, patience, emit
+        self.looked = -1.0
+        self.empty_since: float | None = None
+
+    def look(self) -> None:
+        now = time.monotonic()
+        if now - self.looked < 1:
+            return
+        self.looked = now
+        if self.client.status != "running":
+            raise _lost(self.address)
+        if self.client.nthreads(callback_timeout=self.patience):
+            self.empty_since = None
+        elif self.empty_since is None:
+            self.empty_since = now
+            self.emit(f"The scheduler has no workers; waiting up to {self.patience:.0f} s for one.")
+        elif now - self.empty_since > self.patience:
+            raise InputError(
+                f"The Dask scheduler at {self.address} has no workers. Start some with "
+                f"`dask worker {self.address}`, or wait for those in the queue, and run this command again."
+            )
+
+
+def _present_inputs(task: Task) -> list[Path]:
+    return [path for target in task.targets for path in target.inputs if path.exists()]
+
+
+def _lost(address: str, cause: str = "") -> MeginvError:
+    return MeginvError(
+        f"Lost the Dask scheduler at {address}{cause}. Once it is back, run this command again to go on."
+    )
+
+
+def _outcomes(future: Any, task: Task, timeout: float) -> list[Outcome]:
+    from distributed import KilledWorker
+
+    try:
+        return pickle.loads(future.result(timeout=timeout))
+    except KilledWorker:
+        reason = "every worker that took it died. The usual cause is too low a --memory-limit on workers."
+    except MeginvError as error:
+        reason = str(error)
+    except Exception as error:
+        reason = f"the cluster could not run it ({type(error).__name__}: {error}). {_SAME_SET_UP}"
+    return [Outcome.failure(target.label, reason, target.path) for target in task.targets]
+
+
+def _run_on_worker(version: str, request: bytes) -> bytes:
+    """The request stays pickled until the versions are known to agree."""
+    from distributed import get_worker
+
+    from meginv.workflows.cohort.execute import execute, one_blas_thread
+
+    if version != meginv.__version__:
+        raise InputError(f"the worker has meginv {meginv.__version__}, not {version}. {_SAME_SET_UP}")
+    task, inputs, overwrite, permit, topic = pickle.loads(request)
+    if not permit.exists():
+        raise InputError(f"the worker does not see the folder {permit.parents[1]}. {_SAME_SET_UP}")
+    for path in inputs:
+        if not path.exists():
+            raise InputError(f"the worker does not see {path}. {_SAME_SET_UP}")
+    worker, outcomes = get_worker(), []
+
+    def emit(event: Event) -> None:
+        if isinstance(event, Outcome):
+            outcomes.append(event)  # messages may be dropped, but the returned value is not
+        worker.log_event(topic, pickle.dumps(event))
+
+    def check() -> None:
+        if not permit.exists():
+            raise Stopped
+
+    one_blas_thread()  # never undone, since other threads of this worker may be fitting
+    try:
+        execute(task, 1, overwrite, emit, check)
+    except Stopped:  # as a KeyboardInterrupt it would shut the worker down
+        raise MeginvError(f"{permit} was deleted, which stops the workers. Run the command again.") from None
+    return pickle.dumps(outcomes)

@@ -1,0 +1,108 @@
+"""What a result was made from, and so whether it may be skipped or replaced."""
+
+import hashlib
+import json
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import h5py
+
+import meginv
+from meginv.errors import InputError, OutputError
+from meginv.storage import hdf5
+from meginv.storage.fit import Fit, read_fit
+from meginv.storage.scan import Scan, read_scan
+from meginv.workflows.cohort.task import Target
+
+Stamp = dict[str, Any]
+KEY = "made_from"  # in a result's provenance
+
+
+def make_stamp(target: Target) -> Stamp:
+    return {
+        "inputs": sorted(_content_hash(path) for path in target.inputs),
+        "settings": json.loads(json.dumps(target.settings)),
+        "version": meginv.__version__,
+    }
+
+
+def input_state(target: Target) -> list[tuple[Path, int, int]]:
+    """Cheap to take, and different once an input has been written to."""
+    files = [file for path in target.inputs for file in _files(path)]
+    return [(file, file.stat().st_size, file.stat().st_mtime_ns) for file in files]
+
+
+def finished_result(target: Target, kind: str, stamp: Stamp, overwrite: bool) -> Scan | Fit | None:
+    """The result, if it is up to date. None if it is to be made; an error if another file is in the way."""
+    path = target.path
+    if not path.exists():
+        return None
+    if any(given.exists() and path.samefile(given) for given in target.inputs):
+        raise OutputError(f"The result would replace its own input, {path}. Choose another output folder.")
+    try:
+        result = read_fit(path) if kind == "fit" else read_scan(path)
+    except InputError as error:
+        if path.is_dir() or _holds_something_else(path, kind):
+            raise OutputError(
+                f"{path} is in the way and is not a {kind} file. Move it, or choose another output folder."
+            ) from error
+        difference = f"is damaged or is not a {kind} file"
+    else:
+        earlier = result.provenance.get(KEY)
+        if earlier == stamp:
+            return result if all(companion.exists() for companion in target.companions) else None
+        difference = _difference(earlier, stamp)
+    if overwrite:
+        return None
+    raise OutputError(
+        f"{path} exists and {difference}. Add --overwrite to replace it, or choose another output folder."
+    )
+
+
+def _difference(earlier: Any, stamp: Stamp) -> str:
+    if not isinstance(earlier, dict):
+        return "does not record what it was made from"
+    causes = []
+    if earlier.get("inputs") != stamp["inputs"]:
+        causes.append("from other input")
+    old, new = earlier.get("settings", {}), stamp["settings"]
+    changes = [_change(k, old.get(k), new.get(k)) for k in sorted(old | new) if old.get(k) != new.get(k)]
+    if changes:
+        causes.append(f"with other settings ({'; '.join(changes)})")
+    if earlier.get("version") != stamp["version"]:
+        causes.append(f"by meginv {earlier.get('version')}, not {stamp['version']}")
+    return f"was made {' and '.join(causes) or 'in another way'}"
+
+
+def _change(key: str, old: Any, new: Any) -> str:
+    was, now = ("not given" if value in (None, []) else str(value) for value in (old, new))
+    return f"{key} differs" if len(was + now) > 50 else f"{key} was {was}, is now {now}"
+
+
+def _holds_something_else(path: Path, kind: str) -> bool:
+    try:
+        with h5py.File(path, "r", locking=False) as file:
+            return hdf5.text(file.attrs.get("format", "")) != f"meginv-{kind}"
+    except (OSError, RuntimeError, KeyError, ValueError):
+        return False
+
+
+def _files(path: Path) -> Iterator[Path]:
+    if path.is_dir():
+        for child in sorted(path.glob("[!.]*")):
+            yield from _files(child)
+    elif path.is_file():
+        yield path
+
+
+def _content_hash(path: Path) -> str:
+    digest = hashlib.sha256()
+    for file in _files(path):
+        try:
+            with file.open("rb") as stream:
+                content = hashlib.file_digest(stream, "sha256").digest()
+        except OSError as error:
+            raise InputError(f"{file}: cannot be read ({error.strerror}). Check its permissions.") from error
+        digest.update(file.relative_to(path).as_posix().encode(errors="replace") + content)
+    return digest.hexdigest()

@@ -1,0 +1,38 @@
+"""A worker process: pickled tasks come in on standard input, and events go out on standard output."""
+
+import os
+import pickle
+import queue
+import sys
+import threading
+from contextlib import suppress
+
+from meginv.workflows.cohort.signals import stopping_on_signals
+from meginv.workflows.cohort.task import Event
+
+
+def serve() -> None:
+    channel = os.fdopen(os.dup(1), "wb")
+    os.dup2(2, 1)  # whatever a library prints must stay out of the channel
+    requests: queue.SimpleQueue[bytes] = queue.SimpleQueue()
+    threading.Thread(target=_listen, args=(requests,), daemon=True).start()
+
+    def emit(event: Event | None) -> None:
+        channel.write(pickle.dumps(event))
+        channel.flush()
+
+    with suppress(KeyboardInterrupt, BrokenPipeError), stopping_on_signals() as check:
+        from meginv.workflows.cohort.execute import execute
+
+        while True:
+            task, threads, overwrite = pickle.loads(requests.get())
+            execute(task, threads, overwrite, emit, check)
+            emit(None)
+    os._exit(0)  # a normal exit would wait for the thread that holds standard input
+
+
+def _listen(requests: queue.SimpleQueue[bytes]) -> None:
+    with suppress(EOFError, pickle.UnpicklingError):
+        while True:
+            requests.put(pickle.load(sys.stdin.buffer))
+    os._exit(0)  # the command has ended, perhaps by kill -9, and no worker may outlive it

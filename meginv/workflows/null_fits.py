@@ -1,0 +1,148 @@
+"""The fits of the lead-field control: which are needed, how long they take, and making them."""
+
+import time
+from collections import Counter
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from meginv import __version__
+from meginv.analysis.comparison.labels import some
+from meginv.analysis.comparison.members import Member
+from meginv.analysis.comparison.null_verdict import draws_needed, null_entries
+from meginv.analysis.simulation.unrelated import fitted_mask, unrelated_scans
+from meginv.fitting.scans_to_fit import fit_scans, settings_like
+from meginv.storage.fit import Fit, read_fit
+from meginv.workflows.cohort.display import Display, duration
+from meginv.workflows.cohort.names import file_names
+from meginv.workflows.cohort.resources import share_out
+from meginv.workflows.cohort.runner import run_tasks
+from meginv.workflows.cohort.task import Context, Outcome, RunOptions, Target, Task
+
+
+class NullTask(Task):
+    kind = "fit"
+
+    def __init__(self, member: Member, draw: int, folder: Path) -> None:
+        name = f"{file_names([member.path.stem])[0]}_{member.weights_hash[:8]}_{draw}.h5"
+        self.memory = max(self.memory, 100 * _n_samples(member) * member.measures["rank"])
+        self.targets = (
+            Target(
+                path=folder / name, label=str(member.path), inputs=(member.path,), settings={"draw": draw}
+            ),
+        )
+
+    def make(self, target: Target, context: Context) -> Fit:
+        fit = read_fit(target.inputs[0])
+        settings = replace(
+            settings_like(fit), mask=fitted_mask(fit), fixed=tuple(fit.settings.get("fixed", ()))
+        )
+        scans = unrelated_scans(fit, target.settings["draw"])
+        return fit_scans(scans, settings, context.monitor, context.threads)
+
+
+def add_null(
+    summary: dict[str, Any], members: list[Member], folder: Path, options: RunOptions, progress: bool
+) -> None:
+    """Fit an unrelated network for each scan that has a retest, and add the outcome to the summary."""
+    chosen, warnings = _choose(members)
+    n_draws = draws_needed(Counter(member.subject for member in chosen).values())
+    tasks = {NullTask(member, draw + 1, folder): member for member in chosen for draw in range(n_draws)}
+    paths: dict[Member, list[Path]] = {member: [] for member in chosen}
+    failures = []
+    for (task, member), outcome in zip(tasks.items(), _run(tasks, folder, options, progress), strict=True):
+        if outcome.ok:
+            paths[member].append(task.targets[0].path)
+        else:
+            failures.append(f"{member.path}: its lead-field control failed: {outcome.reason}")
+    complete = _retested([member for member in chosen if len(paths[member]) == n_draws])
+
+    entries = summary["parameters"] | summary["baseline"]
+    between = {name: entry["between"]["mean"] for name, entry in entries.items()}
+    for name, added in null_entries({member: paths[member] for member in complete}, between).items():
+        entries[name].update(added)
+    summary["warnings"] += warnings
+    summary["null"] = {
+        "n_scans": len(complete),
+        "draws_per_scan": n_draws,
+        "failures": list(dict.fromkeys(failures)),
+    }
+
+
+def _choose(members: list[Member]) -> tuple[list[Member], list[str]]:
+    obstacles = {member: _obstacle(member) for member in _retested(members)}
+    warnings = []
+    for obstacle in dict.fromkeys(filter(None, obstacles.values())):
+        names = [member.path.name for member, own in obstacles.items() if own == obstacle]
+        warnings.append(f"The lead-field control leaves out fits that {obstacle}: {some(names)}.")
+    chosen = _retested([member for member, obstacle in obstacles.items() if not obstacle])
+    if others := sorted({str(member.version) for member in chosen if member.version} - {__version__}):
+        warnings.append(
+            f"The lead-field control uses meginv {__version__}, but the fits come from {some(others)}. "
+            "Fit the scans again for a like-for-like comparison."
+        )
+    return chosen, warnings
+
+
+def _run(tasks: dict[NullTask, Member], folder: Path, options: RunOptions, progress: bool) -> list[Outcome]:
+    if not progress or not tasks:
+        return run_tasks(list(tasks), options)
+    display = Display("Lead-field control", len(tasks))
+    display(_announcement(tasks, folder, options))
+    with display:
+        return run_tasks(list(tasks), options, display)
+
+
+def _retested(members: list[Member]) -> list[Member]:
+    n_scans = Counter(member.subject for member in members)
+    return [member for member in members if n_scans[member.subject] > 1]
+
+
+def _obstacle(member: Member) -> str | None:
+    if not member.settings.get("recipe") or not member.measures["seconds"]:
+        return "do not record their settings and length, since it cannot repeat them"
+    if member.settings.get("start"):
+        return "were started from an earlier fit, since it cannot repeat that start"
+    return None
+
+
+def _n_samples(member: Member) -> float:
+    return member.measures["seconds"] * member.sfreq
+
+
+def _announcement(tasks: dict[NullTask, Member], folder: Path, options: RunOptions) -> str:
+    waiting = {task: member for task, member in tasks.items() if not task.targets[0].path.exists()}
+    if not waiting:
+        return f"All {len(tasks)} fits of the lead-field control are already in {folder}."
+    speed = _multiplications_per_second()
+    seconds = sum(map(_multiplications, waiting.values())) / speed
+    if options.scheduler is None:
+        length = f"roughly {duration(seconds / share_out(list(waiting), options.jobs)[0])}"
+    else:
+        length = f"roughly {duration(seconds)} on one core of this machine, and less on the cluster"
+    return (
+        f"The lead-field control fits {len(waiting)} simulated scans, which will take {length}. "
+        f"Finished fits are kept in {folder}, so you can stop and resume."
+    )
+
+
+def _multiplications(member: Member) -> float:
+    """The work of repeating a fit, in units of a plain matrix product's. The factors are from timings."""
+    n_states = 2 * len(member.regions)
+    per_sample = n_states * (n_states + 200)
+    if member.settings["recipe"] == "paper":
+        return member.n_iterations * 5000 * n_states * per_sample
+    return member.n_iterations * 3.5 * (_n_samples(member) + 100 * n_states) * per_sample
+
+
+def _multiplications_per_second() -> float:
+    matrix, times = np.ones((200, 200), np.float32), []
+    with threadpool_limits(1):
+        for _ in range(20):
+            start = time.perf_counter()
+            np.matmul(matrix, matrix)
+            times.append(time.perf_counter() - start)
+    return 200**3 / float(np.median(times))
