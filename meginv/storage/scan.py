@@ -11,7 +11,9 @@ from meginv.errors import InputError
 from meginv.storage import hdf5
 from meginv.storage.checks import checked_array, checked_covariance
 
-_OPTIONAL_ARRAYS = ("Q", "leadfield", "projection", "positions")
+_OPTIONAL_ARRAYS = ("Q", "leadfield", "projection", "positions", "band", "notches")
+_SINGLE_PRECISION_ARRAYS = ("leadfield_parts", "leadfield_motion")
+_PARTS_TOLERANCE = 0.01  # of the lead field's norm; far above any rounding
 
 
 @dataclass(kw_only=True, eq=False)
@@ -31,6 +33,10 @@ class Scan:
     leadfield: np.ndarray | None = None
     projection: np.ndarray | None = None
     positions: np.ndarray | None = None
+    leadfield_parts: np.ndarray | None = None
+    leadfield_motion: np.ndarray | None = None
+    band: np.ndarray | None = None
+    notches: np.ndarray | None = None
     provenance: dict[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -51,14 +57,56 @@ class Scan:
         n_channels = None if self.channels is None else len(self.channels)
         if self.leadfield is not None:
             self.leadfield = checked_array("leadfield", self.leadfield, (n_channels, n_regions))
+            n_channels = len(self.leadfield)
         if self.projection is not None:
             self.projection = checked_array("projection", self.projection, (n_components, n_channels))
         if self.positions is not None:
             self.positions = checked_array("positions", self.positions, (n_regions, 3))
+        if self.leadfield_parts is not None:
+            self.leadfield_parts = _checked_parts(
+                self.leadfield_parts, self._leadfield_for("leadfield_parts")
+            )
+        if self.leadfield_motion is not None:
+            shape = (*self._leadfield_for("leadfield_motion").shape, 6)
+            self.leadfield_motion = checked_array("leadfield_motion", self.leadfield_motion, shape)
+        if self.band is not None:
+            self.band = _checked_bands("band", self.band, (2,), self.sfreq)
+        if self.notches is not None:
+            notches = self.notches if np.size(self.notches) else np.empty((0, 2))
+            self.notches = _checked_bands("notches", notches, (None, 2), self.sfreq)
+
+    def _leadfield_for(self, name: str) -> np.ndarray:
+        if self.leadfield is None or self.projection is None:
+            raise InputError(
+                f"`{name}` cannot be related to `H` without both `leadfield` and `projection`. "
+                f"Add them, or leave out `{name}`."
+            )
+        return self.leadfield
 
     def fingerprint(self) -> str:
         """A hash of the measurements, the same for any copy of them under any name."""
         return hashlib.sha256(np.ascontiguousarray(self.y, dtype="<f4").data).hexdigest()
+
+
+def _checked_parts(value: Any, leadfield: np.ndarray) -> np.ndarray:
+    parts = checked_array("leadfield_parts", value, (*leadfield.shape, None))
+    if np.linalg.norm(parts.sum(axis=2) - leadfield) > _PARTS_TOLERANCE * np.linalg.norm(leadfield):
+        raise InputError(
+            "`leadfield_parts` do not sum to `leadfield` over their last axis. Give them the same unit, "
+            "order of channels and regions, and projections."
+        )
+    return parts
+
+
+def _checked_bands(name: str, value: Any, shape: tuple[int | None, ...], sfreq: float) -> np.ndarray:
+    bands = checked_array(name, value, shape)
+    for low, high in bands.reshape(-1, 2):
+        if not 0 <= low < min(high, sfreq / 2) or high > sfreq / 2 * (1 + 1e-6):  # single precision rounds
+            raise InputError(
+                f"`{name}` holds {low:g} to {high:g} Hz. Give a low edge and then a higher one, "
+                f"from 0 to {sfreq / 2:g} Hz, which is half of `sfreq`."
+            )
+    return np.minimum(bands, sfreq / 2)
 
 
 def _checked_segments(value: Any, n_times: int) -> np.ndarray:
@@ -83,6 +131,9 @@ def write_scan(scan: Scan, path: str | Path) -> None:
         for name in ("y", "segments", "H", "R", *_OPTIONAL_ARRAYS):
             if getattr(scan, name) is not None:
                 file[name] = getattr(scan, name)
+        for name in _SINGLE_PRECISION_ARRAYS:
+            if getattr(scan, name) is not None:
+                file[name] = getattr(scan, name).astype(np.float32)
         hdf5.write_names(file, "regions", scan.regions)
         if scan.channels is not None:
             hdf5.write_names(file, "channels", scan.channels)
@@ -99,5 +150,5 @@ def read_scan(path: str | Path) -> Scan:
             channels=hdf5.read_names(file["channels"]) if "channels" in file else None,
             provenance=hdf5.read_json(file, "provenance"),
             **{name: file[name][()] for name in ("y", "segments", "H", "R")},
-            **{name: file[name][()] for name in _OPTIONAL_ARRAYS if name in file},
+            **{name: file[name][()] for name in _OPTIONAL_ARRAYS + _SINGLE_PRECISION_ARRAYS if name in file},
         )
