@@ -14,10 +14,10 @@ from meginv.reading.recording import Notes, Sensors
 
 @dataclass(frozen=True, eq=False)
 class Geometry:
-    """`head` is in the sensors' frame, `gain` has a row for each channel, and `record` is provenance."""
+    """`head` is in the sensors' frame, `fields` have a row for each channel, and `record` is provenance."""
 
     head: Head
-    gain: np.ndarray
+    fields: RegionFields
     positions: np.ndarray
     record: dict[str, Any]
 
@@ -63,7 +63,7 @@ def checked_geometry(
             "median_sensor_mm": round(typical, 1),
         },
     }
-    return Geometry(head, fields.gain, centroids(vertex_dipoles(head), len(head.regions)), record)
+    return Geometry(head, fields, centroids(vertex_dipoles(head), len(head.regions)), record)
 
 
 def _report_sources(counts: dict[str, int], head: Head, notes: Notes) -> None:

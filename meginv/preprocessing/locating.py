@@ -39,8 +39,7 @@ class Locator:
         else:
             placement = place_head(head, sensors, helmet, notes)
         fields = region_fields(placement.head, placement.to_sensors, sensors)
-        fields = fields._replace(gain=recording.mixing @ fields.gain)
-        return checked_geometry(placement, fields, sensors, helmet, notes)
+        return checked_geometry(placement, fields.mixed(recording.mixing), sensors, helmet, notes)
 
     def _atlas(self) -> Atlas | None:
         if self.folder:

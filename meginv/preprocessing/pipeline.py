@@ -59,7 +59,7 @@ def make_scan(
         notes.remove(f"{recipe.line:g} Hz and its harmonics", "mains noise")
     cleaning.filter_in_time(signals, recipe)
     covariance = signals.covariance()
-    operator = cleaning.spatial_operator(recording, signals, covariance, recipe, geometry.gain)
+    operator = cleaning.spatial_operator(recording, signals, covariance, recipe, geometry.fields.gain)
     covariance = operator @ covariance @ operator.T
     noise = measure_noise(channels, kinds, signals.sfreq, recipe) if measure_noise else None
 
@@ -77,7 +77,8 @@ def make_scan(
     if rank < known_rank:
         _report_hidden_cleaning(rank, known_rank, recording)
         operator = (basis @ basis.T) * np.outer(1 / weights, weights) @ operator
-    leadfield = operator @ geometry.gain
+    fields = geometry.fields.mixed(operator)
+    leadfield = fields.gain
     reduced = reduction.reduce_rank(weights[:, None] * leadfield, settings.max_condition)
     projection = reduced.projection * weights
 
@@ -124,6 +125,7 @@ def make_scan(
         leadfield=leadfield,
         projection=projection,
         positions=geometry.positions,
+        leadfield_parts=fields.parts,
         provenance=provenance,
     )
     spectra = {

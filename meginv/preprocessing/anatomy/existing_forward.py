@@ -15,7 +15,8 @@ from meginv.preprocessing.anatomy.atlas import Atlas, bundled_atlas
 from meginv.preprocessing.anatomy.coregistration import Placement
 from meginv.preprocessing.anatomy.forward import RegionFields, check_regions_present
 from meginv.preprocessing.anatomy.head import Head, borrowed_scalp, template_around
-from meginv.preprocessing.anatomy.sources import vertex_dipoles
+from meginv.preprocessing.anatomy.parts import N_PARTS, part_labels
+from meginv.preprocessing.anatomy.sources import summed_fields, vertex_dipoles
 from meginv.reading.guard import reading
 from meginv.reading.recording import Recording, listing
 
@@ -36,9 +37,9 @@ def read_forward(path: Path, recording: Recording, atlas: Atlas | None) -> tuple
             )
         to_sensors = forward["mri_head_t"]["trans"]
         head = _head(forward, atlas)
-        columns, counts = _columns(forward, head.moved(to_sensors))
-        gain = _for_channels(forward, forward["sol"]["data"] @ columns, recording)
-    return Placement(head, to_sensors, "that of the forward solution"), RegionFields(gain, counts)
+        fields, counts = _part_fields(forward, head.moved(to_sensors))
+        parts = _for_channels(forward, fields, recording).reshape(-1, len(head.regions), N_PARTS)
+    return Placement(head, to_sensors, "that of the forward solution"), RegionFields(parts, counts)
 
 
 def _head(forward: Any, atlas: Atlas | None) -> Head:
@@ -72,8 +73,8 @@ def _head(forward: Any, atlas: Atlas | None) -> Head:
     )
 
 
-def _columns(forward: Any, head: Head) -> tuple[np.ndarray, dict[str, int]]:
-    """The matrix from the solution's columns to regions."""
+def _part_fields(forward: Any, head: Head) -> tuple[np.ndarray, dict[str, int]]:
+    """A row for each of the solution's channels, and a column for each part of each region."""
     dipoles = vertex_dipoles(head)
     left, n_sources = forward["src"][0], forward["nsource"]
     # A fourth coordinate keeps the hemispheres apart.
@@ -82,11 +83,12 @@ def _columns(forward: Any, head: Head) -> tuple[np.ndarray, dict[str, int]]:
     distance, nearest = KDTree(sources).query(vertices)
     kept = distance <= _MAX_DISTANCE
     check_regions_present(head.regions, dipoles.labels[kept])
-    moments = np.zeros((n_sources, len(head.regions), 3))
-    np.add.at(moments, (nearest[kept], dipoles.labels[kept]), dipoles.moments[kept])
     directions = forward["source_nn"].reshape(n_sources, -1, 3)  # three for each source, or one if fixed
-    columns = np.einsum("sdx,srx->sdr", directions, moments).reshape(-1, len(head.regions))
-    return columns, {"total": len(kept), "outside_shell": 0, "moved": 0, "lost": int(np.sum(~kept))}
+    moments = np.einsum("vdx,vx->vd", directions[nearest[kept]], dipoles.moments[kept])
+    solution = forward["sol"]["data"].reshape(-1, *directions.shape[:2])
+    labels = part_labels(dipoles)[kept]
+    fields = summed_fields(solution, nearest[kept], moments, labels, len(head.regions) * N_PARTS)
+    return fields, {"total": len(kept), "outside_shell": 0, "moved": 0, "lost": int(np.sum(~kept))}
 
 
 def _for_channels(forward: Any, fields: np.ndarray, recording: Recording) -> np.ndarray:

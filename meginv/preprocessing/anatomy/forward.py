@@ -14,7 +14,8 @@ from scipy.spatial import KDTree
 from meginv.errors import InputError
 from meginv.meshes.surfaces import Surface, even_sphere, height_above, reach, transform, unit
 from meginv.preprocessing.anatomy.head import Head
-from meginv.preprocessing.anatomy.sources import Dipoles, merged, vertex_dipoles
+from meginv.preprocessing.anatomy.parts import N_PARTS, part_labels
+from meginv.preprocessing.anatomy.sources import Dipoles, merged, summed_fields, vertex_dipoles
 from meginv.reading.recording import Sensors, listing
 
 MIN_DEPTH = 0.003  # nearer to the mesh than this, the method is inaccurate
@@ -27,24 +28,35 @@ _recent: dict[str, deque[tuple[bytes, Any]]] = {"solution": deque(maxlen=1), "ga
 
 
 class RegionFields(NamedTuple):
-    """`gain` has shape (n_pickups or n_channels, n_regions); `sources` counts what became of the dipoles."""
+    """`parts` is (n_pickups or n_channels, n_regions, N_PARTS); `sources` counts what became of dipoles."""
 
-    gain: np.ndarray
+    parts: np.ndarray
     sources: dict[str, int]
+
+    @property
+    def gain(self) -> np.ndarray:
+        return self.parts.sum(axis=2)
+
+    def mixed(self, matrix: np.ndarray) -> "RegionFields":
+        """The fields at the weighted sums of pickups or channels that the rows of `matrix` give."""
+        return self._replace(parts=np.tensordot(matrix, self.parts, 1))
 
 
 def region_fields(head: Head, to_sensors: np.ndarray, sensors: Sensors) -> RegionFields:
     layers = conductor(head, sensors.is_eeg)
-    dipoles, counts = _inside(vertex_dipoles(head), head, layers[0])
-    dipoles = merged(dipoles, 0.010 if head.kind == "template" else 0.006)
+    cortex = vertex_dipoles(head)
+    vertices, kept, counts = _inside(cortex, head, layers[0])
+    dipoles, sources = merged(vertices, 0.010 if head.kind == "template" else 0.006)
     check_regions_present(head.regions, dipoles.labels)
     info = sensors.info
     geometry = [np.array([[*channel["loc"], channel["coil_type"]] for channel in info["chs"]]), to_sensors]
-    geometry += [sensors.positions(), *dipoles, *(layer.vertices for layer in layers)]
+    geometry += [sensors.positions(), *cortex, *dipoles, *(layer.vertices for layer in layers)]
 
     def compute() -> np.ndarray:
-        fields = dipole_fields(dipoles, layers, to_sensors, sensors)
-        return fields @ (dipoles.labels[:, None] == np.arange(len(head.regions)))
+        fields = _free_fields(dipoles, layers, to_sensors, sensors)
+        moments, labels = vertices.moments @ to_sensors[:3, :3].T, part_labels(cortex)[kept]
+        parts = summed_fields(fields, sources, moments, labels, len(head.regions) * N_PARTS)
+        return parts.reshape(len(parts), -1, N_PARTS)
 
     return RegionFields(_remembered("gain", geometry, compute), counts)
 
@@ -86,6 +98,14 @@ def dipole_fields(
     dipoles: Dipoles, layers: list[Surface], to_sensors: np.ndarray, sensors: Sensors
 ) -> np.ndarray:
     """Shape (n_pickups, n_dipoles), in T or V for a dipole density of one A m per square metre."""
+    fields = _free_fields(dipoles, layers, to_sensors, sensors)
+    return np.einsum("pdx,dx->pd", fields, dipoles.moments @ to_sensors[:3, :3].T)
+
+
+def _free_fields(
+    dipoles: Dipoles, layers: list[Surface], to_sensors: np.ndarray, sensors: Sensors
+) -> np.ndarray:
+    """Shape (n_pickups, n_dipoles, 3), for unit moments along the axes of the sensors' frame."""
     centre = layers[0].vertices.mean(axis=0)
     pickups = transform(np.linalg.inv(to_sensors), sensors.positions())
     if not sensors.is_eeg and (n_inside := np.sum(height_above(layers[0], centre, pickups) <= 0)):
@@ -102,8 +122,7 @@ def dipole_fields(
         )
     if forward["nsource"] != len(dipoles.labels):  # MNE drops sources without a word
         raise InputError("the head model is too irregular to hold its sources. Make its surface again.")
-    free = forward["sol"]["data"].reshape(len(pickups), -1, 3)
-    return np.einsum("pdx,dx->pd", free, dipoles.moments @ to_sensors[:3, :3].T)
+    return forward["sol"]["data"].reshape(len(pickups), -1, 3)
 
 
 def check_regions_present(regions: tuple[str, ...], labels: np.ndarray) -> None:
@@ -114,8 +133,8 @@ def check_regions_present(regions: tuple[str, ...], labels: np.ndarray) -> None:
         )
 
 
-def _inside(dipoles: Dipoles, head: Head, skull: Surface) -> tuple[Dipoles, dict[str, int]]:
-    """Pull dipoles that are too near the skull toward the centre, and give up those far outside it."""
+def _inside(dipoles: Dipoles, head: Head, skull: Surface) -> tuple[Dipoles, np.ndarray, dict[str, int]]:
+    """Pull dipoles that are too near the skull toward the centre, and keep all but those far outside."""
     excess = height_above(skull, head.centre, dipoles.positions) + MIN_DEPTH
     kept = excess <= MAX_MOVE
     positions = dipoles.positions - np.maximum(excess, 0)[:, None] * unit(dipoles.positions - head.centre)
@@ -125,7 +144,7 @@ def _inside(dipoles: Dipoles, head: Head, skull: Surface) -> tuple[Dipoles, dict
         "moved": int(np.sum(kept & (excess > 0))),
         "lost": int(np.sum(~kept)),
     }
-    return Dipoles(positions[kept], dipoles.moments[kept], dipoles.labels[kept]), counts
+    return Dipoles(positions[kept], dipoles.moments[kept], dipoles.labels[kept]), kept, counts
 
 
 def _solve(layers: list[Surface]) -> Any:

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse
 
 from meginv.meshes.surfaces import area_vectors
 from meginv.preprocessing.anatomy.head import Head
@@ -22,14 +23,33 @@ def vertex_dipoles(head: Head) -> Dipoles:
     return Dipoles(head.cortex.vertices[inside], area_vectors(head.cortex)[inside], head.labels[inside])
 
 
-def merged(dipoles: Dipoles, width: float) -> Dipoles:
-    """Add up dipoles that share a cube of this width, a region and roughly a direction."""
+def merged(dipoles: Dipoles, width: float) -> tuple[Dipoles, np.ndarray]:
+    """Add up dipoles that share a cube of this width, a region and roughly a direction.
+
+    Also gives the index of the sum that each dipole went into.
+    """
     axis = np.abs(dipoles.moments).argmax(axis=1)
     facing = 2 * axis + (dipoles.moments[np.arange(len(axis)), axis] > 0)
     keys = np.column_stack([dipoles.labels, facing, np.floor(dipoles.positions / width).astype(int)])
     patches, patch = np.unique(keys, axis=0, return_inverse=True)
     moments = np.column_stack([np.bincount(patch.ravel(), column) for column in dipoles.moments.T])
-    return Dipoles(centroids(dipoles._replace(labels=patch.ravel()), len(patches)), moments, patches[:, 0])
+    positions = centroids(dipoles._replace(labels=patch.ravel()), len(patches))
+    return Dipoles(positions, moments, patches[:, 0]), patch.ravel()
+
+
+def summed_fields(
+    fields: np.ndarray, sources: np.ndarray, moments: np.ndarray, labels: np.ndarray, n_labels: int
+) -> np.ndarray:
+    """The field of all dipoles with each label, shape (n_pickups, n_labels).
+
+    `fields` has shape (n_pickups, n_sources, n_axes). Each dipole takes the field of its entry in
+    `sources`, and `moments` are along that source's axes.
+    """
+    n_pickups, n_sources, n_axes = fields.shape
+    rows = (n_axes * sources[:, None] + np.arange(n_axes)).ravel()
+    shape = (n_sources * n_axes, n_labels)
+    weights = scipy.sparse.csc_array((moments.ravel(), (rows, labels.repeat(n_axes))), shape)
+    return fields.reshape(n_pickups, -1) @ weights
 
 
 def centroids(dipoles: Dipoles, n_regions: int) -> np.ndarray:
