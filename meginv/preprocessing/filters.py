@@ -38,9 +38,8 @@ def remove_line(data: np.ndarray, sfreq: float, line: float) -> None:
     ends of a stretch and takes out only a few tenths of a hertz.
     """
     n_times = data.shape[1]
-    length = min(n_times, round(_LINE_WINDOW * sfreq))
-    harmonics = np.arange(line, sfreq / 2, line)
-    if not len(harmonics) or length < 16 * len(harmonics):
+    length, harmonics = _line_window(n_times, sfreq, line)
+    if not len(harmonics):
         return
     phases = 2 * np.pi * np.outer(np.arange(length) / sfreq, harmonics)
     waves = np.hstack([np.cos(phases), np.sin(phases)])
@@ -56,6 +55,19 @@ def remove_line(data: np.ndarray, sfreq: float, line: float) -> None:
         total[start : start + length] += taper
     for start, amplitude in zip(starts, amplitudes, strict=True):
         data[:, start : start + length] -= amplitude @ waves.T * (taper / total[start : start + length])
+
+
+def line_bands(n_times: int, sfreq: float, line: float) -> list[tuple[float, float]]:
+    """The bands that `remove_line` alters in a stretch this long: the main lobe of its window."""
+    length, harmonics = _line_window(n_times, sfreq, line)
+    return [(centre - 2 * sfreq / length, centre + 2 * sfreq / length) for centre in harmonics]
+
+
+def _line_window(n_times: int, sfreq: float, line: float) -> tuple[int, np.ndarray]:
+    """The window's length, and the frequencies to fit: none if it is too short for them all."""
+    length = min(n_times, round(_LINE_WINDOW * sfreq))
+    harmonics = np.arange(line, sfreq / 2, line)
+    return length, harmonics if length >= 16 * len(harmonics) else harmonics[:0]
 
 
 def mains_peak(frequencies: np.ndarray, power: np.ndarray, prominence: float = 3.0) -> float:

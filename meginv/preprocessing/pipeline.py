@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from meginv.errors import InputError
-from meginv.preprocessing import cleaning, reduction
+from meginv.preprocessing import cleaning, passband, reduction
 from meginv.preprocessing.filters import mains_peak
 from meginv.preprocessing.geometry import Geometry
 from meginv.preprocessing.settings import Settings
@@ -58,6 +58,7 @@ def make_scan(
     if recipe.line and recipe.line < signals.sfreq / 2:
         notes.remove(f"{recipe.line:g} Hz and its harmonics", "mains noise")
     cleaning.filter_in_time(signals, recipe)
+    band = passband.usable_band(recording, recipe, signals.sfreq)
     covariance = signals.covariance()
     operator = cleaning.spatial_operator(recording, signals, covariance, recipe, geometry.fields.gain)
     covariance = operator @ covariance @ operator.T
@@ -126,6 +127,8 @@ def make_scan(
         projection=projection,
         positions=geometry.positions,
         leadfield_parts=fields.parts,
+        band=band,
+        notches=passband.notches(recording, recipe, signals),
         provenance=provenance,
     )
     spectra = {

@@ -26,6 +26,7 @@ from meginv.storage.scan import Scan
 
 HIGH_PASS = 0.5  # Hz
 _HCP_MAINS = 60.0
+_HCP_NOTCHES = ((59.0, 61.0), (119.0, 121.0))  # rmegpreproc's only filters, apart from its resampling
 
 
 def with_empty_room(run: Run, settings: Settings) -> Run:
@@ -103,7 +104,7 @@ class Preprocessor:
         if run.layout == "file":
             return read_recording(path, settings.config, settings.head_shape, settings.modality, own_head)
         if settings.source == "rmegpreproc":
-            return read_fieldtrip(path, "meg")
+            return replace(read_fieldtrip(path, "meg"), notches=list(_HCP_NOTCHES))
         # No head shape, even if one lies there: HCP's anatomy is in the scanner's own head frame.
         recording = read_4d(path, paths["config"], None, "meg")
         recording.line_frequency = _HCP_MAINS

@@ -17,6 +17,8 @@ from meginv.reading.recording import Notes, Recording, back_to_back
 SUFFIXES = (".fif", ".fif.gz", ".ds", ".con", ".sqd", ".mat", ".edf", ".bdf", ".vhdr", ".set")
 _4D_NAME = re.compile(r"[ce],rf.*")
 _CTF_SAMPLES_PER_TRIAL, _CTF_N_TRIALS = 1288, 1312  # byte offsets in the .res4 header
+_EDF_NOTCH = re.compile(rb"(?i)\b(?:N|NOTCH|RF): *(\d+\.?\d*)")
+_NOTCH_REACH = 3.0  # Hz to each side; EDF headers do not state it
 
 
 def is_recording(path: Path) -> bool:
@@ -90,6 +92,7 @@ def describe(
             recording.segments = _ctf_trials(path, n_times, recording.notes)
         elif path.suffix.lower() in (".edf", ".bdf"):
             recording.bad_spans += _edf_breaks(path, recording.sfreq)
+            recording.notches = _edf_notches(path)
         elif path.suffix.lower() == ".vhdr":
             _check_brainvision_length(path, source)
     return recording
@@ -140,6 +143,15 @@ def _edf_breaks(path: Path, sfreq: float) -> list[tuple[int, int, str]]:
             onsets.append(float(file.read(40).split(b"\x14")[0]))
     after_gap = np.flatnonzero(np.abs(np.diff(onsets) - seconds) > 0.5 / sfreq) + 1
     return [(round(record * seconds * sfreq),) * 2 + ("gap",) for record in after_gap]  # type: ignore[misc]
+
+
+def _edf_notches(path: Path) -> list[tuple[float, float]]:
+    """The notch filters in any signal's prefiltering field, which MNE passes over."""
+    with path.open("rb") as file:
+        n_signals = int(file.read(256)[252:].strip(b"\0"))
+        fields = np.frombuffer(file.read(256 * n_signals), "S80", n_signals, 136 * n_signals)
+    centres = {float(number) for text in fields for number in _EDF_NOTCH.findall(text)}
+    return [(hertz - _NOTCH_REACH, hertz + _NOTCH_REACH) for hertz in sorted(centres) if hertz > _NOTCH_REACH]
 
 
 def _check_brainvision_length(path: Path, raw: Any) -> None:

@@ -68,6 +68,7 @@ def from_mne(
                 return source.get_data(rows, int(start), int(stop))
 
         lengths, spans = [source.n_times], _marked_spans(source)
+    highpass, lowpass = _stated_band(info)
     return Recording(
         read=read,
         segments=back_to_back(lengths),
@@ -81,7 +82,8 @@ def from_mne(
         bad_spans=spans,
         rank=None if sensors.is_eeg else _maxwell_rank(info),
         line_frequency=info["line_freq"],
-        lowpass=info["lowpass"] or np.inf,
+        highpass=highpass,
+        lowpass=lowpass,
         grade=info.compensation_grade or 0,
         is_continuous=not isinstance(source, mne.BaseEpochs),
         is_uncompensated=not info.compensation_grade,
@@ -105,6 +107,14 @@ def _kind(info: mne.Info, index: int) -> str:
         if "EOG" in name.upper():
             return "eog"
     return kind
+
+
+def _stated_band(info: mne.Info) -> tuple[float, float]:
+    """The header's filter edges, without those that cannot be true or lie beyond the Nyquist frequency."""
+    low, high = (float(info[name] or 0) for name in ("highpass", "lowpass"))
+    low = low if 0 < low < info["sfreq"] / 2 else 0.0
+    high = high if 0 < high < info["sfreq"] / 2 else np.inf
+    return (low, high) if low < high else (0.0, np.inf)
 
 
 def _digitised(info: mne.Info) -> tuple[np.ndarray | None, np.ndarray]:

@@ -76,6 +76,10 @@ class Recording:
         The rank that Maxwell filtering left.
     artefacts : (topographies, unmixing, channel names), optional
         Independent components that are marked for removal and still in the data.
+    highpass, lowpass : float
+        The edges in Hz of the filters that the data have been through; 0 and infinity for none.
+    notches : list of (low, high)
+        The narrow bands, in Hz, that those filters have emptied.
     grade : int
         CTF's gradient compensation.
     is_continuous : bool
@@ -99,7 +103,9 @@ class Recording:
     rank: int | None = None
     artefacts: tuple[np.ndarray, np.ndarray, list[str]] | None = None
     line_frequency: float | None = None
+    highpass: float = 0.0
     lowpass: float = np.inf
+    notches: list[tuple[float, float]] = field(default_factory=list)
     grade: int = 0
     is_continuous: bool = False
     is_uncompensated: bool = False
