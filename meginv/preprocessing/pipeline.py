@@ -127,6 +127,7 @@ def make_scan(
         projection=projection,
         positions=geometry.positions,
         leadfield_parts=fields.parts,
+        leadfield_motion=fields.motion,
         band=band,
         notches=passband.notches(recording, recipe, signals),
         provenance=provenance,

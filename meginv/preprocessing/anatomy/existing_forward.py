@@ -5,6 +5,7 @@ from typing import Any
 
 import mne
 import numpy as np
+import scipy.sparse
 from scipy.spatial import KDTree
 
 from meginv.errors import InputError
@@ -16,7 +17,7 @@ from meginv.preprocessing.anatomy.coregistration import Placement
 from meginv.preprocessing.anatomy.forward import RegionFields, check_regions_present
 from meginv.preprocessing.anatomy.head import Head, borrowed_scalp, template_around
 from meginv.preprocessing.anatomy.parts import N_PARTS, part_labels
-from meginv.preprocessing.anatomy.sources import summed_fields, vertex_dipoles
+from meginv.preprocessing.anatomy.sources import moment_matrix, vertex_dipoles
 from meginv.reading.guard import reading
 from meginv.reading.recording import Recording, listing
 
@@ -25,7 +26,7 @@ _MAX_SHIFT = 0.005
 
 
 def read_forward(path: Path, recording: Recording, atlas: Atlas | None) -> tuple[Placement, RegionFields]:
-    """The gain has a row for each of the recording's channels.
+    """The fields have a row for each of the recording's channels.
 
     Every vertex of the full cortex takes the field of the nearest source, along its own normal.
     """
@@ -37,8 +38,9 @@ def read_forward(path: Path, recording: Recording, atlas: Atlas | None) -> tuple
             )
         to_sensors = forward["mri_head_t"]["trans"]
         head = _head(forward, atlas)
-        fields, counts = _part_fields(forward, head.moved(to_sensors))
-        parts = _for_channels(forward, fields, recording).reshape(-1, len(head.regions), N_PARTS)
+        columns, counts = _columns(forward, head.moved(to_sensors))
+        fields = _for_channels(forward, forward["sol"]["data"] @ columns, recording)
+    parts = fields.reshape(len(fields), -1, N_PARTS)
     return Placement(head, to_sensors, "that of the forward solution"), RegionFields(parts, counts)
 
 
@@ -73,8 +75,8 @@ def _head(forward: Any, atlas: Atlas | None) -> Head:
     )
 
 
-def _part_fields(forward: Any, head: Head) -> tuple[np.ndarray, dict[str, int]]:
-    """A row for each of the solution's channels, and a column for each part of each region."""
+def _columns(forward: Any, head: Head) -> tuple[scipy.sparse.csc_array, dict[str, int]]:
+    """The matrix from the solution's columns to the parts of the regions."""
     dipoles = vertex_dipoles(head)
     left, n_sources = forward["src"][0], forward["nsource"]
     # A fourth coordinate keeps the hemispheres apart.
@@ -85,10 +87,9 @@ def _part_fields(forward: Any, head: Head) -> tuple[np.ndarray, dict[str, int]]:
     check_regions_present(head.regions, dipoles.labels[kept])
     directions = forward["source_nn"].reshape(n_sources, -1, 3)  # three for each source, or one if fixed
     moments = np.einsum("vdx,vx->vd", directions[nearest[kept]], dipoles.moments[kept])
-    solution = forward["sol"]["data"].reshape(-1, *directions.shape[:2])
     labels = part_labels(dipoles)[kept]
-    fields = summed_fields(solution, nearest[kept], moments, labels, len(head.regions) * N_PARTS)
-    return fields, {"total": len(kept), "outside_shell": 0, "moved": 0, "lost": int(np.sum(~kept))}
+    columns = moment_matrix(nearest[kept], moments, labels, n_sources, len(head.regions) * N_PARTS)
+    return columns, {"total": len(kept), "outside_shell": 0, "moved": 0, "lost": int(np.sum(~kept))}
 
 
 def _for_channels(forward: Any, fields: np.ndarray, recording: Recording) -> np.ndarray:

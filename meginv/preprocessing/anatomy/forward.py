@@ -14,8 +14,9 @@ from scipy.spatial import KDTree
 from meginv.errors import InputError
 from meginv.meshes.surfaces import Surface, even_sphere, height_above, reach, transform, unit
 from meginv.preprocessing.anatomy.head import Head
+from meginv.preprocessing.anatomy.motion import motion_fields
 from meginv.preprocessing.anatomy.parts import N_PARTS, part_labels
-from meginv.preprocessing.anatomy.sources import Dipoles, merged, summed_fields, vertex_dipoles
+from meginv.preprocessing.anatomy.sources import Dipoles, merged, moment_matrix, vertex_dipoles
 from meginv.reading.recording import Sensors, listing
 
 MIN_DEPTH = 0.003  # nearer to the mesh than this, the method is inaccurate
@@ -28,10 +29,14 @@ _recent: dict[str, deque[tuple[bytes, Any]]] = {"solution": deque(maxlen=1), "ga
 
 
 class RegionFields(NamedTuple):
-    """`parts` is (n_pickups or n_channels, n_regions, N_PARTS); `sources` counts what became of dipoles."""
+    """`parts` and `motion` have a row for each pickup or channel, and a column for each region.
+
+    They are a scan's `leadfield_parts` and `leadfield_motion`. `sources` counts what became of the dipoles.
+    """
 
     parts: np.ndarray
     sources: dict[str, int]
+    motion: np.ndarray | None = None
 
     @property
     def gain(self) -> np.ndarray:
@@ -39,7 +44,8 @@ class RegionFields(NamedTuple):
 
     def mixed(self, matrix: np.ndarray) -> "RegionFields":
         """The fields at the weighted sums of pickups or channels that the rows of `matrix` give."""
-        return self._replace(parts=np.tensordot(matrix, self.parts, 1))
+        motion = None if self.motion is None else np.tensordot(matrix, self.motion, 1)
+        return RegionFields(np.tensordot(matrix, self.parts, 1), self.sources, motion)
 
 
 def region_fields(head: Head, to_sensors: np.ndarray, sensors: Sensors) -> RegionFields:
@@ -52,13 +58,19 @@ def region_fields(head: Head, to_sensors: np.ndarray, sensors: Sensors) -> Regio
     geometry = [np.array([[*channel["loc"], channel["coil_type"]] for channel in info["chs"]]), to_sensors]
     geometry += [sensors.positions(), *cortex, *dipoles, *(layer.vertices for layer in layers)]
 
-    def compute() -> np.ndarray:
+    def compute() -> tuple[np.ndarray, np.ndarray | None]:
         fields = _free_fields(dipoles, layers, to_sensors, sensors)
         moments, labels = vertices.moments @ to_sensors[:3, :3].T, part_labels(cortex)[kept]
-        parts = summed_fields(fields, sources, moments, labels, len(head.regions) * N_PARTS)
-        return parts.reshape(len(parts), -1, N_PARTS)
+        columns = moment_matrix(sources, moments, labels, len(dipoles.labels), len(head.regions) * N_PARTS)
+        parts = (fields.reshape(len(fields), -1) @ columns).reshape(len(fields), -1, N_PARTS)
+        if sensors.is_eeg:  # electrodes move with the head
+            return parts, None
+        placed = Dipoles(transform(to_sensors, vertices.positions), moments, vertices.labels)
+        halves, centre = labels // (N_PARTS // 2), transform(to_sensors, head.centre)
+        return parts, motion_fields(parts.sum(axis=2), placed, halves, centre, sensors)
 
-    return RegionFields(_remembered("gain", geometry, compute), counts)
+    parts, motion = _remembered("gain", geometry, compute)
+    return RegionFields(parts, counts, motion)
 
 
 def conductor(head: Head, is_eeg: bool) -> list[Surface]:

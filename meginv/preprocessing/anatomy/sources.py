@@ -37,19 +37,17 @@ def merged(dipoles: Dipoles, width: float) -> tuple[Dipoles, np.ndarray]:
     return Dipoles(positions, moments, patches[:, 0]), patch.ravel()
 
 
-def summed_fields(
-    fields: np.ndarray, sources: np.ndarray, moments: np.ndarray, labels: np.ndarray, n_labels: int
-) -> np.ndarray:
-    """The field of all dipoles with each label, shape (n_pickups, n_labels).
+def moment_matrix(
+    sources: np.ndarray, moments: np.ndarray, labels: np.ndarray, n_sources: int, n_labels: int
+) -> scipy.sparse.csc_array:
+    """The matrix from the fields along each axis of each source to the summed field of each label.
 
-    `fields` has shape (n_pickups, n_sources, n_axes). Each dipole takes the field of its entry in
-    `sources`, and `moments` are along that source's axes.
+    Each dipole takes the field of its entry in `sources`, and `moments` are along that source's axes.
     """
-    n_pickups, n_sources, n_axes = fields.shape
+    n_axes = moments.shape[1]
     rows = (n_axes * sources[:, None] + np.arange(n_axes)).ravel()
     shape = (n_sources * n_axes, n_labels)
-    weights = scipy.sparse.csc_array((moments.ravel(), (rows, labels.repeat(n_axes))), shape)
-    return fields.reshape(n_pickups, -1) @ weights
+    return scipy.sparse.csc_array((moments.ravel(), (rows, labels.repeat(n_axes))), shape)
 
 
 def centroids(dipoles: Dipoles, n_regions: int) -> np.ndarray:
