@@ -18,6 +18,8 @@ from meginv.preprocessing.anatomy import fsaverage
 from meginv.preprocessing.anatomy.atlas import bundled_atlas
 from meginv.preprocessing.anatomy.atlas_files import read_atlas
 from meginv.preprocessing.anatomy.freesurfer import freesurfer_head, subject_atlas
+from meginv.preprocessing.anatomy.parts import part_labels
+from meginv.preprocessing.anatomy.sources import vertex_dipoles
 from meginv.preprocessing.one_recording import preprocess_recording
 
 
@@ -173,6 +175,10 @@ def test_an_existing_forward_solution(subject, recording, tmp_path):
 
     scan = preprocess_recording(recording, anatomy=subject, forward=tmp_path / "me-fwd.fif")
     assert np.linalg.norm(scan.leadfield - expected) < 0.04 * np.linalg.norm(expected)
+    parts = fixed[:, HEAD.labels >= 0] * areas[HEAD.labels >= 0]
+    parts = parts @ (part_labels(vertex_dipoles(HEAD))[:, None] == np.arange(600))
+    assert sphere.scaled_error(scan.leadfield_parts.reshape(-1, 600), parts) < 0.05
+    assert scan.leadfield_motion is None
     assert not any("Implausible" in warning for warning in scan.provenance["warnings"])
     with pytest.raises(InputError, match=r"me-fwd\.fif: it does not say where the regions are"):
         preprocess_recording(recording, forward=tmp_path / "me-fwd.fif")

@@ -2,13 +2,17 @@
 
 import shutil
 import zipfile
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from stand_ins import hcp, sphere
+from stand_ins.neuromag import HEAD
 
 from meginv.errors import InputError
 from meginv.meshes.surfaces import unit
+from meginv.preprocessing.anatomy.parts import part_labels
+from meginv.preprocessing.anatomy.sources import vertex_dipoles
 from meginv.preprocessing.one_recording import preprocess_recording
 from meginv.reading.hcp_marks import read_names, read_numbers
 from meginv.storage.scan import read_scan
@@ -44,6 +48,19 @@ def test_rmegpreproc_gives_the_planted_signal_and_its_lead_field(released, refer
     assert np.linalg.cond(reference.H) <= 100
     assert sphere.scaled_error(reference.projection @ reference.leadfield, reference.H) < 1e-12
     assert np.mean(np.sum(reference.H**2, axis=1)) == pytest.approx(1)
+
+
+def test_rmegpreproc_has_two_notches_and_no_other_filter(reference):
+    assert reference.band.tolist() == [0, 250]
+    assert reference.notches.tolist() == [[59, 61], [119, 121]]
+
+
+def test_parts_follow_the_closed_form_through_the_runs_projections(released, reference):
+    run, (_, coils, normals) = released[1][3], sphere.sensors()
+    cortex = vertex_dipoles(replace(HEAD, cortex=sphere.cortex()[0]))
+    fields = sphere.sarvas(cortex.positions - sphere.CENTRE, cortex.moments, coils - sphere.CENTRE, normals)
+    parts = run.tra[run.good] @ fields @ (part_labels(cortex)[:, None] == np.arange(600))
+    assert sphere.scaled_error(reference.leadfield_parts.reshape(-1, 600), parts) < 0.1
 
 
 def test_noise_is_the_empty_rooms_after_the_runs_projections(released, reference):
