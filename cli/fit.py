@@ -37,7 +37,14 @@ from meginv.workflows.cohort.task import RunOptions
     metavar="FILE",
     help="CSV, NPY or MAT matrix: 1 where the column's region may act on the row's, and 0 elsewhere.",
 )
-@click.option("--distance-prior", is_flag=True, help="Let the prior on each weight depend on its distance.")
+@click.option(
+    "--band",
+    nargs=2,
+    type=float,
+    metavar="LOW HIGH",
+    help="Fit only these frequencies, in Hz.  [default: those that no filter has emptied]",
+)
+@click.option("--distance-prior", is_flag=True, help="Insist on a prior that depends on distance.")
 @click.option(
     "--fix",
     multiple=True,
@@ -55,6 +62,7 @@ def fit(
     recipe: str,
     iterations: int | None,
     mask: Path | None,
+    band: tuple[float, float] | None,
     distance_prior: bool,
     fix: tuple[str, ...],
     start: Path | None,
@@ -75,6 +83,7 @@ def fit(
         recipe=recipe,
         seed=seed,
         iterations=iterations,
+        band=band,
         distance_prior=distance_prior,
         fixed=tuple(" ".join(fix).replace(",", " ").split()),
         start=None if start is None else read_fit(start),

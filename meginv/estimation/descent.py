@@ -5,15 +5,13 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from meginv.estimation.curvature import Factors, Posterior, estimate_factors
-from meginv.estimation.lbfgs import lbfgs_direction
+from meginv.estimation.lbfgs import backtrack, lbfgs_direction
 from meginv.estimation.objective import Chunk, Evaluation, Objective
 from meginv.estimation.overlap import Overlap
 from meginv.estimation.priors import Prior, learn_connections, learn_spread
-from meginv.estimation.riccati import FilterDiverged
 
 _MEMORY = 30
 _NOISE_ROWS = 48
-_BACKTRACKS = 4
 
 
 @dataclass
@@ -91,21 +89,19 @@ class Descent:
         step = lbfgs_direction(gradient, self.steps, changes, precondition)
         self.expected_fall = -float(gradient @ step) / 2
         step /= max(1, *(np.abs(part).max() / blocks[k].max_step for k, part in layout.split(step).items()))
-        for _ in range(_BACKTRACKS):
-            try:
-                after = objective(self.vector + step, chunks)
-            except FilterDiverged:
-                step *= 0.2
-                continue
-            fall = total(self.vector, before) - total(self.vector + step, after)
-            change = (after.gradient - before.gradient) / before.n_scored
-            if fall > 0:
-                self.steps = [*self.steps, step.astype(np.float32)][-_MEMORY:]
-                self.changes = [*self.changes, change.astype(np.float32)][-_MEMORY:]
-                self.vector = self.vector + step
-                self.accept(objective, after)
-                return fall
-            slope = float(gradient @ step)
-            step *= np.clip(slope / (2 * (slope + fall) - 1e-300), 0.1, 0.5)  # the minimum of a parabola
-        self.steps, self.changes = [], []
-        return 0.0
+
+        def fall_after(step: np.ndarray) -> tuple[float, Evaluation]:
+            after = objective(self.vector + step, chunks)
+            return total(self.vector, before) - total(self.vector + step, after), after
+
+        found = backtrack(fall_after, step, gradient)
+        if found is None:
+            self.steps, self.changes = [], []
+            return 0.0
+        step, fall, after = found
+        change = (after.gradient - before.gradient) / before.n_scored
+        self.steps = [*self.steps, step.astype(np.float32)][-_MEMORY:]
+        self.changes = [*self.changes, change.astype(np.float32)][-_MEMORY:]
+        self.vector = self.vector + step
+        self.accept(objective, after)
+        return fall

@@ -1,10 +1,16 @@
-"""The search direction of limited-memory BFGS, on top of a preconditioner."""
+"""The search direction of limited-memory BFGS, on top of a preconditioner, and how far to go along it."""
 
 from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 import numpy as np
 
+from meginv.estimation.riccati import FilterDiverged
+
 _FIRST_STEP = 0.3  # the preconditioner ignores how blocks overlap, so its own step is too long
+_BACKTRACKS = 4
+
+T = TypeVar("T")
 
 
 def lbfgs_direction(
@@ -27,3 +33,20 @@ def lbfgs_direction(
     for (step, change, curvature), share in zip(pairs, shares[::-1], strict=True):
         direction += (share - float(change @ direction) / curvature) * step
     return -direction.astype(float)
+
+
+def backtrack(
+    fall_after: Callable[[np.ndarray], tuple[float, T]], step: np.ndarray, gradient: np.ndarray
+) -> tuple[np.ndarray, float, T] | None:
+    """Shorten `step` until the loss falls. Returns it with what `fall_after` gave, or None after a few tries."""
+    for _ in range(_BACKTRACKS):
+        try:
+            fall, result = fall_after(step)
+        except FilterDiverged:
+            step = 0.2 * step
+            continue
+        if fall > 0:
+            return step, fall, result
+        slope = float(gradient @ step)
+        step = step * np.clip(slope / (2 * (slope + fall) - 1e-300), 0.1, 0.5)  # the minimum of a parabola
+    return None

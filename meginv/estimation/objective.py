@@ -32,7 +32,8 @@ class Objective:
     """Chunks are filtered apart and summed in order, so the result does not depend on `mapper`'s threads."""
 
     def __init__(self, parametrisation: Parametrisation, reference: np.ndarray, mapper: Mapper = map) -> None:
-        self.parametrisation, self.layout = parametrisation, Layout(parametrisation.blocks)
+        self.parametrisation = parametrisation
+        self.layout = Layout({name: block.start for name, block in parametrisation.blocks.items()})
         self.reference = reference
         self.guesses: dict[int, np.ndarray] = {}
         self.mapper = mapper

@@ -51,19 +51,17 @@ class Parametrisation(Protocol):
 class Layout:
     """Lays the blocks end to end in one vector."""
 
-    def __init__(self, blocks: dict[str, Block]) -> None:
-        self._shapes = {name: block.start.shape for name, block in blocks.items()}
-        ends = np.cumsum([block.start.size for block in blocks.values()])
-        self._slices = {
-            name: slice(end - blocks[name].start.size, end) for name, end in zip(blocks, ends, strict=True)
-        }
+    def __init__(self, starts: Arrays) -> None:
+        self._shapes = {name: start.shape for name, start in starts.items()}
+        ends = np.cumsum([start.size for start in starts.values()])
+        self.slices = {name: slice(end - starts[name].size, end) for name, end in zip(starts, ends, strict=True)}
         self.size = int(ends[-1])
 
     def split(self, vectors: np.ndarray) -> Arrays:
         """Views of each block in a vector, or in each row of a matrix."""
         leading = vectors.shape[:-1]
         return {
-            name: vectors[..., self._slices[name]].reshape(*leading, *shape)
+            name: vectors[..., self.slices[name]].reshape(*leading, *shape)
             for name, shape in self._shapes.items()
         }
 

@@ -1,92 +1,79 @@
-"""Turning an estimate in standardised units into a fit in the scan's own."""
+"""The fields that every fit has, whichever model and recipe made it."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
-from meginv.estimation.batches import count_samples
-from meginv.estimation.estimate import Estimate
 from meginv.estimation.parametrisation import System
-from meginv.estimation.riccati import symmetric
-from meginv.fitting.cautions import cautions, far_too_short
-from meginv.fitting.convention import conventional_factors, scale_states, settle_signs
-from meginv.fitting.ei_parametrisation import activation_size
-from meginv.fitting.quality import assess
+from meginv.fitting.cautions import failed_checks, far_too_short
 from meginv.fitting.settings import FitSettings
-from meginv.fitting.start import looks_even
-from meginv.fitting.supplied import Start
-from meginv.fitting.trust import connection_trust, visibility
-from meginv.fitting.units import Standardised
+from meginv.fitting.visibility import visibility
 from meginv.model.ei_network import split_populations
 from meginv.model.interface import Arrays
+from meginv.model.rhythm import angle_and_rate
 from meginv.provenance import software_versions
 from meginv.storage.fit import Fit
 from meginv.storage.scan import Scan
 
+_ROWS_AT_ONCE = 8192
 
-def assemble(
-    scans: Sequence[Scan],
-    units: Sequence[Standardised],
-    start: Start,
-    estimate: Estimate,
-    settings: FitSettings,
-) -> Fit:
-    scan, n, history = scans[0], len(scans[0].regions), estimate.history
-    n_samples = count_samples([part.segments for part in scans])
-    assessment = assess(estimate.system, estimate.states, units, scan.sfreq)
-    system = _in_sensor_units(estimate.system, units)
-    if start.user_unit is None:
-        system = settle_signs(system)
-        factors = conventional_factors(system)
-    else:
-        factors = np.full(2 * n, start.user_unit)
-    system = scale_states(system, factors)
 
-    visible, size = visibility([part.H for part in scans]), activation_size(estimate.system.params["s"][:n])
-    uncertainty, well_determined = Arrays(), Arrays()
-    if estimate.descent is not None:
-        trust = connection_trust(
-            estimate.descent, estimate.system.params["W"] * size, start.held["W"], visible
-        )
-        uncertainty = _halves(trust.sd * factors[:, None] / size)
-        well_determined = _halves(trust.well_determined & (not far_too_short(n_samples, n)))
+@dataclass(kw_only=True)
+class Result:
+    """A fitted model in the scans' units, with the scale of its states settled."""
 
-    quality = assessment.quality | {
-        "start": "earlier fit" if settings.start else "generic" if looks_even(units[0]) else "linear",
-        "stop_reason": estimate.stop_reason,
-        "n_iterations": len(history.loss),
-        "seconds_of_data": n_samples / scan.sfreq,
-    }
-    quality["warnings"] = cautions(quality, estimate.converged, n_samples, n)
-    checks = {
-        "heldout_iteration": np.array(history.heldout_iteration),
-        "heldout_loss": np.array(history.heldout_loss),
-    }
-    return Fit(
+    system: System
+    slope: np.ndarray
+    losses: list[float]
+    converged: bool
+    n_samples: float  # that were used, for fitting or for judging the fit
+    quality: dict[str, Any]
+    diagnostics: Arrays
+    delays: np.ndarray | None = None
+    per_scan: list[Arrays] = field(default_factory=list)
+    uncertainty: Arrays = field(default_factory=dict)
+    well_determined: Arrays = field(default_factory=dict)
+
+
+def halves(stacked: np.ndarray) -> Arrays:
+    return dict(zip(("Wp", "Wr"), np.split(stacked, 2), strict=True))
+
+
+def assemble(scans: Sequence[Scan], result: Result, settings: FitSettings) -> Fit:
+    scan, system = scans[0], result.system
+    frequency, damping = np.multiply(angle_and_rate(system.params, result.slope), scan.sfreq / (2 * np.pi))
+    enough = not far_too_short(result.n_samples, len(scan.regions))
+    fit = Fit(
         subject=scan.subject,
         scan="+".join(part.scan for part in scans),
         sfreq=scan.sfreq,
-        converged=estimate.converged,
+        converged=result.converged,
         params=split_populations(system.params),
         Q=system.Q,
         R=system.R[0],
         H=system.H[0],
         regions=scan.regions,
-        loss=np.array(history.loss),
+        loss=np.array(result.losses),
+        rhythm={"frequency": frequency, "damping": damping, "slope": result.slope},
+        delays=result.delays,
+        per_scan=result.per_scan,
         segment_lengths=np.diff(scan.segments).ravel(),
-        source_covariance=_source_covariance(scan, units[0]),
+        source_covariance=_source_covariance(scan),
         positions=scan.positions,
-        uncertainty=uncertainty,
-        visibility=dict.fromkeys(("Wp", "Wr"), visible),
-        well_determined=well_determined,
-        diagnostics=assessment.diagnostics | (checks if history.heldout_loss else {}),
+        uncertainty=result.uncertainty,
+        visibility=dict.fromkeys(("Wp", "Wr"), visibility([part.H for part in scans])),
+        well_determined={name: marks & enough for name, marks in result.well_determined.items()},
+        diagnostics=result.diagnostics,
         joint={
             f"{name}{k}": value[k]
             for name, value in (("H", system.H), ("R", system.R))
             for k in range(1, len(scans))
         },
         settings=settings.record(),
-        quality=quality,
+        quality=result.quality
+        | {"n_iterations": len(result.losses), "seconds_of_data": result.n_samples / scan.sfreq},
         provenance={
             "versions": software_versions(),
             "data": [part.fingerprint() for part in scans],
@@ -94,19 +81,15 @@ def assemble(
             "scan": scan.provenance,
         },
     )
+    fit.quality["warnings"] = list(failed_checks(fit).values())
+    return fit
 
 
-def _halves(stacked: np.ndarray) -> Arrays:
-    return dict(zip(("Wp", "Wr"), np.split(stacked, 2), strict=True))
-
-
-def _in_sensor_units(system: System, units: Sequence[Standardised]) -> System:
-    H = [part.colouring @ H for part, H in zip(units, system.H, strict=True)]
-    R = [symmetric(part.colouring @ R @ part.colouring.T) for part, R in zip(units, system.R, strict=True)]
-    return System(system.params, system.Q, H, R)
-
-
-def _source_covariance(scan: Scan, units: Standardised) -> np.ndarray:
-    m = len(scan.H)
-    to_sources = np.linalg.pinv(scan.H) @ units.colouring
-    return to_sources @ units.moments[:m, :m] @ to_sources.T
+def _source_covariance(scan: Scan) -> np.ndarray:
+    total, to_sources = np.zeros((len(scan.H),) * 2), np.linalg.pinv(scan.H)
+    for first, last in scan.segments:
+        mean = scan.y[first:last].mean(0, dtype=float)
+        for start in range(first, last, _ROWS_AT_ONCE):
+            rows = scan.y[start : min(start + _ROWS_AT_ONCE, last)] - mean
+            total += rows.T @ rows
+    return to_sources @ total @ to_sources.T / np.diff(scan.segments).sum()

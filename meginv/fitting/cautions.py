@@ -1,27 +1,104 @@
-"""What a user must be told before believing a fit."""
+"""What a user must be told before believing a fit. Every check reads only what the fit's file holds."""
 
 from typing import Any
 
+import numpy as np
+
+from meginv.storage.fit import Fit
+
 _SAMPLES_PER_REGION = 50  # below this the weights are almost all prior
+_SHORT_SECONDS = 0.3  # per region
+VAR_ORDERS = 2, 5, 10
+# Each limit lies beyond what fits of the model's own kind of data reach; docs/trust.md gives those figures.
+_POOR_EXCESS = 0.1
+_UNLIKE_DECIBELS, _UNLIKE_COVARIANCE = 3.0, 0.6
+_NEAR_EDGE = 1.1  # a factor on the frequency
+
+WORSE_THAN_PERSISTENCE = "predicts worse than repeating the last sample"
+PRIOR_BOUND = "rests mostly on its prior"
 
 
-def far_too_short(n_samples: int, n_regions: int) -> bool:
+def recorded_number(record: dict[str, Any], key: str) -> float | None:
+    """A finite number from one of a fit's records, which other programs may fill as they like."""
+    value = record.get(key)
+    return float(value) if isinstance(value, int | float) and np.isfinite(value) else None
+
+
+def far_too_short(n_samples: float, n_regions: int) -> bool:
     return n_samples < _SAMPLES_PER_REGION * n_regions
 
 
-def cautions(quality: dict[str, Any], converged: bool, n_samples: int, n_regions: int) -> list[str]:
-    found = []
-    if far_too_short(n_samples, n_regions):
-        found.append(
-            f"The recording is far too short: {n_samples} samples ({quality['seconds_of_data']:.3g} s) for "
-            f"{2 * n_regions**2} weights. Do not interpret them; a useful fit needs minutes of data."
+def excess_loss(quality: dict[str, Any]) -> float | None:
+    """The model's held-out loss less the best autoregression's. Below zero, the model is better."""
+    ours = recorded_number(quality, "heldout_loss")
+    theirs = [recorded_number(quality, f"var{order}_loss") for order in VAR_ORDERS]
+    known = [loss for loss in theirs if loss is not None]
+    return None if ours is None or not known else ours - min(known)
+
+
+def failed_checks(fit: Fit) -> dict[str, str]:
+    """For each, a phrase that follows "the fit ...", and the warning in full."""
+    return _of_the_data(fit) | _of_the_search(fit) | _of_the_dynamics(fit)
+
+
+def _of_the_data(fit: Fit) -> dict[str, str]:
+    failed, n = {}, len(fit.regions)
+    seconds, share = (recorded_number(fit.quality, key) for key in ("seconds_of_data", "share_from_data"))
+    if seconds is not None and far_too_short(n_samples := round(seconds * fit.sfreq), n):
+        failed["has far too little data"] = (
+            f"The recording is far too short: {n_samples} samples ({seconds:.3g} s) for "
+            f"{2 * n**2} weights. Do not interpret them; a useful fit needs minutes of data."
         )
-    if quality["heldout_r2"] < quality["persistence_r2"]:
-        found.append(
+    elif seconds is not None and fit.per_scan and seconds < _SHORT_SECONDS * n:
+        failed["has little data"] = (
+            f"The recording is short: {seconds:.3g} s for {n} regions. A useful fit needs minutes of data."
+        )
+    if share is not None and share < 0.5:
+        failed[PRIOR_BOUND] = (
+            "The weights rest mostly on their prior, even where the sensors see them. Do not read single "
+            "connections, or take a pattern that falls with distance for a finding."
+        )
+    return failed
+
+
+def _of_the_search(fit: Fit) -> dict[str, str]:
+    failed = {}
+    model, persistence = (recorded_number(fit.quality, key) for key in ("heldout_r2", "persistence_r2"))
+    if model is not None and persistence is not None and model < persistence:
+        failed[WORSE_THAN_PERSISTENCE] = (
             f"The model predicts held-out data worse than repeating the last sample "
-            f"(R² {quality['heldout_r2']:.4f} against {quality['persistence_r2']:.4f}). "
-            "Do not interpret its parameters."
+            f"(R² {model:.4f} against {persistence:.4f}). Do not interpret its parameters."
         )
-    if not converged:
-        found.append(f"The fit has not converged: {quality['stop_reason']}.")
-    return found
+    if not fit.converged:
+        reason = fit.quality.get("stop_reason") or "its parameters might still have changed"
+        failed["did not converge"] = f"The fit has not converged: {reason}."
+    if (excess := excess_loss(fit.quality)) is not None and excess > _POOR_EXCESS:
+        failed["is in a poor minimum"] = (
+            f"The fit stopped in a poor minimum, or the model does not suit these data: its held-out loss is "
+            f"{excess:.2f} above a linear autoregression's. Look for artefacts, or try a narrower --band."
+        )
+    return failed
+
+
+def _of_the_dynamics(fit: Fit) -> dict[str, str]:
+    failed = {}
+    if fit.quality.get("stable") is False:
+        failed["has unstable dynamics"] = (
+            "The fitted model has unstable dynamics: small disturbances grow until the activation saturates."
+        )
+    decibels, covariance = (recorded_number(fit.quality, key) or 0 for key in ("spectrum_error_db", "covariance_error"))
+    if decibels > _UNLIKE_DECIBELS or covariance > _UNLIKE_COVARIANCE:
+        failed["runs unlike the data"] = (
+            f"Running free, the model is unlike the data: its spectrum is {decibels:.1f} dB off, and its "
+            f"covariance {100 * covariance:.0f} %. Do not simulate from it, or interpret its dynamics."
+        )
+    if fit.per_scan and "frequency" in fit.rhythm:
+        edges = np.array([fields["band"] for fields in fit.per_scan])
+        low, high, frequency = edges.min(), edges.max(), fit.rhythm["frequency"]
+        if count := np.count_nonzero((frequency < _NEAR_EDGE * low) | (_NEAR_EDGE * frequency > high)):
+            failed["has rhythms at the edge of its band"] = (
+                f"The rhythm of {count} of {len(frequency)} regions lies at or beyond the edge of the usable "
+                f"band, {low:.3g} to {high:.3g} Hz, and may be the filter's doing. Do not interpret it; "
+                "use a wider band if the recording has one."
+            )
+    return failed

@@ -8,22 +8,16 @@ from threadpoolctl import threadpool_limits
 
 from meginv.errors import FitError, InputError
 from meginv.estimation.batches import count_samples
-from meginv.estimation.estimate import Estimate
-from meginv.estimation.fast_recipe import fit_fast
 from meginv.estimation.monitor import Monitor
 from meginv.estimation.riccati import FilterDiverged
-from meginv.estimation.threads import Mapper, thread_mapper, usable_cores
+from meginv.estimation.threads import thread_mapper, usable_cores
 from meginv.fitting.assembly import assemble
-from meginv.fitting.ei_parametrisation import EIParametrisation
+from meginv.fitting.choice import fit_best
+from meginv.fitting.plain.fit import fit_as_published
 from meginv.fitting.settings import FitSettings
-from meginv.fitting.start import looks_even
-from meginv.fitting.supplied import Start, check_compatible, make_start, pair_kinds
-from meginv.fitting.units import Standardised, standardise
-from meginv.model.ei_network import EINetwork
+from meginv.fitting.supplied import check_compatible
 from meginv.storage.fit import Fit
 from meginv.storage.scan import Scan
-
-_PAPER_LIMITS = {"decay": (1e-3, 1 - 1e-3), "s": (1e-3, np.inf)}  # keep tau above 1, and gains positive
 
 
 def fit_scan(
@@ -36,11 +30,12 @@ def fit_scan(
     distance_prior: bool = False,
     fixed: Sequence[str] = (),
     start: Fit | None = None,
+    band: tuple[float, float] | None = None,
 ) -> Fit:
     """`meginv fit` as a function. Several scans of one person are fitted jointly.
 
-    `mask[i, j]` is False where region j cannot act on region i. What the command would warn of is
-    raised as a UserWarning, and listed in the fit's `quality["warnings"]`.
+    `mask[i, j]` is False where region j cannot act on region i. `band` is in Hz. What the command would
+    warn of is raised as a UserWarning, and listed in the fit's `quality["warnings"]`.
     """
     settings = FitSettings(
         recipe=recipe,
@@ -50,6 +45,7 @@ def fit_scan(
         distance_prior=distance_prior,
         fixed=(fixed,) if isinstance(fixed, str) else tuple(fixed),
         start=start,
+        band=band,
     )
     fit = fit_scans([scan] if isinstance(scan, Scan) else scan, settings, threads=usable_cores())
     for warning in fit.quality["warnings"]:
@@ -69,11 +65,9 @@ def fit_scans(
     settings = settings or FitSettings()
     check_compatible(scans, settings)
     with threadpool_limits(1), thread_mapper(threads) as mapper:
-        units = [standardise(scan) for scan in scans]
-        start = make_start(scans, units, settings)
+        recipe = fit_as_published if settings.recipe == "paper" else fit_best
         try:
-            estimate = _estimate(scans[0], units, start, settings, monitor, mapper)
-            return assemble(scans, units, start, estimate, settings)
+            return assemble(scans, recipe(scans, settings, monitor or Monitor(), mapper), settings)
         except (FilterDiverged, np.linalg.LinAlgError) as error:
             remedy = (
                 "Hold fewer values fixed, or fit without an earlier fit to start from."
@@ -92,45 +86,5 @@ def settings_like(fit: Fit) -> FitSettings:
         seed=recorded.get("seed", 0),
         iterations=recorded.get("iterations"),
         distance_prior=bool(recorded.get("distance_prior")) and fit.positions is not None,
-    )
-
-
-def _estimate(
-    scan: Scan,
-    units: Sequence[Standardised],
-    start: Start,
-    settings: FitSettings,
-    monitor: Monitor | None,
-    mapper: Mapper,
-) -> Estimate:
-    data = [part.data for part in units]
-    if settings.recipe == "paper":
-        from meginv.estimation.paper_recipe import PaperSettings, fit_paper  # SciPy takes a while to load
-
-        recipe = PaperSettings(settings.iterations or PaperSettings.iterations)
-        with threadpool_limits(1):  # SciPy has brought its own BLAS
-            return fit_paper(
-                EINetwork,
-                start.system,
-                data,
-                recipe,
-                held=start.held,
-                limits=_PAPER_LIMITS,
-                seed=settings.seed,
-                monitor=monitor,
-                mapper=mapper,
-            )
-    mask = None if settings.mask is None else np.asarray(settings.mask, bool)
-    even = looks_even(units[0])
-    # Where the model describes the data badly, a sparse prior would mistake its errors for connections.
-    kinds = pair_kinds(scan, settings) if even or settings.distance_prior else None
-    parametrisation = EIParametrisation(start.system, start.held, mask, kinds, anchored=not even)
-    return fit_fast(
-        parametrisation,
-        data,
-        seed=settings.seed,
-        max_iterations=settings.iterations,
-        good_start=settings.start is not None or not even,
-        monitor=monitor,
-        mapper=mapper,
+        band=tuple(recorded["band"]) if recorded.get("band") else None,
     )

@@ -10,6 +10,7 @@ from meginv.errors import InputError
 from meginv.storage.fit import Fit
 
 RECIPES = ("fast", "paper")
+_OPEN_EDGE = 1e9  # stands for infinity, which JSON lacks
 FIXABLE = ("Wp", "Wr", "Jp", "Jr", "tau_p", "tau_r", "s", "c", "Q", "R")
 
 
@@ -22,6 +23,7 @@ class FitSettings:
     distance_prior: bool = False
     fixed: tuple[str, ...] = ()  # Q and R keep the scan's values; parameters keep those of `start`
     start: Fit | None = None
+    band: tuple[float, float] | None = None  # Hz, in place of the band that is found
 
     def __post_init__(self) -> None:
         if self.recipe not in RECIPES:
@@ -39,6 +41,11 @@ class FitSettings:
             raise InputError("The mask holds values other than 0 and 1. Give 1 where a connection may exist.")
         if self.distance_prior and self.recipe == "paper":
             raise InputError("The paper's recipe has no prior. Leave out the recipe or the distance prior.")
+        if self.band is not None:
+            if np.shape(self.band) != (2,) or not 0 <= self.band[0] < self.band[1]:
+                raise InputError(f"The band is {self.band}. Give a low edge in Hz, and then a higher one.")
+            if self.recipe == "paper":
+                raise InputError("The paper's recipe uses all frequencies. Leave out the recipe or the band.")
 
     def record(self) -> dict[str, Any]:
         """As JSON, with hashes in place of arrays. Equal records give equal fits of the same scan."""
@@ -51,6 +58,7 @@ class FitSettings:
             "distance_prior": self.distance_prior,
             "fixed": sorted(set(self.fixed)),
             "start": None if start is None else _hash(*start.params.values(), start.Q, start.R, start.H),
+            "band": None if self.band is None else [min(float(edge), _OPEN_EDGE) for edge in self.band],
         }
 
 

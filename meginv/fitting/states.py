@@ -10,15 +10,22 @@ from threadpoolctl import threadpool_limits
 from meginv.errors import FitError, InputError
 from meginv.estimation.kalman import extended_kalman
 from meginv.estimation.riccati import FilterDiverged
-from meginv.estimation.threads import thread_mapper
+from meginv.estimation.threads import Mapper, thread_mapper
+from meginv.fitting.full.likelihood.response import LinearNetwork
+from meginv.fitting.steady_states import SteadyEstimator
+from meginv.fitting.stored_model import fitted_scans
 from meginv.fitting.supplied import factor_between
 from meginv.model.ei_network import EINetwork, stack_populations
+from meginv.model.measurement import Measurement
 from meginv.storage import hdf5
+from meginv.storage.checks import checked_array
 from meginv.storage.fit import Fit
 from meginv.storage.scan import Scan
 
 _UNITS_APART = 100  # how far the data's steps may be from the size of the model's noise
 _INITIAL_VARIANCE = 10.0  # times Q: vague enough for the first samples to set the state
+
+_Estimator = Callable[[np.ndarray, np.ndarray, np.ndarray], None]  # from a segment, fills in both kinds of state
 
 
 @dataclass(frozen=True)
@@ -31,57 +38,70 @@ class States:
 
 
 def estimate_states(fit: Fit, scan: Scan, *, span: tuple[float, float] | None = None) -> States:
-    """Run the extended Kalman filter and smoother. `span` is in seconds from the first row of `y`."""
+    """Run the Kalman filter and smoother. `span` is in seconds from the first row of `y`."""
     return states_in_threads(fit, scan, span, threads=1, report=lambda share: None)
 
 
 def states_in_threads(
     fit: Fit, scan: Scan, span: tuple[float, float] | None, threads: int, report: Callable[[float], None]
 ) -> States:
-    H, R = _measurement(fit, scan)
-    segments = _segments_within(scan, span)
-    size = np.sqrt(np.diag(H @ fit.Q[: H.shape[1], : H.shape[1]] @ H.T + R))
+    measurement, segments = _measurement(fit, scan), _segments_within(scan, span)
+    H, R, n = measurement.H, measurement.R, len(fit.regions)
+    size = np.sqrt(np.diag(H @ fit.Q[:n, :n] @ H.T + R))
+    if measurement.background is not None:
+        size = np.hypot(size, np.linalg.norm(measurement.background.root, axis=1) / _UNITS_APART**0.5)
     steps = np.median(np.abs(np.diff(scan.y[slice(*segments[np.diff(segments).argmax()])], axis=0)) / size)
     if steps < 1 / _UNITS_APART or steps > _UNITS_APART:
         raise InputError("the scan is in other units than the fitted one. Convert `y`, or fit this scan.")
-    H, R = H / size[:, None], R / np.outer(size, size)
-    network = EINetwork(stack_populations(fit.params))
     ends = np.cumsum(np.diff(segments))
-    filtered, smoothed = np.empty((2, ends[-1], len(fit.Q)), np.float32)
-
-    def run(index: int) -> int:
-        y = scan.y[slice(*segments[index])] / size
-        done = extended_kalman(network, H, fit.Q, R, y, np.zeros(len(fit.Q)), _INITIAL_VARIANCE * fit.Q, True)
-        rows = slice(ends[index] - len(y), ends[index])
-        filtered[rows], smoothed[rows] = done.filtered, done.smoothed
-        return rows.stop
+    filtered, smoothed = np.empty((2, ends[-1], 2 * n), np.float32)
+    rows = [slice(end - length, end) for end, length in zip(ends, np.diff(segments).ravel(), strict=True)]
+    tasks = [(scan.y[slice(*bounds)], filtered[own], smoothed[own]) for bounds, own in zip(segments, rows, strict=True)]
 
     try:
         with threadpool_limits(1), thread_mapper(threads) as mapper:
-            for end in mapper(run, range(len(segments))):
+            run = _extended(fit, H / size[:, None], R / np.outer(size, size), size)
+            if measurement.background is not None:
+                run = _steady(fit, measurement, mapper)
+            for end, _ in zip(ends, mapper(lambda task: run(*task), tasks), strict=True):
                 report(end / ends[-1])
         if not np.isfinite(smoothed).all():
             raise FilterDiverged("the smoothed states overflowed")
-    except FilterDiverged as error:
+    except (FilterDiverged, np.linalg.LinAlgError) as error:
         raise FitError(f"this model cannot follow the scan: {error}. Fit the scan again.") from error
     return States(np.concatenate([np.arange(*bounds) for bounds in segments]), filtered, smoothed)
 
 
-def _measurement(fit: Fit, scan: Scan) -> tuple[np.ndarray, np.ndarray]:
-    """The fit's H and R for this scan: those of the same data, or else of the same lead field."""
+def _extended(fit: Fit, H: np.ndarray, R: np.ndarray, size: np.ndarray) -> _Estimator:
+    network, n_states = EINetwork(stack_populations(fit.params)), len(fit.Q)
+
+    def run(y: np.ndarray, filtered: np.ndarray, smoothed: np.ndarray) -> None:
+        y = (y - y.mean(0, dtype=float) if fit.per_scan else y) / size  # as the fit saw them
+        done = extended_kalman(network, H, fit.Q, R, y, np.zeros(n_states), _INITIAL_VARIANCE * fit.Q, True)
+        filtered[:], smoothed[:] = done.filtered, done.smoothed
+
+    return run
+
+
+def _steady(fit: Fit, measurement: Measurement, mapper: Mapper) -> _Estimator:
+    n, params = len(fit.regions), stack_populations(fit.params)
+    slope = checked_array("rhythm/slope", fit.rhythm.get("slope", params["s"]), (2 * n,))
+    network = LinearNetwork(params, slope, np.zeros((n, n)) if fit.delays is None else fit.delays)
+    return SteadyEstimator(network, fit.Q, measurement, mapper).estimate
+
+
+def _measurement(fit: Fit, scan: Scan) -> Measurement:
+    """How the fit sees this scan: as it saw the same data, or else of the same lead field."""
     if fit.regions != scan.regions or not np.isclose(fit.sfreq, scan.sfreq):
         raise InputError(
             "the fit has other regions, or another sampling rate. Give the scan that was fitted."
         )
-    pairs = [(fit.H, fit.R)] + [
-        (fit.joint[f"H{k}"], fit.joint[f"R{k}"]) for k in range(1, len(fit.joint) // 2 + 1)
-    ]
-    hashes, fingerprint = fit.provenance.get("data", []), scan.fingerprint()
+    fitted, hashes, fingerprint = fitted_scans(fit), fit.provenance.get("data", []), scan.fingerprint()
     if fingerprint in hashes:
-        pairs.insert(0, pairs[hashes.index(fingerprint)])
-    for H, R in pairs:
-        if factor_between(H, scan.H) is not None:
-            return H, R
+        fitted.insert(0, fitted[hashes.index(fingerprint)])
+    for candidate in fitted:
+        if factor_between(candidate.stated_H, scan.H) is not None:
+            return candidate.measurement
     raise InputError(
         "the fit was made with another lead field, so it cannot read this scan. Give the scan that was "
         "fitted, or fit this one with --start or --joint."

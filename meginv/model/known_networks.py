@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from meginv.errors import InputError
-from meginv.model.ei_network import EINetwork, stack_populations
+from meginv.model.delays import DelayedNetwork
+from meginv.model.ei_network import stack_populations
 from meginv.model.interface import Arrays
 
 REGIMES = ("saturating", "resonant")
@@ -76,7 +77,9 @@ def _resonant(long_range: np.ndarray, rng: np.random.Generator) -> Network:
     return Network(params, np.diag(rng.uniform(0.11, 0.14, 2 * n) ** 2))
 
 
-def simulate_states(params: Arrays, Q: np.ndarray, n_segments: int, n_times: int, seed: int) -> np.ndarray:
+def simulate_states(
+    params: Arrays, Q: np.ndarray, n_segments: int, n_times: int, seed: int, delays: np.ndarray | None = None
+) -> np.ndarray:
     """Run independent segments of the model, each after it has settled from a start at zero.
 
     Returns
@@ -85,16 +88,17 @@ def simulate_states(params: Arrays, Q: np.ndarray, n_segments: int, n_times: int
         Excitatory states first.
     """
     rng = np.random.default_rng(seed)
-    network, root = EINetwork(stack_populations(params)), covariance_root(Q)
+    stacked, root = stack_populations(params), covariance_root(Q)
+    network = DelayedNetwork(stacked, delays, n_segments)
     states = np.empty((n_segments, n_times, len(Q)))
     x = np.zeros((n_segments, len(Q)))
     with np.errstate(over="ignore", invalid="ignore"):  # reported below, with the cause
         for t in range(-_SETTLING_SAMPLES, n_times):
-            x = network.step(x)[0] + rng.standard_normal(x.shape) @ root.T
+            x = network.step(x) + rng.standard_normal(x.shape) @ root.T
             if t >= 0:
                 states[:, t] = x
     # tanh is bounded, so only the leak can make the states grow without limit.
-    if np.abs(network.decay).max() > 1 or not np.isfinite(states).all():
+    if np.abs(stacked["decay"]).max() > 1 or not np.isfinite(states).all():
         raise InputError(
             "The model's states grow without limit when it runs free, because a `tau` is below 1. "
             "Fit the scan again with the default recipe."

@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from meginv.analysis.results.flags import SCORES, cautions, recorded_number
+from meginv.analysis.results.flags import LOSSES, SCORES, cautions
 from meginv.analysis.results.free_run import N_STARTS, run_free
-from meginv.analysis.results.values import LOCAL, WEIGHTS, connection_values, region_values
+from meginv.analysis.results.values import LOCAL, RHYTHM, WEIGHTS, connection_values, region_values
 from meginv.errors import InputError
+from meginv.fitting.cautions import excess_loss, recorded_number
 from meginv.model.fixed_points import FixedPoint
 from meginv.pages import fit_figures
 from meginv.pages.cortex import cortex_figure
@@ -24,6 +25,8 @@ _CHECKS = {
     "covariance_error": "Relative error of the free-running covariance",
 }
 _SEEN = {"seen": "How well the sensors see each region, from 0 to 1"}
+_RHYTHM = RHYTHM | {f"{name}_sd": f"Uncertainty of the {name}. A 90 % interval is ± 1.645 times this" for name in RHYTHM}
+_OTHER_NUMBERS = "seconds_of_data", "seconds_dropped", "share_from_data", "conduction_speed"
 
 
 def report_fit(fit: Fit, path: str | Path) -> None:
@@ -41,14 +44,16 @@ def report_fit(fit: Fit, path: str | Path) -> None:
         "fit.html",
         fit=fit,
         cautions=messages,
-        numbers={key: recorded_number(fit.quality, key) for key in (*SCORES, *_CHECKS, "seconds_of_data")},
+        numbers={key: recorded_number(fit.quality, key) for key in (*SCORES, *_CHECKS, *_OTHER_NUMBERS)},
+        excess=excess_loss(fit.quality),
+        losses=_losses_above_best(fit),
+        seen=fit.per_scan[0] if fit.per_scan else None,
+        rhythm={name: regional[name] for name in RHYTHM if name in regional},
+        rhythm_pictures=[_region_picture(name, text, regional[name], fit) for name, text in _RHYTHM.items() if name in regional],
+        judged=[*fit_figures.spectrum_pictures(fit, run), *fit_figures.excess_pictures(fit)],
         scores=SCORES,
         checks={key: name for key, name in _CHECKS.items() if key in fit.quality},
-        prediction=[
-            *fit_figures.loss_pictures(fit),
-            *fit_figures.prediction_pictures(fit),
-            *fit_figures.spectrum_pictures(fit, run),
-        ],
+        prediction=[*fit_figures.loss_pictures(fit), *fit_figures.prediction_pictures(fit)],
         well_determined={
             name: float(marks[between].mean())
             for name in WEIGHTS
@@ -64,6 +69,12 @@ def report_fit(fit: Fit, path: str | Path) -> None:
         ],
         modes=[fit_figures.modes_picture(point, fit.sfreq) for point in points[:1]],
     )
+
+
+def _losses_above_best(fit: Fit) -> dict[str, float]:
+    losses = {name: recorded_number(fit.quality, key) for key, name in LOSSES.items()}
+    known = {name: loss for name, loss in losses.items() if loss is not None}
+    return {name: loss - min(known.values()) for name, loss in known.items()}
 
 
 def _weight_pictures(values: dict[str, np.ndarray], regions: tuple[str, ...]) -> list[Picture]:
@@ -83,14 +94,14 @@ def _weight_pictures(values: dict[str, np.ndarray], regions: tuple[str, ...]) ->
 
 
 def _region_picture(name: str, meaning: str, values: np.ndarray, fit: Fit) -> Picture:
-    figure = cortex_figure(values, fit.regions, name)
+    figure = cortex_figure(values, fit.regions, label := f"{name} (Hz)" if name in _RHYTHM else name)
     if figure is None:
         figure, axes = new_axes(2.4)
         axes.plot(np.arange(len(values)) + 1, values, ".", color=BLUE)
-        axes.set(xlabel="Region, in the file's order", ylabel=name)
+        axes.set(xlabel="Region, in the file's order", ylabel=label)
         axes.ticklabel_format(useOffset=False)
         axes.locator_params("x", integer=True)
-    return embed(figure, name, f"{name}: {meaning[0].lower()}{meaning[1:]}.")
+    return embed(figure, name, f"{meaning}." if name in _RHYTHM else f"{name}: {meaning[0].lower()}{meaning[1:]}.")
 
 
 def _fixed_point_row(point: FixedPoint, sfreq: float) -> dict[str, Any]:

@@ -1,6 +1,8 @@
 """The figures of a fit's page that have time, frequency or iterations on an axis."""
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import LogLocator
 
 from meginv.analysis.results.free_run import FreeRun
 from meginv.errors import InputError
@@ -56,6 +58,7 @@ def prediction_pictures(fit: Fit) -> list[Picture]:
 
 def spectrum_pictures(fit: Fit, run: FreeRun | None) -> list[Picture]:
     caption = "Power of the data and of the model running free, summed over components."
+    caption += " Shaded frequencies were not used." * bool(fit.per_scan)
     if stored := _stored(fit, "frequencies", "data_spectrum", "model_spectrum"):
         frequencies, curves = stored[0], [(stored[1], "Data", "black"), (stored[2], "Model", ORANGE)]
     elif run:
@@ -67,10 +70,33 @@ def spectrum_pictures(fit: Fit, run: FreeRun | None) -> list[Picture]:
     shown = (frequencies > 0) & (frequencies < fit.sfreq / 2)
     for power, label, colour in curves:
         axes.plot(frequencies[shown], 10 * np.log10(power[shown].clip(1e-300)), color=colour, label=label)
-    axes.set(xlabel="Frequency (Hz)", ylabel="Power per Hz (dB, in the scan's units)", xscale="log")
-    axes.xaxis.set_major_formatter("{x:g}")
+    _frequency_axis(axes, fit, "Power per Hz (dB, in the scan's units)")
     axes.legend(frameon=False)
     return [embed(figure, "spectra", caption)]
+
+
+def excess_pictures(fit: Fit) -> list[Picture]:
+    if not (stored := _stored(fit, "band_frequencies", "loss_above_var")):
+        return []
+    figure, axes = new_axes()
+    axes.plot(*stored, color=ORANGE, marker=".")
+    axes.axhline(0, color=GREY, linestyle="--", linewidth=0.8)
+    _frequency_axis(axes, fit, "Loss above the best VAR")
+    caption = "The held-out cross-spectrum, by frequency. Below the line, the model beats the best autoregression."
+    return [embed(figure, "cross-spectrum", caption)]
+
+
+def _frequency_axis(axes: Axes, fit: Fit, label: str) -> None:
+    """Bands that were not used are shaded."""
+    axes.set(xlabel="Frequency (Hz)", ylabel=label, xscale="log")
+    axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    axes.xaxis.set_major_formatter("{x:g}")
+    axes.xaxis.set_minor_formatter("")
+    if fit.per_scan:
+        limits, (low, high) = axes.get_xlim(), fit.per_scan[0]["band"]
+        for edges in (limits[0], max(low, limits[0])), (min(high, limits[1]), limits[1]), *fit.per_scan[0]["band_gaps"]:
+            axes.axvspan(*edges, color=GREY, alpha=0.2, linewidth=0)
+        axes.set_xlim(limits)
 
 
 def modes_picture(point: FixedPoint, sfreq: float) -> Picture:

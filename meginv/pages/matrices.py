@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from meginv.analysis.results.networks import regions_by_network
+from meginv.meshes.networks import regions_by_network
 from meginv.pages.page import new_axes, number
 
 MISSING = "#bbbbbb"

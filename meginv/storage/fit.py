@@ -6,12 +6,15 @@ from typing import Any
 
 import numpy as np
 
+from meginv.errors import InputError
 from meginv.storage import hdf5
 from meginv.storage.checks import checked_array
+from meginv.storage.per_scan import checked_per_scan
 
 _RECORDS = ("settings", "quality", "provenance")
-_OPTIONAL_ARRAYS = ("segment_lengths", "source_covariance", "positions")
-_GROUPS = ("uncertainty", "visibility", "well_determined", "diagnostics", "joint")
+_OPTIONAL_ARRAYS = ("segment_lengths", "source_covariance", "positions", "delays")
+_MOST_DELAY = 1.0  # seconds; no tract is nearly so slow, and a simulation would have to remember it all
+_GROUPS = ("rhythm", "uncertainty", "visibility", "well_determined", "diagnostics", "joint")
 
 
 def parameter_shapes(n_regions: int) -> dict[str, tuple[int, ...]]:
@@ -37,6 +40,9 @@ class Fit:
     segment_lengths: np.ndarray | None = None
     source_covariance: np.ndarray | None = None
     positions: np.ndarray | None = None
+    rhythm: dict[str, np.ndarray] = field(default_factory=dict)
+    delays: np.ndarray | None = None
+    per_scan: list[dict[str, np.ndarray]] = field(default_factory=list)
     uncertainty: dict[str, np.ndarray] = field(default_factory=dict)
     visibility: dict[str, np.ndarray] = field(default_factory=dict)
     well_determined: dict[str, np.ndarray] = field(default_factory=dict)
@@ -60,11 +66,24 @@ class Fit:
         for group in _GROUPS:
             for name, value in getattr(self, group).items():
                 checked_array(f"{group}/{name}", value, (None,) * np.ndim(value))
+        for name in {"frequency", "damping"} & set(self.rhythm):
+            checked_array(f"rhythm/{name}", self.rhythm[name], (n_regions,))
+        if self.delays is not None:
+            self.delays = checked_array("delays", self.delays, (n_regions, n_regions))
+            if self.delays.min() < 0 or self.delays.max() > _MOST_DELAY * max(self.sfreq, 100):
+                raise InputError("`delays` must be in samples, from 0 to a second's worth. Make the fit again.")
+        if self.per_scan:
+            heads = [self.H, *(self.joint[name] for k in range(len(self.joint)) if (name := f"H{k}") in self.joint)]
+            if len(heads) != len(self.per_scan):
+                raise InputError("`per_scan` and `joint` hold different numbers of scans. Make the fit again.")
+            self.per_scan = [checked_per_scan(k, self.per_scan[k], H.shape) for k, H in enumerate(heads)]
 
 
 def write_fit(fit: Fit, path: str | Path) -> None:
     """Write a fit file, whole or not at all."""
-    with hdf5.creating(Path(path), "fit") as file:
+    # A reader of version 1 would take these fields for optional, and simulate the wrong model.
+    version = 2 if fit.per_scan or fit.delays is not None else 1
+    with hdf5.creating(Path(path), "fit", version) as file:
         file.attrs.update(
             subject=fit.subject, scan=fit.scan, sfreq=float(fit.sfreq), converged=bool(fit.converged)
         )
@@ -80,6 +99,9 @@ def write_fit(fit: Fit, path: str | Path) -> None:
         for group in _GROUPS:
             for name, value in getattr(fit, group).items():
                 file[f"{group}/{name}"] = value
+        for k, fields in enumerate(fit.per_scan):
+            for name, value in fields.items():
+                file[f"per_scan/{k}/{name}"] = value
 
 
 def read_fit(path: str | Path) -> Fit:
@@ -90,6 +112,8 @@ def read_fit(path: str | Path) -> Fit:
         fields |= {name: file[name][()] for name in _OPTIONAL_ARRAYS if name in file}
         fields |= {name: {key: value[()] for key, value in file.get(name, {}).items()} for name in _GROUPS}
         fields |= {name: hdf5.read_json(file, name) for name in _RECORDS}
+        groups = (file[f"per_scan/{k}"] for k in range(len(file.get("per_scan", ()))))
+        fields["per_scan"] = [{key: value[()] for key, value in group.items()} for group in groups]
         return Fit(
             subject=hdf5.text(file.attrs["subject"]),
             scan=hdf5.text(file.attrs["scan"]),

@@ -13,17 +13,17 @@ import numpy as np
 from meginv.errors import InputError
 from meginv.storage.atomic import write_whole
 
-FORMAT_VERSION = 1
+_NEWEST_VERSION = {"scan": 1, "fit": 2}
 _MADE_BY = {"scan": "meginv preprocess", "fit": "meginv fit"}
 
 
 @contextmanager
-def creating(path: Path, kind: str) -> Iterator[h5py.File]:
+def creating(path: Path, kind: str, version: int = 1) -> Iterator[h5py.File]:
     """Yield a new scan or fit file, which reaches `path` only once it is complete."""
     # Built in memory: HDF5 itself copes badly with a disk that fills up under it.
     buffer = io.BytesIO()
     with h5py.File(buffer, "w") as file:
-        file.attrs.update(format=f"meginv-{kind}", format_version=FORMAT_VERSION)
+        file.attrs.update(format=f"meginv-{kind}", format_version=version)
         yield file
     write_whole(path, buffer.getbuffer())
 
@@ -56,9 +56,9 @@ def _check_format(file: h5py.File, kind: str) -> None:
         what = f"a {found} file" if found else "an HDF5 file with no `format` attribute"
         raise InputError(f"this is {what}, not a {kind} file. Give a file written by `{_MADE_BY[kind]}`.")
     version = int(number(file.attrs["format_version"]))
-    if version != FORMAT_VERSION:
+    if not 1 <= version <= _NEWEST_VERSION[kind]:
         raise InputError(
-            f"it has format version {version}, and this meginv reads version {FORMAT_VERSION}. "
+            f"it has format version {version}, and this meginv reads up to version {_NEWEST_VERSION[kind]}. "
             "Upgrade meginv."
         )
 

@@ -6,18 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from meginv.analysis.results.flags import (
-    SCORES,
-    data_notices,
-    fitter_warnings,
-    quality_flags,
-    recorded_number,
-    scan_provenance,
-)
+from meginv.analysis.results.flags import SCORES, data_notices, other_warnings, scan_provenance
 from meginv.analysis.results.values import WEIGHTS, local_parameters, weights_hash
+from meginv.fitting.cautions import excess_loss, failed_checks, recorded_number
 from meginv.storage.fit import Fit, read_fit
 
 BASELINE = "source_covariance"
+METHODS = {
+    "full": "the full model",
+    "plain": "the plain model",
+    "paper": "the paper's recipe",
+    "version 1": "the default of format version 1",
+    "unknown": "a method that is not recorded",
+}
 
 
 @dataclass(kw_only=True, eq=False)
@@ -40,6 +41,8 @@ class Member:
     span: tuple[float, float] | None
     weights_hash: str
     settings: dict[str, Any]
+    method: str
+    band: tuple[float, float] | None
     version: str | None
     n_iterations: int
     measures: dict[str, Any]
@@ -79,13 +82,23 @@ def read_member(path: Path) -> Member:
         span=_span(scan_provenance(fit)),
         weights_hash=weights_hash(fit),
         settings=fit.settings,
+        method=_method(fit),
+        band=tuple(fit.per_scan[0]["band"].tolist()) if fit.per_scan else None,
         version=versions.get("meginv") if isinstance(versions, dict) else None,
         n_iterations=len(fit.loss),
         measures=_measures(fit),
-        flags=quality_flags(fit),
+        flags=list(failed_checks(fit)),
         notices=data_notices(fit),
-        warnings=fitter_warnings(fit),
+        warnings=other_warnings(fit),
     )
+
+
+def _method(fit: Fit) -> str:
+    """A key of `METHODS`."""
+    recipe, model = fit.settings.get("recipe"), fit.quality.get("model")
+    if recipe != "fast":
+        return "paper" if recipe == "paper" else "unknown"
+    return model if fit.per_scan and model in ("full", "plain") else "version 1"
 
 
 def _recording(record: dict[str, Any]) -> str | None:
@@ -107,5 +120,6 @@ def _measures(fit: Fit) -> dict[str, Any]:
         "rank": len(fit.H),
         "seconds": recorded_number(fit.quality, "seconds_of_data"),
         "converged": fit.converged,
+        "loss_above_var": excess_loss(fit.quality),
         **{key: recorded_number(fit.quality, key) for key in SCORES},
     }

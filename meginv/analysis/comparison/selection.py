@@ -9,9 +9,9 @@ from pathlib import Path
 import numpy as np
 
 from meginv.analysis.comparison.labels import apply_labels, read_labels, some
-from meginv.analysis.comparison.members import Member, read_member
-from meginv.analysis.results.flags import WORSE_THAN_PERSISTENCE
+from meginv.analysis.comparison.members import METHODS, Member, read_member
 from meginv.errors import InputError
+from meginv.fitting.cautions import PRIOR_BOUND, WORSE_THAN_PERSISTENCE
 from meginv.storage.hdf5 import find_files
 
 
@@ -128,11 +128,15 @@ def _cautions(members: list[Member]) -> list[str]:
             f"predict their data: {some(unscored)}."
         )
     cautions += [f"{member.path.name}: {text}" for member in members for text in member.warnings]
-    recipes = Counter(str(member.settings.get("recipe", "not recorded")) for member in members)
-    if len(recipes) > 1:
-        counts = ", ".join(f"{name}: {count}" for name, count in recipes.items())
+    for flag in dict.fromkeys(flag for member in members for flag in member.flags if flag != WORSE_THAN_PERSISTENCE):
+        names = [member.path.name for member in members if flag in member.flags]
+        alike = " A prior that fits share makes them alike, whoever they are of." * (flag == PRIOR_BOUND)
+        cautions.append(f"In {len(names)} of {len(members)} cases the fit {flag}: {some(names)}.{alike}")
+    if len(methods := Counter(METHODS[member.method] for member in members)) > 1:
+        counts = ", ".join(f"{name}: {count}" for name, count in methods.items())
         cautions.append(
-            f"The fits were made with different recipes ({counts}), which alone makes them differ."
+            f"The fits were made by different methods or recipes ({counts}), which alone makes them differ. "
+            "Compare only fits of one method."
         )
     elif differing := _differing_settings(members):
         cautions.append(

@@ -1,6 +1,7 @@
 """A comparison's summary in words, for the page and the terminal."""
 
 from collections import Counter
+from collections.abc import Sequence
 from typing import Any
 
 from meginv.analysis.comparison.icc import FORM
@@ -9,6 +10,7 @@ from meginv.analysis.comparison.null_verdict import ALLOWANCE
 from meginv.analysis.comparison.similarity import N_PERMUTATIONS, N_RESAMPLES
 from meginv.analysis.results.flags import TEMPLATE
 from meginv.analysis.results.values import WEIGHTS
+from meginv.fitting.cautions import PRIOR_BOUND
 
 NULL_LIMITS = (
     "The control knows only the lead field in the fit files. It cannot reproduce errors in that lead field, "
@@ -18,6 +20,15 @@ NULL_LIMITS = (
     "Its networks are built from the fits, so they resemble the brains only as far as the fits do.",
     "Reliability is not accuracy: a weight can be the same in every scan and still be wrong.",
 )
+_MODELS = {
+    "full": "included background activity with its own cross-spectrum, sensor noise, uneven drive and an "
+    "error in the lead field, and conduction delays where the regions' positions were known. It was started "
+    "by fitting the cross-spectrum of its linearisation. The weights had a sparse, positive prior, which "
+    "depended on any anatomy that was known and whose strength was learned from each scan; we report their "
+    "posterior means.",
+    "plain": "had white process and sensor noise and no background, since the data showed saturation and "
+    "this predicted held-out data best. The weights had a prior that was learned from each scan.",
+}
 
 
 def counted(n: int, noun: str) -> str:
@@ -159,8 +170,8 @@ def _null_method(null: dict[str, Any]) -> str:
     )
 
 
-def _span(values: list[float]) -> str:
-    low, high = f"{min(values):.4g}", f"{max(values):.4g}"
+def _span(values: Sequence[float], digits: int = 4) -> str:
+    low, high = f"{min(values):.{digits}g}", f"{max(values):.{digits}g}"
     return low if low == high else f"{low} to {high}"
 
 
@@ -174,6 +185,19 @@ def _fitting(members: list[Member]) -> list[str]:
         return f"by backpropagation through an extended Kalman filter{program} ({settings})"
 
     kinds = Counter(map(described, members))
+    sentences = [f"{counted(n, 'model')} {'was' if n == 1 else 'were'} fitted {how}." for how, n in kinds.items()]
     if len(kinds) > 3:
-        return ["The settings varied between fits, and are recorded in each fit file."]
-    return [f"{counted(n, 'model')} {'was' if n == 1 else 'were'} fitted {how}." for how, n in kinds.items()]
+        sentences = ["The settings varied between fits, and are recorded in each fit file."]
+    if bands := [member.band for member in members if member.band]:
+        low, high = (_span(edges, 3) for edges in zip(*bands, strict=True))
+        sentences.append(
+            f"Only frequencies that no filter had emptied were used, from {low} Hz up to {high} Hz, less any "
+            "mains noise. Stretches with bursts were left out."
+        )
+    counts = Counter(member.method for member in members)
+    for method in (method for method in _MODELS if method in counts):
+        which = "The model" if len(counts) == 1 else f"In {counted(counts[method], 'fit')}, the model"
+        sentences.append(f"{which} {_MODELS[method]}")
+    if n_bound := sum(PRIOR_BOUND in member.flags for member in members):
+        sentences.append(f"In {counted(n_bound, 'fit')}, the weights between regions rested mostly on their prior.")
+    return sentences

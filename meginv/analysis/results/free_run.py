@@ -30,7 +30,7 @@ class FreeRun:
 
 def run_free(fit: Fit) -> FreeRun:
     """Simulate the model, and look for fixed points from its mean state, from zero and from where it went."""
-    states = simulate_states(fit.params, fit.Q, _N_RUNS, _N_SAMPLES, seed=0)
+    states = simulate_states(fit.params, fit.Q, _N_RUNS, _N_SAMPLES, seed=0, delays=fit.delays)
     signal = states[..., : len(fit.regions)] @ fit.H.T
     frequencies, power = welch(signal, fit.sfreq, nperseg=np.clip(round(fit.sfreq), 64, _N_SAMPLES), axis=1)
     spectrum = power.mean(0).sum(1) + 2 * np.trace(fit.R) / fit.sfreq

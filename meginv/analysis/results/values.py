@@ -4,11 +4,16 @@ import hashlib
 
 import numpy as np
 
+from meginv.fitting.stored_model import fitted_scans
 from meginv.model.interface import Arrays
 from meginv.storage.checks import checked_array
 from meginv.storage.fit import Fit
 
 WEIGHTS = ("Wp", "Wr")
+RHYTHM = {
+    "frequency": "Frequency of each region's own rhythm, in Hz",
+    "damping": "Damping of that rhythm, in Hz: half the width of its peak, so lower is sharper",
+}
 LOCAL = {
     "Wp_self": "Excitation of a region's excitatory population by itself",
     "Wr_self": "Excitation of a region's inhibitory population by its own excitatory one",
@@ -40,7 +45,7 @@ def local_parameters(params: Arrays) -> Arrays:
 
 
 def region_values(fit: Fit) -> Arrays:
-    """The local parameters, each region's summed weights from and to the others, and how well it is seen.
+    """The local parameters, each region's summed weights, how well it is seen, and any rhythm.
 
     `seen` is the diagonal of the projector on the rows of H: 1 where the sensors determine a region's
     activity by themselves, 0 where they are blind to it.
@@ -49,7 +54,13 @@ def region_values(fit: Fit) -> Arrays:
     for name in WEIGHTS:
         between = fit.params[name] - np.diag(values[f"{name}_self"])
         values |= {f"{name}_in": between.sum(1), f"{name}_out": between.sum(0)}
-    return values | {"seen": np.diag(np.linalg.pinv(fit.H) @ fit.H)}
+    H = fitted_scans(fit)[0].stated_H
+    values["seen"] = np.diag(np.linalg.pinv(H) @ H)
+    for name in (name for name in RHYTHM if name in fit.rhythm):
+        values[name] = fit.rhythm[name]
+        if name in fit.uncertainty:
+            values[f"{name}_sd"] = checked_array(f"uncertainty/{name}", fit.uncertainty[name], values[name].shape)
+    return values
 
 
 def connection_values(fit: Fit) -> Arrays:

@@ -4,10 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from meginv.analysis.results.flags import quality_flags, scan_provenance
+from meginv.analysis.results.flags import scan_provenance
 from meginv.analysis.results.values import weights_hash
 from meginv.analysis.simulation.scan import simulate_scan
 from meginv.errors import InputError
+from meginv.fitting.cautions import failed_checks
+from meginv.fitting.stored_model import fitted_scans
 from meginv.provenance import software_versions
 from meginv.storage.checks import checked_array
 from meginv.storage.fit import Fit
@@ -28,7 +30,7 @@ def stored_lengths(fit: Fit) -> list[int] | None:
 
 
 def simulate_fit(fit: Fit, seconds: float | None = None, seed: int = 0) -> Scan:
-    """New data from a fit's network, noise and H, in the units of the data that it was fitted to.
+    """New data from a fit's network and all that surrounds it, in the units of the fitted data.
 
     Without `seconds`, the segments are as long as those of the fitted data, or last 300 s in all if the
     fit does not record them. The subject gets the ending "-simulated", so that a fit of the result
@@ -43,6 +45,7 @@ def simulate_fit(fit: Fit, seconds: float | None = None, seed: int = 0) -> Scan:
         raise InputError(
             f"{seconds:g} seconds cannot be simulated. Give a length from {1 / fit.sfreq:g} to {longest:.0f}."
         )
+    first = fitted_scans(fit)[0]
     scan = simulate_scan(
         fit.params,
         fit.Q,
@@ -56,13 +59,15 @@ def simulate_fit(fit: Fit, seconds: float | None = None, seed: int = 0) -> Scan:
         subject=f"{fit.subject}-simulated",
         scan=f"{fit.scan}-seed{seed}",
         regions=fit.regions,
+        delays=fit.delays,
+        surroundings=first.measurement,
     )
     provenance = {
         "simulated": True,
         "seed": seed,
-        "simulated_from": {"subject": fit.subject, "scan": fit.scan, "flags": quality_flags(fit)},
+        "simulated_from": {"subject": fit.subject, "scan": fit.scan, "flags": list(failed_checks(fit))},
         "versions": software_versions(),
     }
     if anatomy := scan_provenance(fit).get("anatomy"):
         provenance["anatomy"] = anatomy
-    return replace(scan, positions=fit.positions, provenance=provenance)
+    return replace(scan, positions=fit.positions, **first.stated_filters(fit.sfreq), provenance=provenance)

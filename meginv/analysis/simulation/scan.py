@@ -1,11 +1,13 @@
 """Scans whose network is known."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from meginv.model.interface import Arrays
-from meginv.model.known_networks import covariance_root, simulate_states
+from meginv.model.known_networks import simulate_states
+from meginv.model.measurement import Measurement
 from meginv.storage.scan import Scan
 
 _SEGMENT_SAMPLES = 1000
@@ -33,12 +35,15 @@ def simulate_scan(
     subject: str = "simulated",
     scan: str = "1",
     regions: Sequence[str] | None = None,
+    delays: np.ndarray | None = None,
+    surroundings: Measurement | None = None,
 ) -> Scan:
     """Measure a network's excitatory states through H, with noise of covariance R.
 
     By default H is random with three rows for every four regions, the noise is white at 3 % of the
     signal's amplitude, and the data come in segments of 1,000 samples. `segment_lengths` overrides
-    `seconds`. The scan holds no trace of the network, not even Q.
+    `seconds`. The scan holds no trace of the network, not even Q. Of `surroundings`, the background,
+    loudness and filter are used.
     """
     n = len(Q) // 2
     if H is None:
@@ -47,14 +52,13 @@ def simulate_scan(
         n_whole, rest = divmod(round(seconds * sfreq), _SEGMENT_SAMPLES)
         segment_lengths = [_SEGMENT_SAMPLES] * n_whole + [rest] * (rest > 0)
     rng = np.random.default_rng([seed, 2])
-    pieces = []
-    for lengths in _batches(segment_lengths):
-        states = simulate_states(params, Q, len(lengths), max(lengths), int(rng.integers(2**63)))
+    pieces, extra = [], 2 * surroundings.margin if surroundings else 0
+    for lengths in _batches([length + extra for length in segment_lengths]):
+        states = simulate_states(params, Q, len(lengths), max(lengths), int(rng.integers(2**63)), delays)
         pieces += [segment[:length, :n] @ H.T for segment, length in zip(states, lengths, strict=True)]
-    y = np.concatenate(pieces)
     if R is None:
-        R = 0.03**2 * y.var(0).mean() * np.eye(len(H))
-    y += rng.standard_normal(y.shape) @ covariance_root(R).T
+        R = 0.03**2 * np.concatenate(pieces).var(0).mean() * np.eye(len(H))
+    y = (replace(surroundings, H=H, R=R) if surroundings else Measurement(H, R)).measure(pieces, rng)
     stops = np.cumsum(segment_lengths)
     return Scan(
         subject=subject,

@@ -4,10 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from meginv.analysis.results.flags import recorded_number
 from meginv.analysis.results.values import WEIGHTS, connection_values, weights_hash
 from meginv.analysis.simulation.from_fit import stored_lengths
 from meginv.analysis.simulation.scan import simulate_scan
+from meginv.fitting.cautions import recorded_number
+from meginv.fitting.stored_model import fitted_scans
 from meginv.model.interface import Arrays
 from meginv.model.known_networks import Network, simulate_states
 from meginv.storage.fit import Fit
@@ -50,17 +51,17 @@ def _with_hidden_strength(fit: Fit, allowed: np.ndarray, rng: np.random.Generato
     """
     values = connection_values(fit)
     errors = {name: values.get(f"{name}_sd", 0) * rng.standard_normal(allowed.shape) for name in WEIGHTS}
-    largest = _MOST_GROWTH * _size(_activity(fit.params, fit.Q))
+    largest = _MOST_GROWTH * _size(_activity(fit.params, fit.Q, fit.delays))
     for share in _SHARES_OF_A_DRAW:
         params = fit.params | {name: values[name] + share * errors[name] * allowed for name in WEIGHTS}
-        if _size(_activity(params, fit.Q)) <= largest:
+        if _size(_activity(params, fit.Q, fit.delays)) <= largest:
             return params
     return fit.params
 
 
-def _activity(params: Arrays, Q: np.ndarray) -> np.ndarray:
+def _activity(params: Arrays, Q: np.ndarray, delays: np.ndarray | None) -> np.ndarray:
     """A sample of the excitatory states, shape (n_samples, n_regions)."""
-    return simulate_states(params, Q, 4, 1000, seed=0).reshape(-1, len(Q))[:, : len(Q) // 2]
+    return simulate_states(params, Q, 4, 1000, seed=0, delays=delays).reshape(-1, len(Q))[:, : len(Q) // 2]
 
 
 def _size(samples: np.ndarray) -> float:
@@ -68,20 +69,17 @@ def _size(samples: np.ndarray) -> float:
 
 
 def unrelated_scans(fit: Fit, draw: int) -> list[Scan]:
-    """One unrelated network, measured with the H, R and length of each scan that the fit was made from."""
+    """One unrelated network, measured with the H, surroundings and length of each scan that the fit was made from."""
     rng = np.random.default_rng([draw, int(weights_hash(fit), 16)])
     params, Q = unrelated_network(fit, rng)
-    first = np.array(stored_lengths(fit))
-    heads = [(fit.H, fit.R, first)]
-    # Of a joint fit's further scans, only the total length is stored.
-    n_further = sum(name.startswith("H") for name in fit.joint)
+    first, heads = np.array(stored_lengths(fit)), fitted_scans(fit)
+    # Of a joint fit's further scans, format version 1 stores only the total length.
     n_samples = (recorded_number(fit.quality, "seconds_of_data") or 0) * fit.sfreq
-    for k in range(1, n_further + 1):
-        share = (n_samples / first.sum() - 1) / n_further
-        heads.append((fit.joint[f"H{k}"], fit.joint[f"R{k}"], np.rint(share * first).astype(int).clip(1)))
+    further = np.rint((n_samples / first.sum() - 1) / max(len(heads) - 1, 1) * first).astype(int).clip(1)
+    all_lengths = [head.fields.get("segment_lengths", further if k else first) for k, head in enumerate(heads)]
     noise_was_given = "Q" in fit.settings.get("fixed", ()) or fit.settings.get("recipe") == "paper"
     # H is known only up to a factor. This one leaves the signal as far above the noise as it was.
-    before, after = _activity(fit.params, fit.Q), _activity(params, Q)
+    before, after = _activity(fit.params, fit.Q, fit.delays), _activity(params, Q, fit.delays)
     return [
         replace(
             simulate_scan(
@@ -89,16 +87,19 @@ def unrelated_scans(fit: Fit, draw: int) -> list[Scan]:
                 Q,
                 seconds=0,
                 seed=int(rng.integers(2**63)),
-                H=H * _size(before @ H.T) / _size(after @ H.T),
-                R=R,
+                H=(H := head.measurement.H) * _size(before @ H.T) / _size(after @ H.T),
+                R=head.measurement.R,
                 sfreq=fit.sfreq,
                 segment_lengths=lengths.tolist(),
                 subject=f"{fit.subject}-null",
                 scan=f"{fit.scan}-draw{draw}",
                 regions=fit.regions,
+                delays=fit.delays,
+                surroundings=head.measurement,
             ),
             Q=Q if noise_was_given else None,
             positions=fit.positions,
+            **head.stated_filters(fit.sfreq),
         )
-        for H, R, lengths in heads
+        for head, lengths in zip(heads, all_lengths, strict=True)
     ]

@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from meginv.analysis.results.flags import quality_flags
 from meginv.errors import InputError
 from meginv.estimation.monitor import Monitor, Progress
+from meginv.fitting.cautions import excess_loss
 from meginv.fitting.scans_to_fit import fit_scans
 from meginv.fitting.settings import FitSettings
 from meginv.model.interface import Arrays
@@ -21,14 +21,12 @@ from meginv.workflows.cohort.display import duration
 from meginv.workflows.cohort.names import distinct_names, file_names
 from meginv.workflows.cohort.task import Context, Outcome, Target, Task
 
-_BASE_BYTES, _BYTES_PER_FILE_BYTE = 5e8, 5
-_UNSTABLE = "has unstable dynamics"
+_BASE_BYTES, _BYTES_PER_FILE_BYTE = 8e8, 8
 
 
 @dataclass(eq=False)
 class FitTask(Task):
     kind = "fit"
-    uses_scipy = False
 
     targets: tuple[Target, ...]
     settings: FitSettings
@@ -44,11 +42,10 @@ class FitTask(Task):
 
     def describe(self, result: Fit) -> dict[str, Any]:
         scores = {name: result.quality.get(name) for name in ("heldout_r2", "persistence_r2")}
-        return {"converged": result.converged, **scores}
+        return {"converged": result.converged, "loss_above_var": excess_loss(result.quality), **scores}
 
     def warnings(self, result: Fit) -> list[str]:
-        unstable = [f"The fitted model {_UNSTABLE}."] * (_UNSTABLE in quality_flags(result))
-        return [*result.quality.get("warnings", ()), *unstable]
+        return list(result.quality.get("warnings", ()))
 
 
 class _Forecast(Monitor):

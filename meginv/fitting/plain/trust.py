@@ -1,11 +1,12 @@
 """How far each connection can be believed."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from meginv.estimation.descent import Descent
+from meginv.estimation.parametrisation import Layout, Parametrisation
+from meginv.model.rhythm import angle_and_rate, mean_slope
 
 # The curvature misses the bias that comes from approximating the filter. These allowances for it were set on
 # simulated networks; docs/trust.md gives the coverage on others. Each is twice as large for Wr as for Wp.
@@ -13,6 +14,7 @@ _BIAS_OF_WEIGHT = 0.2  # share of the weight itself
 _BIAS_EVERYWHERE, _BIAS_IF_HIDDEN = 0.04, 1.5  # shares of the spread of all weights
 _SPARSE_WIDTH = 0.77  # a sparse posterior has long tails, so 90 % of it lies within fewer deviations
 _WELL_DETERMINED, _HEARD = 0.5, 2.0  # most error with and without the prior, in spreads of all weights
+_DRAWS = 64
 
 
 @dataclass
@@ -21,25 +23,12 @@ class Trust:
 
     sd: np.ndarray
     well_determined: np.ndarray
+    share_from_data: float | None  # of the variance of the visible part of Wp
 
 
-def visible_projector(H: Sequence[np.ndarray]) -> np.ndarray:
-    """Projects on the patterns of activity that the scans see at least as well as one sees its weakest."""
-    rows = np.vstack([part / np.linalg.norm(part, 2) for part in H])
-    _, values, directions = np.linalg.svd(rows, full_matrices=False)
-    weakest = min(1 / np.linalg.cond(part) for part in H)
-    seen = directions[values > max(0.999 * weakest, 1e-8)]
-    return seen.T @ seen
-
-
-def visibility(H: Sequence[np.ndarray]) -> np.ndarray:
-    """The share of each weight that survives in P W P, for that projector P."""
-    seen = np.diag(visible_projector(H)).clip(0, 1)
-    return np.outer(seen, seen)
-
-
-def connection_trust(descent: Descent, coupling: np.ndarray, held: np.ndarray, visible: np.ndarray) -> Trust:
+def connection_trust(descent: Descent, coupling: np.ndarray, held: np.ndarray, projector: np.ndarray) -> Trust:
     """In the units of the coupling block. `held` marks the weights that were not estimated."""
+    visible, share = np.outer(*2 * [np.diag(projector).clip(0, 1)]), None
     prior, posterior, n = descent.priors["coupling"], descent.posteriors["coupling"], len(visible)
     gaussian = posterior.variances()
     variances = gaussian.copy() if prior.variances is None else prior.variances.copy()
@@ -63,4 +52,19 @@ def connection_trust(descent: Descent, coupling: np.ndarray, held: np.ndarray, v
         total = weights[free].var() + variances[half][free].mean()
         heard = information[half] * total * _HEARD**2 > 1
         well_determined[half] = free & heard & (sd[half] ** 2 < _WELL_DETERMINED**2 * total)
-    return Trust(sd * ~held, well_determined)
+        if share is None:
+            departure = projector @ ((weights - weights[free].mean()) * free) @ projector
+            share = float(min(np.sum(departure**2) / (total * visible[free].sum() + 1e-300), 1))
+    return Trust(sd * ~held, well_determined, share)
+
+
+def rhythm_uncertainty(parametrisation: Parametrisation, descent: Descent, states: np.ndarray) -> np.ndarray:
+    """Rows for the angle and the rate of each region's loop, from draws of its local parameters."""
+    values = Layout({name: block.start for name, block in parametrisation.blocks.items()}).split(descent.vector)
+    sd = {name: np.sqrt(descent.posteriors[name].variances()) for name in ("local", "pooled")}
+    rng, draws = np.random.default_rng(0), []
+    for _ in range(_DRAWS):
+        drawn = {name: values[name] + sd[name] * rng.standard_normal(sd[name].shape) for name in sd}
+        params = parametrisation.system(values | drawn).params
+        draws.append(angle_and_rate(params, mean_slope(params, states)))
+    return np.hypot(np.std(draws, axis=0), _BIAS_OF_WEIGHT * np.abs(np.mean(draws, axis=0)))

@@ -8,11 +8,10 @@ from meginv.errors import InputError
 from meginv.estimation.autoregression import lagged, lagged_moments, least_squares
 from meginv.estimation.batches import Measurements, count_samples
 from meginv.estimation.windows import hold_out
+from meginv.fitting.evidence.pieces import MIN_SEGMENT, require_full_rank, require_samples
 from meginv.storage.scan import Scan
 
 BASELINE_ORDER = 5
-MIN_SAMPLES = 200
-_MIN_SEGMENT = 24
 _ROWS_AT_ONCE = 4096
 _HELD_OUT_SAMPLES = 8000  # wanted, between a twentieth and a tenth of the data
 
@@ -29,17 +28,18 @@ class Standardised:
     moments: np.ndarray  # of the training data, up to a lag of BASELINE_ORDER
 
 
-def standardise(scan: Scan) -> Standardised:
-    training, held_out = _split(scan)
+def standardise(scan: Scan, data: Measurements) -> Standardised:
+    """`data` are the scan's samples, or a cleaned copy of them."""
+    training, held_out = data.training, data.held_out
     m = len(scan.H)
-    sizes = np.maximum(scan.y.max(0), -scan.y.min(0)).astype(float)
+    sizes = np.maximum(data.y.max(0), -data.y.min(0)).astype(float)
     sizes[sizes == 0] = 1
     # Whitened twice: first by the data themselves, so that lagged moments are safe in single precision.
-    covariance = sum((scaled := rows / sizes).T @ scaled for rows in lagged(scan.y, training, 0))
+    covariance = sum((scaled := rows / sizes).T @ scaled for rows in lagged(data.y, training, 0))
     covariance = np.asarray(covariance) / count_samples([training])
-    _require_full_rank(covariance)
+    require_full_rank(covariance)
     first = np.linalg.cholesky(covariance)
-    y = _transform(scan.y, np.linalg.inv(first) / sizes, np.empty(scan.y.shape, np.float32))
+    y = _transform(data.y, np.linalg.inv(first) / sizes, np.empty(data.y.shape, np.float32))
     moments = lagged_moments(y, training, BASELINE_ORDER)
     # With few samples a regression leaves residuals that are far too small.
     residual = least_squares(moments, m, 2 if count_samples([training]) > 20 * m else 1)[1]
@@ -68,22 +68,8 @@ def _transform(y: np.ndarray, matrix: np.ndarray, out: np.ndarray) -> np.ndarray
     return out
 
 
-def _split(scan: Scan) -> tuple[np.ndarray, np.ndarray]:
-    segments = scan.segments[np.diff(scan.segments).ravel() >= _MIN_SEGMENT]
-    n_samples, needed = count_samples([segments]), max(MIN_SAMPLES, 3 * len(scan.H))
-    if n_samples < needed:
-        raise InputError(
-            f"too little data: {n_samples} samples in continuous stretches of {_MIN_SEGMENT} or more, where "
-            f"{needed} are the least that can be fitted. Use a longer recording; a good fit needs minutes."
-        )
+def as_recorded(scan: Scan) -> Measurements:
+    segments = scan.segments[np.diff(scan.segments).ravel() >= MIN_SEGMENT]
+    require_samples(n_samples := count_samples([segments]), len(scan.H))
     share = float(np.clip(_HELD_OUT_SAMPLES / n_samples, 0.05, 0.1))
-    return hold_out(segments, share, int(np.clip(n_samples / 40, 50, 500)))
-
-
-def _require_full_rank(covariance: np.ndarray) -> None:
-    sd = np.sqrt(np.diag(covariance))
-    if sd.min() == 0 or np.linalg.eigvalsh(covariance / np.outer(sd, sd))[0] < 1e-11:
-        raise InputError(
-            "a component of `y` is flat, or is a mixture of the others. "
-            "Remove it from `y`, `H` and `R`, or make the scan with `meginv preprocess`."
-        )
+    return Measurements(scan.y, *hold_out(segments, share, int(np.clip(n_samples / 40, 50, 500))))

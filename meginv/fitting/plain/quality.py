@@ -7,19 +7,21 @@ from typing import Any
 
 import numpy as np
 
-from meginv.estimation.autoregression import lagged, least_squares
+from meginv.estimation.autoregression import lagged_moments, least_squares
 from meginv.estimation.batches import warmup_for
 from meginv.estimation.parametrisation import System
 from meginv.estimation.riccati import FilterDiverged, SteadyState, steady_state
 from meginv.estimation.windows import gather
-from meginv.fitting.units import BASELINE_ORDER, Standardised
+from meginv.fitting.cautions import VAR_ORDERS
+from meginv.fitting.evidence.autoregressions import Autoregression
+from meginv.fitting.one_step import one_step_scores
+from meginv.fitting.plain.units import BASELINE_ORDER, Standardised
 from meginv.model.ei_network import EINetwork
 from meginv.model.interface import Arrays, cast
 from meginv.model.known_networks import covariance_root
 
-_WHITENESS_LAGS = 5
 _FREE_RUNS, _SETTLING, _SPECTRUM_SAMPLES = 24, 200, 500
-_SHOWN_COMPONENTS = 3
+_RIVAL_SAMPLES = 400  # per component, for an autoregression whose moments are not at hand
 
 
 @dataclass
@@ -67,28 +69,31 @@ def _predict(
         z[:] = sample - x[:, :n] @ H.T
         x += z @ steady.gain.T
 
-    rows = np.vstack(list(lagged(y, held_out, BASELINE_ORDER, warmup))).astype(float)
-    now, past = rows[:, :m], rows[:, m:]
-    errors = {"heldout_r2": innovations[windows.scored > 0], "persistence_r2": now - past[:, :m]}
-    for order in 1, BASELINE_ORDER:
-        errors[f"var{order}_r2"] = now - past[:, : order * m] @ least_squares(scan.moments, m, order)[0]
-    total = np.sum(((now - now.mean(0)) @ scan.colouring.T) ** 2)
-    quality = {name: 1 - np.sum((error @ scan.colouring.T) ** 2) / total for name, error in errors.items()}
+    data, scored = windows.y.swapaxes(0, 1), windows.scored.T > 0
+    rivals = {order: _autoregression(scan, order) for order in {1, BASELINE_ORDER, *VAR_ORDERS}}
+    errors = {"heldout_r2": innovations.swapaxes(0, 1), "persistence_r2": np.diff(data, axis=1, prepend=0)}
+    errors |= {f"var{order}_r2": rivals[order].errors(data) for order in (1, BASELINE_ORDER)}
+    noise = np.linalg.inv(steady.precision)
+    quality, diagnostics = one_step_scores(data, errors, scored, noise, scan.colouring)
+    quality["heldout_loss"] = _loss(errors["heldout_r2"][scored], noise)
+    for order in VAR_ORDERS:
+        quality[f"var{order}_loss"] = _loss(rivals[order].errors(data)[scored], rivals[order].noise)
+    return Assessment(quality, diagnostics)
 
-    white = innovations @ np.linalg.cholesky(steady.precision) * windows.scored[..., None]
-    lags = range(1, _WHITENESS_LAGS + 1)
-    correlations = [np.einsum("tbi,tbi->i", white[lag:], white[:-lag]) for lag in lags] / (white**2).sum(
-        (0, 1)
-    )
-    quality["innovation_autocorrelation"] = np.sqrt(np.mean(correlations**2))
-    quality["innovation_autocorrelation_if_white"] = windows.n_scored**-0.5
 
-    longest = np.diff(held_out).argmax()
-    shown, to_user = windows.scored[:, longest] > 0, scan.colouring[:_SHOWN_COMPONENTS].T
-    data = windows.y[shown, longest] @ to_user
-    return Assessment(
-        quality, {"heldout_data": data, "heldout_prediction": data - innovations[shown, longest] @ to_user}
-    )
+def _autoregression(scan: Standardised, order: int) -> Autoregression:
+    moments, m, segments = scan.moments, len(scan.H), scan.data.training
+    if order > BASELINE_ORDER:
+        step = max(1, int(np.diff(segments).sum() / (_RIVAL_SAMPLES * m)))
+        moments = lagged_moments(scan.data.y, segments[::step], order)
+    coefficients, noise = least_squares(moments, m, order)
+    values, vectors = np.linalg.eigh(noise)  # with few samples the regression leaves none
+    return Autoregression(coefficients.reshape(order, m, m).mT, vectors * values.clip(1e-6) @ vectors.T)
+
+
+def _loss(errors: np.ndarray, noise: np.ndarray) -> float:
+    """Per component and sample, which is Whittle's loss per component and frequency."""
+    return float(np.vdot(errors @ np.linalg.inv(noise), errors) / len(errors) + np.linalg.slogdet(noise)[1]) / len(noise)
 
 
 def _run_free(system: System, scan: Standardised, sfreq: float) -> Assessment:

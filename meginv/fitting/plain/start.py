@@ -1,7 +1,7 @@
-"""Where a fit begins.
+"""Where a fit of the plain model begins: unconnected regions that ring as the data do.
 
-If the regions look equally and independently active, as in the model's own simulations, it begins from
-unconnected regions that ring as the data do. Recordings are seldom like that, and begin from a linear fit.
+The paper's recipe takes small steps and keeps the noise that it starts with. So where the regions do not look
+equally and independently active, as in recordings, it begins from a linear fit instead.
 """
 
 from collections.abc import Sequence
@@ -10,15 +10,15 @@ import numpy as np
 
 from meginv.estimation.parametrisation import System
 from meginv.estimation.riccati import symmetric
-from meginv.fitting.linear_start import linear_start
-from meginv.fitting.units import BASELINE_ORDER, Standardised
+from meginv.fitting.plain.linear_start import linear_start
+from meginv.fitting.plain.units import BASELINE_ORDER, Standardised
 
 _GAIN = 2.0
 _NOISE_SHARES = 0.002, 0.9  # the least and most of an innovation that starts as sensor noise
 _EVEN_ENOUGH = 20  # ratio of the variances of strong and weak patterns of activity
 
 
-def looks_even(scan: Standardised) -> bool:
+def _looks_even(scan: Standardised) -> bool:
     """Whether the regions look equally and independently active. The lag leaves out sensor noise."""
     m = len(scan.H)
     left, values, _ = np.linalg.svd(scan.H, full_matrices=False)
@@ -28,10 +28,15 @@ def looks_even(scan: Standardised) -> bool:
     return bool(high < _EVEN_ENOUGH * low)
 
 
-def generic_start(scans: Sequence[Standardised], masked: bool = False) -> System:
+def paper_start(scans: Sequence[Standardised], masked: bool) -> tuple[System, str]:
+    """Also returns its name."""
+    if _looks_even(scans[0]):
+        return ringing_start(scans), "generic"
+    return linear_start(scans, connected=not masked), "linear"
+
+
+def ringing_start(scans: Sequence[Standardised]) -> System:
     first = scans[0]
-    if not looks_even(first):
-        return linear_start(scans, connected=not masked)
     m, n = first.H.shape
     retained, angle = _ringing(first.moments, m)
     nodes, weights = np.polynomial.hermite_e.hermegauss(31)

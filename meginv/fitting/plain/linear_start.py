@@ -11,7 +11,7 @@ import numpy as np
 from meginv.estimation.autoregression import least_squares
 from meginv.estimation.batches import count_samples
 from meginv.estimation.parametrisation import System
-from meginv.fitting.units import Standardised
+from meginv.fitting.plain.units import Standardised
 
 _COUPLING_SPREAD = 10.0  # of the weights' prior, times the number of regions
 _GAIN, _QUIET = 0.1, 2.0  # tanh must stay linear to well within the noise, which is small in smooth data

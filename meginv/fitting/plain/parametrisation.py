@@ -11,7 +11,7 @@ import numpy as np
 
 from meginv.estimation.parametrisation import System
 from meginv.estimation.riccati import symmetric
-from meginv.fitting.ei_priors import coupling_block, local_block, mix_block, pooled_block
+from meginv.fitting.plain.priors import coupling_block, local_block, mix_block, pooled_block
 from meginv.model.ei_network import EINetwork
 from meginv.model.interface import Arrays, Model
 
@@ -34,8 +34,7 @@ class EIParametrisation:
     """Implements `Parametrisation`.
 
     `held` marks, for any of the network's parameters, the entries that keep their value in `start`.
-    It may also hold "Q" and "R". `mask` is False where two regions are not connected. For `anchored`,
-    see `ei_priors`.
+    It may also hold "Q" and "R". `mask` is False where two regions are not connected.
     """
 
     def __init__(
@@ -44,7 +43,6 @@ class EIParametrisation:
         held: Arrays,
         mask: np.ndarray | None,
         pair_kinds: np.ndarray | None,
-        anchored: bool = False,
     ) -> None:
         self.model: Model = EINetwork
         if mask is not None and "W" in held:
@@ -75,15 +73,15 @@ class EIParametrisation:
         coupling[self._diagonals] = 0
         means = local.mean(1)
         self.blocks = {
-            "coupling": coupling_block(coupling, start.H, mask, pair_kinds, anchored),
-            "local": local_block(local - means[:, None], anchored),
+            "coupling": coupling_block(coupling, start.H, mask, pair_kinds),
+            "local": local_block(local - means[:, None]),
             # Each recording adds the log size of its noise and its log gain; the inhibitory noise comes last.
             "pooled": pooled_block(means, 2 * len(start.R) + 1),
         }
         if "Q" not in held:
-            self.blocks |= {"mix_p": mix_block(n, anchored), "mix_r": mix_block(n, anchored)}
+            self.blocks |= {"mix_p": mix_block(n), "mix_r": mix_block(n)}
         if "R" not in held:
-            self.blocks |= {f"mix_R{k}": mix_block(len(R), anchored) for k, R in enumerate(start.R)}
+            self.blocks |= {f"mix_R{k}": mix_block(len(R)) for k, R in enumerate(start.R)}
         between = np.tile(~np.eye(n, dtype=bool) & (True if mask is None else mask), (2, 1))
         pooled = np.eye(len(self.blocks["pooled"].start))[:-1]
         self.coarse: list[Arrays] = [{"pooled": row[:, None]} for row in pooled]

@@ -1,14 +1,12 @@
 """What is assumed about the E/I network's coordinates before the data are seen, for states of unit size.
 
-A free fit shrinks weights toward their mean and regions toward each other, by amounts that it learns.
-An anchored fit keeps near its start instead. On recordings, a free fit would use the regions that the
-sensors cannot tell apart as spare states, and arrange them differently each time.
+Weights are shrunk toward their mean, and regions toward each other, by amounts that are learned.
 """
 
 import numpy as np
 
 from meginv.estimation.parametrisation import Block
-from meginv.fitting.trust import visible_projector
+from meginv.fitting.visibility import visible_projector
 
 # For each row of the local block: the spread of its pooled value, and the first and the most of a region's
 # deviation. Rows come in pairs, excitatory then inhibitory, except for the last two.
@@ -23,47 +21,45 @@ _POOLED, _LOCAL, _MOST_LOCAL = np.array(
         (0.001, 0.01, 0.1),  # the share of it that reaches the inhibitory state
     ]
 ).T
-_COUPLING, _MOST_COUPLING, _ANCHORED_COUPLING = 1.0, 10.0, 4.0  # divided by the number of regions
-_MIX, _ANCHORED_MIX = 0.01, 0.3  # divided by the root of the matrix's size
+_COUPLING, _MOST_COUPLING = 1.0, 10.0  # divided by the number of regions
+_MIX = 0.01  # divided by the root of the matrix's size
 _LEAST_SHARE = 0.1  # of its first spread, that a block can shrink to
-_REACH_POWER, _ANCHORED_REACH_POWER, _LEAST_SEEN = 0.7, 2.0, 0.25
+_REACH_POWER, _LEAST_SEEN = 0.7, 0.25
 _MAX_STEP = 0.45
 
 
 def coupling_block(
-    start: np.ndarray, H: list[np.ndarray], mask: np.ndarray | None, kinds: np.ndarray | None, anchored: bool
+    start: np.ndarray, H: list[np.ndarray], mask: np.ndarray | None, kinds: np.ndarray | None
 ) -> Block:
     n = start.shape[1]
     free = None if mask is None else np.tile(mask | np.eye(n, dtype=bool), (2, 1))
     start = start if free is None else start * free
-    spread = np.full(2 * n, (_ANCHORED_COUPLING if anchored else _COUPLING) / n)
+    spread = np.full(2 * n, _COUPLING / n)
     return Block(
         start,
         spread,
-        centre=start if anchored else 0.0,
         n_groups=2,
-        learns_centre=not anchored,
-        spread_limits=(spread, spread) if anchored else (_LEAST_SHARE * spread, _MOST_COUPLING / n),
+        learns_centre=True,
+        spread_limits=(_LEAST_SHARE * spread, _MOST_COUPLING / n),
         free=free,
         pair_kinds=kinds if (n * n if free is None else free[:n].sum()) > n else None,
-        reach=_reach(H, _ANCHORED_REACH_POWER if anchored else _REACH_POWER) if mask is None else None,
+        reach=_reach(H) if free is None or free.all() else None,
     )
 
 
-def _reach(H: list[np.ndarray], power: float) -> np.ndarray:
+def _reach(H: list[np.ndarray]) -> np.ndarray:
     """Keeps what the sensors see, and the uniform pattern. The less they see, the more the rest is shrunk."""
     seen = visible_projector(H)
     n, rest = len(seen), 1 - seen.sum(1)
     seen += np.outer(rest, rest) / (rest @ rest + 1e-9)
-    return seen + max(np.trace(seen) / n, _LEAST_SEEN) ** power * (np.eye(n) - seen)
+    return seen + max(np.trace(seen) / n, _LEAST_SEEN) ** _REACH_POWER * (np.eye(n) - seen)
 
 
-def local_block(deviations: np.ndarray, anchored: bool) -> Block:
-    spread = _LOCAL if anchored else np.maximum(_LOCAL, deviations.std(1))
+def local_block(deviations: np.ndarray) -> Block:
+    spread = np.maximum(_LOCAL, deviations.std(1))
     return Block(
         deviations,
         spread,
-        centre=deviations if anchored else 0.0,
         n_groups=len(deviations),
         spread_limits=(_LEAST_SHARE * spread, np.maximum(_MOST_LOCAL, spread)),
         max_step=_MAX_STEP,
@@ -79,9 +75,9 @@ def pooled_block(means: np.ndarray, n_logs: int) -> Block:
     )
 
 
-def mix_block(size: int, anchored: bool) -> Block:
+def mix_block(size: int) -> Block:
     """M, where the root of a noise covariance is its starting root times I + M."""
-    spread = np.full(size, (_ANCHORED_MIX if anchored else _MIX) / np.sqrt(size))
+    spread = np.full(size, _MIX / np.sqrt(size))
     limits = _LEAST_SHARE * spread, np.inf
     return Block(
         np.zeros((size, size)), spread, n_groups=1, spread_limits=limits, max_step=_MAX_STEP, symmetric=True

@@ -1,0 +1,69 @@
+"""Which model the default recipe fits.
+
+The full model's filter takes tanh to be nearly straight, and the plain model has no background. So the plain
+one is tried only where the data show that tanh bends, and kept only if it predicts held-out data better.
+"""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from meginv.estimation.monitor import Monitor, Progress
+from meginv.estimation.riccati import FilterDiverged
+from meginv.estimation.threads import Mapper
+from meginv.fitting.assembly import Result
+from meginv.fitting.cautions import excess_loss
+from meginv.fitting.evidence.observed import observe
+from meginv.fitting.evidence.saturation import nonlinear_gain
+from meginv.fitting.full.fit import fit_full
+from meginv.fitting.plain.fit import fit_plain
+from meginv.fitting.settings import FitSettings
+from meginv.model.interface import Arrays
+from meginv.storage.scan import Scan
+
+_BENDS = 0.05  # `nonlinear_gain`
+_DECISIVE = -0.01  # `excess_loss`
+
+
+def fit_best(scans: Sequence[Scan], settings: FitSettings, monitor: Monitor, mapper: Mapper) -> Result:
+    """Raises `FilterDiverged`."""
+    observed = [observe(scan, settings.band) for scan in scans]
+    bend = float(np.mean([nonlinear_gain(seen, scan.H) for seen, scan in zip(observed, scans, strict=True)]))
+    saved, results = monitor.restore(), []
+    if bend > _BENDS:
+        try:
+            results.append(fit_plain(scans, observed, settings, _Stage(monitor, saved, 0), mapper))
+        except (FilterDiverged, np.linalg.LinAlgError):
+            results = []  # the full model may still suit the data
+    if not results or _excess(results[0]) > _DECISIVE:
+        results.append(fit_full(scans, observed, settings, _Stage(monitor, saved, 1), mapper))
+    best = min(results, key=_excess)
+    best.quality |= {
+        "nonlinear_gain": bend,
+        "seconds_dropped": sum(seen.n_dropped for seen in observed) / scans[0].sfreq,
+    }
+    return best
+
+
+def _excess(result: Result) -> float:
+    excess = excess_loss(result.quality)
+    return np.inf if excess is None else excess
+
+
+class _Stage(Monitor):
+    """Marks each saved state with its stage. A stage before the saved one runs again, and saves nothing."""
+
+    def __init__(self, inner: Monitor, saved: Arrays | None, number: int) -> None:
+        self._inner, self._saved, self._number = inner, saved, number
+        self._saved_number = -1 if saved is None else int(saved["stage"].item())
+
+    def restore(self) -> Arrays | None:
+        return self._saved if self._saved_number == self._number else None
+
+    def update(self, progress: Progress, state: Callable[[], Arrays]) -> None:
+        def marked() -> Arrays:
+            if self._saved is not None and self._saved_number > self._number:
+                return self._saved
+            return state() | {"stage": np.array(self._number)}
+
+        self._inner.update(progress, marked)

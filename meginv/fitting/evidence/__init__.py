@@ -1,0 +1,1 @@
+"""What a scan can tell a fit: its usable stretches and frequencies, and their cross-spectra."""

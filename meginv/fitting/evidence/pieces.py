@@ -1,0 +1,127 @@
+"""A scan cut into short tapered pieces, and their Fourier transforms."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.fft
+
+from meginv.errors import InputError
+from meginv.estimation.windows import tile
+
+MIN_SAMPLES, MIN_SEGMENT = 200, 24
+PIECE_SECONDS = 2.0
+_RAMP_SECONDS = 0.15  # of the taper; neighbouring pieces overlap by this much, so every sample counts once
+_FEWEST_PIECES = 8  # a short scan gets shorter pieces, so that some can be held out
+_FLATTEN_ABOVE = 5.0  # Hz; a leaky difference keeps strong slow activity from leaking into other frequencies
+
+
+@dataclass
+class Pieces:
+    """`y` has shape (n_pieces, n_times, n_components), padded with zeros beyond each piece's `bounds`."""
+
+    y: np.ndarray
+    tapers: np.ndarray
+    bounds: np.ndarray  # [start, stop) rows of the scan
+    rate: float
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    def __getitem__(self, rows: np.ndarray | slice) -> "Pieces":
+        return Pieces(self.y[rows], self.tapers[rows], self.bounds[rows], self.rate)
+
+    @property
+    def n_fft(self) -> int:
+        return scipy.fft.next_fast_len(self.y.shape[1], real=True)
+
+    @property
+    def frequencies(self) -> np.ndarray:
+        return np.fft.rfftfreq(self.n_fft, 1 / self.rate)
+
+    @property
+    def bin_shares(self) -> np.ndarray:
+        """1 for each complex bin, and a half for the real ones at the ends."""
+        return np.where(2 * np.arange(len(self.frequencies)) % self.n_fft, 1.0, 0.5)
+
+    @property
+    def weights(self) -> np.ndarray:
+        """How many samples each piece is worth."""
+        return np.vecdot(self.tapers, self.tapers).astype(float)
+
+    def mixed(self, matrix: np.ndarray) -> "Pieces":
+        return replace(self, y=self.y @ matrix.T.astype(self.y.dtype))
+
+    def transform(self, series: np.ndarray | None = None) -> np.ndarray:
+        """Of `y` or a series like it, shape (n_bins, n_pieces, n_components)."""
+        series = self.y if series is None else series
+        flat = np.array(series, order="C")
+        flat[:, 1:] -= self._leak * series[:, :-1]
+        flat *= self.tapers[..., None]
+        spectrum = scipy.fft.rfft(flat, self.n_fft, axis=1).transpose(1, 0, 2)
+        return np.multiply(spectrum, self._restoring()[:, None, None], order="C")
+
+    def pull_back(self, adjoint: np.ndarray) -> np.ndarray:
+        """The gradient of 2 Re <adjoint, transform(series)>."""
+        scaled = (adjoint * (self._restoring() / self.bin_shares.astype(self.y.dtype))[:, None, None]).transpose(1, 0, 2)
+        flat = scipy.fft.irfft(scaled, self.n_fft, axis=1, norm="forward")[:, : self.y.shape[1]]
+        flat *= self.tapers[..., None]
+        flat[:, :-1] -= self._leak * flat[:, 1:]
+        return flat
+
+    @property
+    def _leak(self) -> float:
+        return float(np.exp(-2 * np.pi * _FLATTEN_ABOVE / self.rate))
+
+    def _restoring(self) -> np.ndarray:
+        z = np.exp(2j * np.pi * self.frequencies / self.rate)
+        return (1 / np.abs(z - self._leak)).astype(self.y.dtype)
+
+
+def cut_pieces(y: np.ndarray, segments: np.ndarray, rate: float) -> tuple[Pieces, np.ndarray]:
+    """Pieces of about unit size, each without its mean, and the matrix that was applied to every sample."""
+    segments, typical = _long_enough(segments, y.shape[1])
+    length = int(min(PIECE_SECONDS * rate, max(np.diff(segments).sum() / _FEWEST_PIECES, MIN_SEGMENT)))
+    ramp = int(np.clip(min(length, typical) / 6, 4, _RAMP_SECONDS * rate))
+    bounds = tile(segments[segments[:, 0].argsort()], length, ramp)
+    lengths, times = np.diff(bounds), np.arange(np.diff(bounds).max())
+    rise = (np.minimum(times + 0.5, lengths - times - 0.5) / ramp).clip(0, 1)
+    tapers = np.sin(np.pi / 2 * np.sin(np.pi / 2 * rise) ** 2).astype(np.float32)  # squares of ramps sum to 1
+
+    def centred(index: int) -> np.ndarray:
+        piece = y[slice(*bounds[index])].astype(float)
+        return piece - np.average(piece, axis=0, weights=tapers[index, : len(piece)])
+
+    covariance = sum((piece := centred(index)).T @ piece for index in range(len(bounds))) / lengths.sum()
+    require_full_rank(covariance)
+    whitener = np.linalg.inv(np.linalg.cholesky(covariance))
+    white = np.zeros((*tapers.shape, y.shape[1]), np.float32)
+    for index, size in enumerate(lengths.ravel()):
+        white[index, :size] = centred(index) @ whitener.T
+    return Pieces(white, tapers, bounds, rate), whitener
+
+
+def _long_enough(segments: np.ndarray, n_components: int) -> tuple[np.ndarray, int]:
+    """Segments far shorter than most would blur the spectrum. Also returns the length of most."""
+    lengths = np.diff(segments).ravel()
+    ordered = np.sort(lengths[lengths >= MIN_SEGMENT])
+    typical = int(ordered[np.searchsorted(ordered.cumsum(), ordered.sum() / 2)]) if len(ordered) else 0
+    least = max(MIN_SEGMENT, min(typical // 4, MIN_SAMPLES))
+    require_samples(int(lengths[lengths >= least].sum()), n_components, least)
+    return segments[lengths >= least], typical
+
+
+def require_samples(n_samples: int, n_components: int, least_segment: int = MIN_SEGMENT) -> None:
+    if n_samples < (needed := max(MIN_SAMPLES, 3 * n_components)):
+        raise InputError(
+            f"too little data: {n_samples} samples in continuous stretches of {least_segment} or more, where "
+            f"{needed} are the least that can be fitted. Use a longer recording; a good fit needs minutes."
+        )
+
+
+def require_full_rank(covariance: np.ndarray) -> None:
+    sd = np.sqrt(np.diag(covariance))
+    if sd.min() == 0 or np.linalg.eigvalsh(covariance / np.outer(sd, sd))[0] < 1e-11:
+        raise InputError(
+            "a component of `y` is flat, or is a mixture of the others. "
+            "Remove it from `y`, `H` and `R`, or make the scan with `meginv preprocess`."
+        )

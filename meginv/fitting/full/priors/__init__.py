@@ -1,0 +1,1 @@
+"""What is assumed before the data are seen, with strengths that are learned from them."""

@@ -1,0 +1,153 @@
+"""The prior on connections, and what it makes of the data.
+
+Two regions are connected or not, with log odds that are linear in their anatomy. If they are, their four
+weights (Wp and Wr, both ways) are positive and log-normal, since long-range projections excite. The odds and
+the typical weight are learned.
+
+A fit reports each weight's posterior mean, not its most probable value. Expectation propagation finds the
+Gaussian prior, different for every weight, whose minimum is that mean.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import expit, logit
+
+from meginv.fitting.full.priors.anatomy import Anatomy
+from meginv.fitting.full.priors.kronecker import KroneckerSystem
+
+_LOG_SPREAD = 0.9  # of existing weights; tract strengths span about two orders of magnitude
+_NODES = np.linspace(-2, 2.5, 7)  # the log-normal is a mixture of bumps at these standard deviations
+_BUMP_WIDTH = 0.35
+_SIZES = np.exp(_LOG_SPREAD * _NODES).astype(np.float32)[:, None, None]
+_SHARES = (np.exp(-(_NODES**2) / 2) / np.exp(-(_NODES**2) / 2).sum()).astype(np.float32)
+_MEAN_SIZE = float(_SHARES @ _SIZES.ravel())
+_FIRST_DENSITY, _DENSITY_WEIGHT = 0.3, 20.0  # the data seldom tell a few strong weights from many weak ones
+_FIRST_INPUT = 0.7  # a region's summed weights, as a share of its loop's rate of decay
+_MOST_INPUT = 2.0  # the same as a share of its angle; beyond this a region has no rhythm of its own
+_SWEEPS, _DAMPING = 6, 0.5
+_LEAST_VARIANCE, _MOST_VARIANCE = 0.02, 50.0  # of a weight's Gaussian, over the mean posterior variance
+# Where the data say little, each update of the scale is far too timid, so it is multiplied, up to a limit on
+# its logarithm. The scales of Wp and Wr are drawn together, since the same tracts reach both populations.
+_HASTE, _MOST_CHANGE, _TIE = 4.0, 0.05, 0.1
+_MOST_MISFIT = 10.0
+_TOLERATED_EXCESS = 1.25  # of the evidence's variance over what the curvature implies; more is misfit
+
+
+def first_chances(anatomy: Anatomy, free: np.ndarray) -> np.ndarray:
+    """Of each connection, shape (2n, n), scaled so that a row sums to 1 on average."""
+    odds = logit(_FIRST_DENSITY) + np.tensordot(anatomy.first_coefficients, anatomy.pair_features, 1)
+    chances = np.tile(expit(odds) * ~np.eye(len(odds), dtype=bool), (2, 1)) * free
+    return chances / max(chances.sum(1).mean(), 1e-9)
+
+
+@dataclass
+class ConnectionPrior:
+    """Arrays of weights have shape (2, n, n). `centre` and `variances` are those of the Gaussian."""
+
+    free: np.ndarray
+    features: np.ndarray
+    first_coefficients: np.ndarray
+    coefficients: np.ndarray
+    centre: np.ndarray
+    variances: np.ndarray
+    posterior_variances: np.ndarray
+    scale: np.ndarray  # the median of the existing weights of Wp and of Wr; zero until they are first learned
+    misfit: float = 1.0  # the evidence counts this many times less
+
+    @classmethod
+    def holding(cls, start: np.ndarray, free: np.ndarray, anatomy: Anatomy) -> "ConnectionPrior":
+        """Keeps the weights at `start`, until `learn` is first called."""
+        n = start.shape[1]
+        features = np.concatenate([np.ones((1, n, n)), anatomy.pair_features])
+        first, tiny = np.r_[logit(_FIRST_DENSITY), anatomy.first_coefficients], np.full((2, n, n), 1e-14)
+        return cls(free.reshape(2, n, n), features, first, first, start.reshape(2, n, n), tiny, tiny, np.zeros(2))
+
+    def chances(self) -> np.ndarray:
+        return expit(np.tensordot(self.coefficients, self.features, 1)) * self.free
+
+    def without_data(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each weight's mean and variance."""
+        chances, scale = self.chances(), self.scale[:, None, None]
+        mean = chances * _MEAN_SIZE * scale
+        return mean, chances * (_SHARES @ _SIZES.ravel() ** 2) * (1 + _BUMP_WIDTH**2) * scale**2 - mean**2
+
+    def learn_scale(self, weights: np.ndarray, angle: float, rate: float) -> None:
+        """Far from the optimum, only match the prior's mean to the weights', and take it as Gaussian."""
+        inputs = weights.reshape(self.free.shape).sum(2).mean(1)
+        self.scale = inputs.clip(min(_FIRST_INPUT * rate, angle), _MOST_INPUT * angle) / self._inputs()
+        self.centre, variances = self.without_data()
+        self.variances = self.posterior_variances = variances + _LEAST_VARIANCE * self._typical(variances)
+
+    def learn(self, weights: np.ndarray, gradient: np.ndarray, system: KroneckerSystem, angle: float) -> None:
+        """Update the prior and its Gaussian, on the quadratic model of the loss around `weights`."""
+        if not self.free.any():
+            return
+        weights, gradient = weights.reshape(self.free.shape), gradient.reshape(self.free.shape)
+        mean = weights.copy()
+        for sweep in range(_SWEEPS):
+            if sweep % 3 == 0:
+                information = system.information_of_each(self.posterior_variances * self.misfit, self.free)
+                system.use(self.variances * self.free)
+            pull = gradient + system.times(mean - weights) + (mean - self.centre) / self.variances
+            mean -= system.solve(pull)
+            # What the data and all the other weights say of each, without its own prior.
+            evidence = information * mean + (mean - self.centre) / self.variances
+            self._move_gaussian(evidence, information, *self._posterior(evidence, information))
+            self.scale = np.minimum(self.scale, _MOST_INPUT * angle / self._inputs())
+            system.rescale(self.variances * self.free)
+
+    def _inputs(self) -> np.ndarray:
+        return _MEAN_SIZE * self.chances().sum(2).mean(1) + 1e-6
+
+    def _typical(self, values: np.ndarray) -> np.ndarray:
+        return ((values * self.free).sum((1, 2)) / self.free.sum((1, 2)).clip(1) + 1e-30)[:, None, None]
+
+    def _posterior(self, evidence: np.ndarray, information: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Mean and variance under the likelihood exp(evidence w - information w^2 / 2); then learn from it."""
+        scale = self.scale[:, None, None]
+        h = (evidence * scale / self.misfit).astype(np.float32)[:, None]
+        precision = (information * scale**2 / self.misfit).astype(np.float32)[:, None]
+        widths = (_BUMP_WIDTH * _SIZES) ** 2
+        narrowing = 1 + precision * widths
+        logs = (h * h * widths + 2 * h * _SIZES - precision * _SIZES**2) / (2 * narrowing) - np.log(narrowing) / 2
+        top = logs.max(1, keepdims=True)
+        bumps = np.exp(np.maximum(logs - top, -30)) * _SHARES[:, None, None]
+        total = bumps.sum(1, keepdims=True)
+        odds = ((np.log(total) + top)[:, 0] * self.free).sum(0)
+        connected = expit((odds + odds.T + np.tensordot(self.coefficients, self.features, 1)).clip(-20, 20))
+        bumps *= (connected * self.free).astype(np.float32)[:, None] / total
+        means = (_SIZES + h * widths) / narrowing
+        mean = (bumps * means).sum(1, dtype=float)
+        variances = ((bumps * (means**2 + widths / narrowing)).sum(1) - mean**2).clip(1e-8) * scale**2
+
+        counts = bumps.sum((2, 3)) + _SHARES
+        change = _LOG_SPREAD * (counts @ _NODES / counts.sum(1) - _SHARES @ _NODES)
+        change = (_HASTE * change).clip(-_MOST_CHANGE, _MOST_CHANGE)
+        logs = np.log(self.scale) + change
+        self.scale = np.exp(logs + _TIE * (logs.mean() - logs))
+        self._learn_odds(connected)
+        return mean * scale, variances
+
+    def _learn_odds(self, connected: np.ndarray) -> None:
+        """One Newton step of a logistic regression."""
+        pairs = self.free.any(0)
+        features, weights = self.features[:, pairs], np.r_[_DENSITY_WEIGHT, np.ones(len(self.features) - 1)]
+        chances = expit(self.coefficients @ features)
+        slope = features @ (connected[pairs] - chances) - weights * (self.coefficients - self.first_coefficients)
+        curvature = features * chances * (1 - chances) @ features.T + np.diag(weights)
+        self.coefficients = self.coefficients + np.linalg.solve(curvature, slope)
+
+    def _move_gaussian(self, evidence: np.ndarray, information: np.ndarray, mean: np.ndarray, variances: np.ndarray) -> None:
+        self.posterior_variances, variances = variances, variances / self.misfit
+        scatter = (evidence - information * mean) ** 2 + information**2 * variances * self.misfit
+        excess = scatter[self.free].sum() / information[self.free].sum() / _TOLERATED_EXCESS
+        self.misfit = float(np.clip(np.sqrt(self.misfit * excess), 1, _MOST_MISFIT))
+
+        typical = self._typical(variances)
+        precision = 1 / np.maximum(variances, _LEAST_VARIANCE * typical) - information
+        precision = np.maximum(precision, np.maximum(0.1 * information, 1 / (_MOST_VARIANCE * typical)))
+        shift = mean * (precision + information) - evidence
+        precision = _DAMPING * precision + (1 - _DAMPING) / self.variances
+        self.centre = (_DAMPING * shift + (1 - _DAMPING) * self.centre / self.variances) / precision * self.free
+        self.variances = 1 / precision

@@ -1,0 +1,49 @@
+"""How far the full model's weights and rhythms can be believed. All in the fit's own units."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from meginv.fitting.full.coordinates import LEAST_DAMPING, rhythms
+from meginv.fitting.full.priors.connections import ConnectionPrior
+from meginv.fitting.visibility import share_from_data
+
+# The posterior takes the coupling between regions as known, although each input shifts a region's apparent
+# rhythm. These allowances were set on simulated brains; docs/trust.md gives the coverage on others.
+_SHIFT_OF_ANGLE, _SHIFT_OF_RATE = 0.1, 0.05  # times a region's summed inputs
+_WELL_DETERMINED = 0.35  # most error, in spreads of all weights
+_SETTLED_SHARE = 0.5  # of a weight's prior variance, that the data must have removed
+
+
+@dataclass
+class Trust:
+    weights: np.ndarray  # standard deviations of `Coordinates.weights`
+    well_determined: np.ndarray
+    angle: np.ndarray
+    rate: np.ndarray
+    share_from_data: float | None
+
+
+def trust_in(
+    weights: np.ndarray, regions: np.ndarray, variances: np.ndarray, prior: ConnectionPrior, projector: np.ndarray
+) -> Trust:
+    """`variances` are the posterior's, of the coordinates `regions`."""
+    n, free = len(projector), prior.free
+    weights, (mean, before) = weights.reshape(free.shape), prior.without_data()
+    after = prior.posterior_variances * free
+    spread = ((weights**2 + after) * free).sum((1, 2), keepdims=True) / free.sum((1, 2), keepdims=True).clip(1)
+    spread -= ((weights * free).sum((1, 2), keepdims=True) / free.sum((1, 2), keepdims=True).clip(1)) ** 2
+    well_determined = free & (after < _WELL_DETERMINED**2 * spread) & (after < _SETTLED_SHARE * before)
+
+    (angle, rate), inputs = rhythms(regions), np.abs(weights).sum(2).mean()
+    log_angle, log_excess = variances.reshape(3, n)[:2]
+    # A rhythm that is held at the least damping may be sharper still.
+    floor = LEAST_DAMPING * angle
+    of_rate = (rate - floor) ** 2 * log_excess + floor**2 * (log_angle + (floor / rate) ** 4 / 4)
+    return Trust(
+        np.sqrt(after).reshape(2 * n, n),
+        well_determined.reshape(2 * n, n),
+        np.sqrt(angle**2 * log_angle + (_SHIFT_OF_ANGLE * inputs) ** 2),
+        np.sqrt(of_rate + (_SHIFT_OF_RATE * inputs) ** 2),
+        share_from_data((weights - mean)[0] * free[0], before[0], projector) if free[0].any() else None,
+    )

@@ -1,0 +1,114 @@
+"""Fitting the plain model by either recipe, and bringing it to the scans' units."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from meginv.estimation.batches import count_samples
+from meginv.estimation.estimate import Estimate
+from meginv.estimation.fast_recipe import fit_fast
+from meginv.estimation.monitor import Monitor
+from meginv.estimation.paper_recipe import PaperSettings, fit_paper
+from meginv.estimation.parametrisation import System
+from meginv.estimation.riccati import symmetric
+from meginv.estimation.threads import Mapper
+from meginv.fitting.assembly import Result, halves
+from meginv.fitting.convention import conventional_factors, scale_states, settle_signs
+from meginv.fitting.evidence.observed import Observed
+from meginv.fitting.evidence.record import scan_fields
+from meginv.fitting.plain.cleaned import clean
+from meginv.fitting.plain.parametrisation import EIParametrisation, activation_size
+from meginv.fitting.plain.quality import assess
+from meginv.fitting.plain.supplied import Start, make_start, pair_kinds
+from meginv.fitting.plain.trust import connection_trust, rhythm_uncertainty
+from meginv.fitting.plain.units import Standardised, as_recorded, standardise
+from meginv.fitting.settings import FitSettings
+from meginv.fitting.visibility import visible_projector
+from meginv.model.ei_network import EINetwork
+from meginv.model.rhythm import mean_slope
+from meginv.storage.scan import Scan
+
+_PAPER_LIMITS = {"decay": (1e-3, 1 - 1e-3), "s": (1e-3, np.inf)}  # keep tau above 1, and gains positive
+
+
+def fit_as_published(scans: Sequence[Scan], settings: FitSettings, monitor: Monitor, mapper: Mapper) -> Result:
+    """Raises `FilterDiverged`."""
+    units = [standardise(scan, as_recorded(scan)) for scan in scans]
+    start = make_start(scans, units, settings)
+    estimate = fit_paper(
+        EINetwork,
+        start.system,
+        [part.data for part in units],
+        PaperSettings(settings.iterations or PaperSettings.iterations),
+        held=start.held,
+        limits=_PAPER_LIMITS,
+        seed=settings.seed,
+        monitor=monitor,
+        mapper=mapper,
+    )
+    return _result(estimate, start, units, scans[0].sfreq)[0]
+
+
+def fit_plain(
+    scans: Sequence[Scan], observed: Sequence[Observed], settings: FitSettings, monitor: Monitor, mapper: Mapper
+) -> Result:
+    """Raises `FilterDiverged`."""
+    units, gains, sfreq = [], [], scans[0].sfreq
+    for scan, seen in zip(scans, observed, strict=True):
+        data, gain = clean(seen)
+        units.append(standardise(scan, data))
+        gains.append(gain)
+    start = make_start(scans, units, settings)
+    mask = None if settings.mask is None else np.asarray(settings.mask, bool)
+    parametrisation = EIParametrisation(start.system, start.held, mask, pair_kinds(scans[0], settings))
+    estimate = fit_fast(
+        parametrisation,
+        [part.data for part in units],
+        seed=settings.seed,
+        max_iterations=settings.iterations,
+        good_start=settings.start is not None,
+        monitor=monitor,
+        mapper=mapper,
+    )
+    result, factors = _result(estimate, start, units, sfreq)
+
+    assert estimate.descent is not None
+    params, projector = estimate.system.params, visible_projector([scan.H for scan in scans])
+    size = activation_size(params["s"][: len(projector)])
+    trust = connection_trust(estimate.descent, params["W"] * size, start.held["W"], projector)
+    frequency, damping = rhythm_uncertainty(parametrisation, estimate.descent, estimate.states) * sfreq / (2 * np.pi)
+    return replace(
+        result,
+        n_samples=sum(seen.n_samples for seen in observed),
+        quality=result.quality | {"model": "plain", "share_from_data": trust.share_from_data},
+        per_scan=list(map(scan_fields, scans, observed, result.system.H, gains)),
+        uncertainty=halves(trust.sd * factors[:, None] / size) | {"frequency": frequency, "damping": damping},
+        well_determined=halves(trust.well_determined),
+    )
+
+
+def _result(estimate: Estimate, start: Start, units: Sequence[Standardised], sfreq: float) -> tuple[Result, np.ndarray]:
+    """Also returns the factor by which each state was scaled."""
+    system, history = estimate.system, estimate.history
+    assessment = assess(system, estimate.states, units, sfreq)
+    slope = mean_slope(system.params, estimate.states.astype(float))
+    H = [part.colouring @ H for part, H in zip(units, system.H, strict=True)]
+    R = [symmetric(part.colouring @ R @ part.colouring.T) for part, R in zip(units, system.R, strict=True)]
+    system = System(system.params, system.Q, H, R)
+    if start.user_unit is None:
+        system = settle_signs(system)
+        factors = conventional_factors(system)
+    else:
+        factors = np.full(len(slope), start.user_unit)
+    checks = {"heldout_iteration": np.array(history.heldout_iteration), "heldout_loss": np.array(history.heldout_loss)}
+    result = Result(
+        system=scale_states(system, factors),
+        slope=slope / factors,
+        losses=history.loss,
+        converged=estimate.converged,
+        n_samples=count_samples([rows for part in units for rows in (part.data.training, part.data.held_out)]),
+        quality=assessment.quality | {"model": "paper", "start": start.name, "stop_reason": estimate.stop_reason},
+        diagnostics=assessment.diagnostics | (checks if history.heldout_loss else {}),
+    )
+    return result, factors

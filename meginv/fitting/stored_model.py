@@ -1,0 +1,53 @@
+"""Between a fit's fields and the model that they stand for."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from meginv.fitting.evidence.usable_band import ABOVE_HIGH_PASS, MARGIN
+from meginv.model.background import Background
+from meginv.model.interface import Arrays
+from meginv.model.measurement import Measurement
+from meginv.storage.fit import Fit
+
+
+@dataclass
+class FittedScan:
+    """What a fit holds of one of the scans that it was made from."""
+
+    measurement: Measurement
+    stated_H: np.ndarray  # the scan's own, up to a factor
+    fields: Arrays  # its entry of `Fit.per_scan`; empty in format version 1
+
+    def stated_filters(self, sfreq: float) -> dict[str, Any]:
+        """The fields with which a simulation of this scan gets about the same usable band."""
+        if not self.fields:
+            return {}
+        gaps = self.fields["band_gaps"].clip(0, sfreq / 2)
+        centres, widths = gaps.mean(1, keepdims=True), np.diff(gaps) / 2
+        low, high = self.fields["band"]
+        return {
+            "band": np.array([low / ABOVE_HIGH_PASS, min(high, sfreq / 2)]),
+            "notches": centres + np.maximum(widths - MARGIN, widths / 100) * [-1, 1],
+        }
+
+
+def fitted_scans(fit: Fit) -> list[FittedScan]:
+    pairs = [(fit.H, fit.R)]
+    while (name := f"H{len(pairs)}") in fit.joint:
+        pairs.append((fit.joint[name], fit.joint[f"R{len(pairs)}"]))
+    scans = []
+    for (H, R), fields in zip(pairs, fit.per_scan or [{}] * len(pairs), strict=True):
+        background = None
+        if "background_root" in fields:
+            root, terms, poles = (fields[f"background_{name}"] for name in ("root", "terms", "poles"))
+            exponent, reference = (float(fields[f"background_{name}"]) for name in ("exponent", "reference"))
+            background = Background(root, terms, poles, exponent, reference)
+        measurement = Measurement(H, R, background, fields.get("filter_gain"), fields.get("loudness"))
+        scans.append(FittedScan(measurement, fields.get("stated_H", H), fields))
+    return scans
+
+
+def background_fields(background: Background) -> Arrays:
+    return {f"background_{name}": np.asarray(value) for name, value in vars(background).items()}

@@ -1,0 +1,39 @@
+"""A region's own loop of p and r, and the rhythm that it has.
+
+Linearised, the loop is the matrix [[kept_p, -inhibition], [excitation, kept_r]], whose eigenvalue is
+exp(i angle - rate). Angle and rate are per sample: 2 pi / sfreq times the frequency and damping in Hz.
+"""
+
+import numpy as np
+
+from meginv.model.interface import Arrays
+
+
+def loop_with(angle: np.ndarray, rate: np.ndarray, asymmetry: np.ndarray) -> np.ndarray:
+    """Rows kept_p, strength and kept_r of the loops whose inhibition times excitation is strength squared."""
+    real, imaginary = np.exp(-rate) * np.cos(angle), np.exp(-rate) * np.sin(angle)
+    shift = imaginary * np.sinh(asymmetry)
+    return np.array([real + shift, imaginary * np.cosh(asymmetry), real - shift])
+
+
+def own_loops(params: Arrays, slope: np.ndarray) -> np.ndarray:
+    """Rows kept_p, inhibition, excitation and kept_r, for the parameters of an `EINetwork`."""
+    (slope_p, slope_r), (decay_p, decay_r), (Jp, Jr) = (
+        values.reshape(2, -1) for values in (slope, params["decay"], params["J"])
+    )
+    Wp, Wr = map(np.diag, np.split(params["W"], 2))
+    return np.array([decay_p + Wp * slope_p, Jp * slope_r, Wr * slope_p, decay_r - Jr * slope_r])
+
+
+def angle_and_rate(params: Arrays, slope: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Of each loop's larger eigenvalue. A loop that does not oscillate has an angle of 0, or of pi."""
+    kept_p, inhibition, excitation, kept_r = own_loops(params, slope)
+    centre = (kept_p + kept_r) / 2
+    root = np.sqrt(((kept_p - kept_r) / 2) ** 2 - inhibition * excitation + 0j)
+    value = centre + np.where(centre < 0, -root, root)
+    return np.abs(np.angle(value)), -np.log(np.maximum(np.abs(value), 1e-300))
+
+
+def mean_slope(params: Arrays, states: np.ndarray) -> np.ndarray:
+    """Of each state's activation, over the rows of `states`."""
+    return params["s"] * (1 - np.tanh(params["s"] * states + params["c"]) ** 2).mean(0)

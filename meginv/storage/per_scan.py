@@ -1,0 +1,37 @@
+"""What a fit of format version 2 holds of each scan that it was made from."""
+
+import numpy as np
+
+from meginv.errors import InputError
+from meginv.storage.checks import checked_array
+
+_REQUIRED = ("stated_H", "band", "band_gaps", "filter_gain", "loudness", "segment_lengths")
+_BACKGROUND = tuple(f"background_{name}" for name in ("root", "terms", "poles", "exponent", "reference"))
+_FEWEST_GAINS = 3
+
+
+def checked_per_scan(k: int, fields: dict[str, np.ndarray], H_shape: tuple[int, ...]) -> dict[str, np.ndarray]:
+    m = H_shape[0]
+    shapes: dict[str, tuple[int | None, ...]] = {
+        "stated_H": H_shape,
+        "band": (2,),
+        "band_gaps": (None, 2),
+        "background_root": (m, m),
+        "background_terms": (1 + np.size(fields.get("background_poles", ())), m, m),
+        "background_exponent": (),
+        "background_reference": (),
+        "part_shares": (None, H_shape[1]),
+    }
+    for name in _REQUIRED + _BACKGROUND * any(name in fields for name in _BACKGROUND):
+        if name not in fields:
+            raise InputError(f"`per_scan/{k}/{name}` is missing. Make the fit again with `meginv fit`.")
+    checked = {
+        name: checked_array(
+            f"per_scan/{k}/{name}", value, shapes.get(name, (None,)), int if name == "segment_lengths" else float
+        )
+        for name, value in fields.items()
+    }
+    for name, fewest in ("filter_gain", _FEWEST_GAINS), ("loudness", 1), ("segment_lengths", 1):
+        if len(checked[name]) < fewest or checked[name].min() <= 0:
+            raise InputError(f"`per_scan/{k}/{name}` must hold positive numbers. Make the fit again.")
+    return checked
