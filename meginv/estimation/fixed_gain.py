@@ -11,7 +11,7 @@ from meginv.model.sweep import sweep_of
 
 
 class FixedGainPass:
-    """Filters `y`, shape (n_steps, n_components, n_windows). Its arrays last until this thread's next pass."""
+    """Filters `y`, shape (n_steps, n_components, n_windows). Its arrays last until the thread's next pass."""
 
     def __init__(self, dynamics: Dynamics, H: np.ndarray, gain: np.ndarray, y: np.ndarray) -> None:
         (n_steps, _, n_windows), dtype, n = y.shape, y.dtype, H.shape[1]

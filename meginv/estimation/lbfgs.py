@@ -38,7 +38,7 @@ def lbfgs_direction(
 def backtrack(
     fall_after: Callable[[np.ndarray], tuple[float, T]], step: np.ndarray, gradient: np.ndarray
 ) -> tuple[np.ndarray, float, T] | None:
-    """Shorten `step` until the loss falls. Returns it with what `fall_after` gave, or None after a few tries."""
+    """Shorten `step` until the loss falls. Returns it with what `fall_after` gave, or else None."""
     for _ in range(_BACKTRACKS):
         try:
             fall, result = fall_after(step)

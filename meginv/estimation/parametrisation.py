@@ -54,7 +54,9 @@ class Layout:
     def __init__(self, starts: Arrays) -> None:
         self._shapes = {name: start.shape for name, start in starts.items()}
         ends = np.cumsum([start.size for start in starts.values()])
-        self.slices = {name: slice(end - starts[name].size, end) for name, end in zip(starts, ends, strict=True)}
+        self.slices = {
+            name: slice(end - starts[name].size, end) for name, end in zip(starts, ends, strict=True)
+        }
         self.size = int(ends[-1])
 
     def split(self, vectors: np.ndarray) -> Arrays:

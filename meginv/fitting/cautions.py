@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from meginv.model.rhythm import LEAST_DAMPING
 from meginv.storage.fit import Fit
 
 _SAMPLES_PER_REGION = 50  # below this the weights are almost all prior
@@ -12,7 +13,8 @@ VAR_ORDERS = 2, 5, 10
 # Each limit lies beyond what fits of the model's own kind of data reach; docs/trust.md gives those figures.
 _POOR_EXCESS = 0.1
 _UNLIKE_DECIBELS, _UNLIKE_COVARIANCE = 3.0, 0.6
-_NEAR_EDGE = 1.1  # a factor on the frequency
+_LARGE_MISFIT = 2.0
+_NEAR_EDGE = 1.1  # a factor on the frequency, or on the least damping
 
 WORSE_THAN_PERSISTENCE = "predicts worse than repeating the last sample"
 PRIOR_BOUND = "rests mostly on its prior"
@@ -58,6 +60,12 @@ def _of_the_data(fit: Fit) -> dict[str, str]:
             "The weights rest mostly on their prior, even where the sensors see them. Do not read single "
             "connections, or take a pattern that falls with distance for a finding."
         )
+    if (misfit := recorded_number(fit.quality, "misfit") or 1) > _LARGE_MISFIT:
+        failed["does not account for all of the data"] = (
+            f"The data hold structure that the model lacks, so their evidence on weights and rhythms counts "
+            f"{misfit:.0f} times less. A single region's rhythm may then change with the preprocessing: "
+            "read medians over a network."
+        )
     return failed
 
 
@@ -86,7 +94,9 @@ def _of_the_dynamics(fit: Fit) -> dict[str, str]:
         failed["has unstable dynamics"] = (
             "The fitted model has unstable dynamics: small disturbances grow until the activation saturates."
         )
-    decibels, covariance = (recorded_number(fit.quality, key) or 0 for key in ("spectrum_error_db", "covariance_error"))
+    decibels, covariance = (
+        recorded_number(fit.quality, key) or 0 for key in ("spectrum_error_db", "covariance_error")
+    )
     if decibels > _UNLIKE_DECIBELS or covariance > _UNLIKE_COVARIANCE:
         failed["runs unlike the data"] = (
             f"Running free, the model is unlike the data: its spectrum is {decibels:.1f} dB off, and its "
@@ -100,5 +110,11 @@ def _of_the_dynamics(fit: Fit) -> dict[str, str]:
                 f"The rhythm of {count} of {len(frequency)} regions lies at or beyond the edge of the usable "
                 f"band, {low:.3g} to {high:.3g} Hz, and may be the filter's doing. Do not interpret it; "
                 "use a wider band if the recording has one."
+            )
+        least = _NEAR_EDGE * LEAST_DAMPING * frequency
+        if fit.quality.get("model") == "full" and (count := np.sum(fit.rhythm.get("damping", least) < least)):
+            failed["has damping at its lower limit"] = (
+                f"The damping of {count} of {len(frequency)} regions rests at the least that the model allows, "
+                f"{LEAST_DAMPING:g} times the frequency. It is a limit there, and no measurement."
             )
     return failed

@@ -21,8 +21,10 @@ from meginv.fitting.settings import FitSettings
 from meginv.model.interface import Arrays
 from meginv.storage.scan import Scan
 
-_BENDS = 0.05  # `nonlinear_gain`
-_DECISIVE = -0.01  # `excess_loss`
+_BENDS = 0.5  # `nonlinear_gain`; real EEG reaches 0.3, and simulated saturating networks have 1 or more
+_DECISIVE = (
+    -0.05
+)  # `excess_loss`; the full model is nearly linear, so it cannot beat a VAR by so much on them
 
 
 def fit_best(scans: Sequence[Scan], settings: FitSettings, monitor: Monitor, mapper: Mapper) -> Result:

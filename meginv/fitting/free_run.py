@@ -20,10 +20,16 @@ def run_free(
     """`system` and `measurement` are in the scan's units."""
     length, (m, n), bands = observed.training.y.shape[1], measurement.H.shape, observed.bands
     n_runs = min(-(-_SAMPLES // length), _MOST_RUNS)
-    states = simulate_states(split_populations(system.params), system.Q, n_runs, length + 2 * measurement.margin, 0, delays)
-    y = replace(measurement, loudness=None).measure(list(states[..., :n] @ measurement.H.T), np.random.default_rng(1))
+    states = simulate_states(
+        split_populations(system.params), system.Q, n_runs, length + 2 * measurement.margin, 0, delays
+    )
+    y = replace(measurement, loudness=None).measure(
+        list(states[..., :n] @ measurement.H.T), np.random.default_rng(1)
+    )
     y = y.reshape(n_runs, length, m) @ observed.whitener.T
-    pieces = replace(observed.training[np.arange(n_runs) % len(observed.training)], y=y - y.mean(1, keepdims=True))
+    pieces = replace(
+        observed.training[np.arange(n_runs) % len(observed.training)], y=y - y.mean(1, keepdims=True)
+    )
 
     colouring = np.linalg.inv(observed.whitener)
     spectra = colouring @ np.array([observed.spectra, bands.cross_spectra(pieces)]).real @ colouring.T

@@ -21,7 +21,9 @@ def one_step_scores(
 
     ours = errors["heldout_r2"]
     white = ours @ np.linalg.cholesky(np.linalg.inv(noise)) * scored[..., None]
-    products = [np.einsum("bti,bti->i", white[:, lag:], white[:, :-lag]) for lag in range(1, _WHITENESS_LAGS + 1)]
+    products = [
+        np.einsum("bti,bti->i", white[:, lag:], white[:, :-lag]) for lag in range(1, _WHITENESS_LAGS + 1)
+    ]
     quality["innovation_autocorrelation"] = np.sqrt(np.mean((products / (white**2).sum((0, 1))) ** 2))
     quality["innovation_autocorrelation_if_white"] = scored.sum() ** -0.5
 

@@ -25,7 +25,9 @@ from meginv.storage.scan import Scan
 _UNITS_APART = 100  # how far the data's steps may be from the size of the model's noise
 _INITIAL_VARIANCE = 10.0  # times Q: vague enough for the first samples to set the state
 
-_Estimator = Callable[[np.ndarray, np.ndarray, np.ndarray], None]  # from a segment, fills in both kinds of state
+_Estimator = Callable[
+    [np.ndarray, np.ndarray, np.ndarray], None
+]  # from a segment, fills in both kinds of state
 
 
 @dataclass(frozen=True)
@@ -56,7 +58,10 @@ def states_in_threads(
     ends = np.cumsum(np.diff(segments))
     filtered, smoothed = np.empty((2, ends[-1], 2 * n), np.float32)
     rows = [slice(end - length, end) for end, length in zip(ends, np.diff(segments).ravel(), strict=True)]
-    tasks = [(scan.y[slice(*bounds)], filtered[own], smoothed[own]) for bounds, own in zip(segments, rows, strict=True)]
+    tasks = [
+        (scan.y[slice(*bounds)], filtered[own], smoothed[own])
+        for bounds, own in zip(segments, rows, strict=True)
+    ]
 
     try:
         with threadpool_limits(1), thread_mapper(threads) as mapper:

@@ -22,7 +22,9 @@ _BLOCKS_AT_ONCE = 16
 class SteadyEstimator:
     """Looks half of the measurement's period back, and for the smoother as far ahead."""
 
-    def __init__(self, network: LinearNetwork, Q: np.ndarray, measurement: Measurement, mapper: Mapper) -> None:
+    def __init__(
+        self, network: LinearNetwork, Q: np.ndarray, measurement: Measurement, mapper: Mapper
+    ) -> None:
         assert measurement.background is not None
         self._reach, self._block = measurement.period // 2, 2 * measurement.period
         angles, background = 2 * np.pi * np.fft.rfftfreq(self._block), measurement.background
@@ -48,7 +50,9 @@ class SteadyEstimator:
         root = _minimum_phase(measurement.gain_at(angles).clip(1))[:, None, None]
         order = int(np.clip(_MOST_UNKNOWNS // len(whitener), 1, min(_MOST_ORDER, self._reach)))
         model = Autoregression.matching(scipy.fft.irfft(S, axis=0)[: order + 1], order)
-        to_innovations = (np.linalg.inv(np.linalg.cholesky(model.noise)) @ model.response(angles) / root).astype(np.complex64)
+        to_innovations = (
+            np.linalg.inv(np.linalg.cholesky(model.noise)) @ model.response(angles) / root
+        ).astype(np.complex64)
         causal = self._within(states @ adjoint_of(to_innovations), 0) @ to_innovations
         smoother /= np.abs(root) ** 2
         self._responses = self._within(causal, 0).mT, self._within(smoother, self._reach).mT

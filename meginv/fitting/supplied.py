@@ -54,7 +54,9 @@ def check_compatible(scans: Sequence[Scan], settings: FitSettings) -> None:
 def held_entries(params: Arrays, settings: FitSettings) -> Arrays:
     """True where a parameter keeps its value. Weights that the mask forbids are set to zero in `params`."""
     n = params["W"].shape[1]
-    marks = {name: np.full(shape, 1.0 + (name in settings.fixed)) for name, shape in parameter_shapes(n).items()}
+    marks = {
+        name: np.full(shape, 1.0 + (name in settings.fixed)) for name, shape in parameter_shapes(n).items()
+    }
     held = {name: value != 1 for name, value in stack_populations(marks).items()}
     if settings.mask is not None:
         absent = np.tile(~(np.asarray(settings.mask, bool) | np.eye(n, dtype=bool)), (2, 1))

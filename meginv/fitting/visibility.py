@@ -26,4 +26,6 @@ def share_from_data(departure: np.ndarray, prior_variances: np.ndarray, projecto
     `departure` is the posterior mean less the prior's. Its variance and the posterior's sum to the prior's.
     """
     seen = np.diag(projector)
-    return float(min(np.sum((projector @ departure @ projector) ** 2) / (seen @ prior_variances @ seen + 1e-300), 1))
+    return float(
+        min(np.sum((projector @ departure @ projector) ** 2) / (seen @ prior_variances @ seen + 1e-300), 1)
+    )

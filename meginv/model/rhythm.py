@@ -8,6 +8,9 @@ import numpy as np
 
 from meginv.model.interface import Arrays
 
+# Of the full model, times the frequency. A sharper rhythm could fit the chance pattern of a single band.
+LEAST_DAMPING = 0.1
+
 
 def loop_with(angle: np.ndarray, rate: np.ndarray, asymmetry: np.ndarray) -> np.ndarray:
     """Rows kept_p, strength and kept_r of the loops whose inhibition times excitation is strength squared."""

@@ -12,8 +12,8 @@ from meginv.analysis.comparison import wording
 from meginv.analysis.comparison.members import BASELINE, Member
 from meginv.analysis.comparison.reliability import Reliability, subject_numbers
 from meginv.analysis.results.networks import network_means
-from meginv.meshes.networks import regions_by_network
 from meginv.analysis.results.values import WEIGHTS
+from meginv.meshes.networks import regions_by_network
 from meginv.pages.matrices import connection_figure, draw_matrix, mark_blocks, network_figure
 from meginv.pages.page import BLUE, GREEN, ORANGE, Picture, embed, new_axes, plain, write_page
 

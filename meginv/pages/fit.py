@@ -25,7 +25,9 @@ _CHECKS = {
     "covariance_error": "Relative error of the free-running covariance",
 }
 _SEEN = {"seen": "How well the sensors see each region, from 0 to 1"}
-_RHYTHM = RHYTHM | {f"{name}_sd": f"Uncertainty of the {name}. A 90 % interval is ± 1.645 times this" for name in RHYTHM}
+_RHYTHM = RHYTHM | {
+    f"{name}_sd": f"Uncertainty of the {name}. A 90 % interval is ± 1.645 times this" for name in RHYTHM
+}
 _OTHER_NUMBERS = "seconds_of_data", "seconds_dropped", "share_from_data", "conduction_speed"
 
 
@@ -49,7 +51,11 @@ def report_fit(fit: Fit, path: str | Path) -> None:
         losses=_losses_above_best(fit),
         seen=fit.per_scan[0] if fit.per_scan else None,
         rhythm={name: regional[name] for name in RHYTHM if name in regional},
-        rhythm_pictures=[_region_picture(name, text, regional[name], fit) for name, text in _RHYTHM.items() if name in regional],
+        rhythm_pictures=[
+            _region_picture(name, text, regional[name], fit)
+            for name, text in _RHYTHM.items()
+            if name in regional
+        ],
         judged=[*fit_figures.spectrum_pictures(fit, run), *fit_figures.excess_pictures(fit)],
         scores=SCORES,
         checks={key: name for key, name in _CHECKS.items() if key in fit.quality},
@@ -101,7 +107,9 @@ def _region_picture(name: str, meaning: str, values: np.ndarray, fit: Fit) -> Pi
         axes.set(xlabel="Region, in the file's order", ylabel=label)
         axes.ticklabel_format(useOffset=False)
         axes.locator_params("x", integer=True)
-    return embed(figure, name, f"{meaning}." if name in _RHYTHM else f"{name}: {meaning[0].lower()}{meaning[1:]}.")
+    return embed(
+        figure, name, f"{meaning}." if name in _RHYTHM else f"{name}: {meaning[0].lower()}{meaning[1:]}."
+    )
 
 
 def _fixed_point_row(point: FixedPoint, sfreq: float) -> dict[str, Any]:

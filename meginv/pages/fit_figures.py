@@ -82,7 +82,9 @@ def excess_pictures(fit: Fit) -> list[Picture]:
     axes.plot(*stored, color=ORANGE, marker=".")
     axes.axhline(0, color=GREY, linestyle="--", linewidth=0.8)
     _frequency_axis(axes, fit, "Loss above the best VAR")
-    caption = "The held-out cross-spectrum, by frequency. Below the line, the model beats the best autoregression."
+    caption = (
+        "The held-out cross-spectrum, by frequency. Below the line, the model beats the best autoregression."
+    )
     return [embed(figure, "cross-spectrum", caption)]
 
 
@@ -94,7 +96,11 @@ def _frequency_axis(axes: Axes, fit: Fit, label: str) -> None:
     axes.xaxis.set_minor_formatter("")
     if fit.per_scan:
         limits, (low, high) = axes.get_xlim(), fit.per_scan[0]["band"]
-        for edges in (limits[0], max(low, limits[0])), (min(high, limits[1]), limits[1]), *fit.per_scan[0]["band_gaps"]:
+        for edges in (
+            (limits[0], max(low, limits[0])),
+            (min(high, limits[1]), limits[1]),
+            *fit.per_scan[0]["band_gaps"],
+        ):
             axes.axvspan(*edges, color=GREY, alpha=0.2, linewidth=0)
         axes.set_xlim(limits)
 

@@ -71,11 +71,18 @@ class Fit:
         if self.delays is not None:
             self.delays = checked_array("delays", self.delays, (n_regions, n_regions))
             if self.delays.min() < 0 or self.delays.max() > _MOST_DELAY * max(self.sfreq, 100):
-                raise InputError("`delays` must be in samples, from 0 to a second's worth. Make the fit again.")
+                raise InputError(
+                    "`delays` must be in samples, from 0 to a second's worth. Make the fit again."
+                )
         if self.per_scan:
-            heads = [self.H, *(self.joint[name] for k in range(len(self.joint)) if (name := f"H{k}") in self.joint)]
+            heads = [
+                self.H,
+                *(self.joint[name] for k in range(len(self.joint)) if (name := f"H{k}") in self.joint),
+            ]
             if len(heads) != len(self.per_scan):
-                raise InputError("`per_scan` and `joint` hold different numbers of scans. Make the fit again.")
+                raise InputError(
+                    "`per_scan` and `joint` hold different numbers of scans. Make the fit again."
+                )
             self.per_scan = [checked_per_scan(k, self.per_scan[k], H.shape) for k, H in enumerate(heads)]
 
 

@@ -10,7 +10,9 @@ _BACKGROUND = tuple(f"background_{name}" for name in ("root", "terms", "poles", 
 _FEWEST_GAINS = 3
 
 
-def checked_per_scan(k: int, fields: dict[str, np.ndarray], H_shape: tuple[int, ...]) -> dict[str, np.ndarray]:
+def checked_per_scan(
+    k: int, fields: dict[str, np.ndarray], H_shape: tuple[int, ...]
+) -> dict[str, np.ndarray]:
     m = H_shape[0]
     shapes: dict[str, tuple[int | None, ...]] = {
         "stated_H": H_shape,
@@ -27,7 +29,10 @@ def checked_per_scan(k: int, fields: dict[str, np.ndarray], H_shape: tuple[int, 
             raise InputError(f"`per_scan/{k}/{name}` is missing. Make the fit again with `meginv fit`.")
     checked = {
         name: checked_array(
-            f"per_scan/{k}/{name}", value, shapes.get(name, (None,)), int if name == "segment_lengths" else float
+            f"per_scan/{k}/{name}",
+            value,
+            shapes.get(name, (None,)),
+            int if name == "segment_lengths" else float,
         )
         for name, value in fields.items()
     }

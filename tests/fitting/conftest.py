@@ -1,4 +1,5 @@
 import pytest
+from lifelike import lifelike_scan, make_brain
 
 from meginv.analysis.simulation.scan import simulate_scan
 from meginv.fitting.scans_to_fit import fit_scans
@@ -18,3 +19,18 @@ def scan(truth):
 @pytest.fixture(scope="session")
 def fit(scan):
     return fit_scans([scan])
+
+
+@pytest.fixture(scope="session")
+def brain():
+    return make_brain(0)
+
+
+@pytest.fixture(scope="session")
+def lifelike(brain):
+    return lifelike_scan(brain, 160)[0]
+
+
+@pytest.fixture(scope="session")
+def lifelike_fit(lifelike):
+    return fit_scans([lifelike])

@@ -9,7 +9,7 @@ from meginv.estimation.objective import Objective
 from meginv.estimation.parametrisation import System
 from meginv.estimation.windows import gather
 from meginv.fitting.convention import conventional_factors, scale_states, settle_signs
-from meginv.fitting.ei_parametrisation import EIParametrisation
+from meginv.fitting.plain.parametrisation import EIParametrisation
 from meginv.model.ei_network import EINetwork
 
 

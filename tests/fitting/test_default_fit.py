@@ -9,7 +9,7 @@ from meginv.analysis.simulation.scan import simulate_scan
 from meginv.estimation.monitor import Monitor
 from meginv.estimation.objective import Objective
 from meginv.estimation.riccati import FilterDiverged
-from meginv.fitting.cautions import cautions
+from meginv.fitting.cautions import WORSE_THAN_PERSISTENCE, failed_checks
 from meginv.fitting.scans_to_fit import fit_scans
 from meginv.fitting.settings import FitSettings
 from meginv.model.known_networks import random_network
@@ -82,10 +82,12 @@ class Keeper(Monitor):
         self.states.append({name: np.array(value, order="C") for name, value in state().items()})
 
 
-@pytest.mark.parametrize("settings", [FitSettings(), FitSettings(recipe="paper", iterations=4)])
-def test_neither_resuming_nor_threads_change_a_bit(scan, settings):
-    keeper = Keeper()
+@pytest.mark.parametrize("model", ["full", "plain", "paper"])
+def test_neither_resuming_nor_threads_change_a_bit(scan, lifelike, model):
+    keeper, scan = Keeper(), lifelike if model == "full" else scan
+    settings = FitSettings(recipe="paper", iterations=4) if model == "paper" else FitSettings()
     whole = fit_scans([scan], settings, keeper, threads=2)
+    assert whole.quality["model"] == model
     for saved in keeper.states[0], keeper.states[-3], keeper.states[-1]:
         resumed = fit_scans([scan], settings, Keeper(saved))
         np.testing.assert_array_equal(resumed.loss, whole.loss)
@@ -115,7 +117,7 @@ def test_one_second_fits_with_a_warning(scan, fit):
 
 def test_predicting_worse_than_the_last_sample_is_flagged(fit):
     quality = fit.quality | {"heldout_r2": 0.5, "persistence_r2": 0.6}
-    assert "worse than repeating the last sample" in cautions(quality, True, 10**6, 16)[0]
+    assert list(failed_checks(replace(fit, quality=quality))) == [WORSE_THAN_PERSISTENCE]
 
 
 def test_nothing_is_predicted_across_a_seam(fit, scan):

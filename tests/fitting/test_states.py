@@ -3,9 +3,16 @@ from dataclasses import replace
 import h5py
 import numpy as np
 import pytest
+from lifelike import lifelike_scan
+from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 
 from meginv import InputError, estimate_states, write_fit, write_scan
-from meginv.model.known_networks import simulate_states
+from meginv.fitting.full.likelihood.response import LinearNetwork
+from meginv.fitting.steady_states import SteadyEstimator
+from meginv.model.background import Background
+from meginv.model.ei_network import stack_populations
+from meginv.model.known_networks import random_network, simulate_states
+from meginv.model.measurement import Measurement
 
 
 def test_states_follow_the_simulated_ones(fit, scan, truth):
@@ -36,3 +43,29 @@ def test_another_scan_is_refused(fit, scan):
         estimate_states(fit, replace(scan, y=1e-6 * scan.y))
     with pytest.raises(InputError, match="span holds no data"):
         estimate_states(fit, scan, span=(50, 60))
+
+
+def test_states_of_a_full_model_beat_minimum_norm(lifelike_fit, brain):
+    scan, true = lifelike_scan(brain, 20, seed=7)
+    states = estimate_states(lifelike_fit, scan)
+    estimates = scan.y @ np.linalg.pinv(scan.H).T, states.filtered[:, :16], states.smoothed[:, :16]
+    plain, filtered, smoothed = (np.diag(np.corrcoef(x.T, true.T), 16).mean() for x in estimates)
+    assert plain + 0.05 < filtered < smoothed
+
+
+def test_steady_estimator_is_the_kalman_filter_and_smoother():
+    params, Q = random_network(5, "resonant", 0)
+    H, y = np.random.default_rng(0).normal(size=(3, 5)), np.random.default_rng(1).normal(size=(1500, 3))
+    y, R = y - y.mean(0), 0.02 * np.eye(3)
+    network = LinearNetwork(stack_populations(params), np.ones(10), np.zeros((5, 5)), np.float64)
+    white = Background(0.1 * np.eye(3), np.eye(3)[None], np.zeros(0), 0.0, 1.0)
+    filtered, smoothed = np.empty((2, len(y), 10))
+    SteadyEstimator(network, Q, Measurement(H, R, white, np.ones(501)), map).estimate(y, filtered, smoothed)
+
+    matrices = {"design": np.c_[H, 0 * H], "obs_cov": R + 0.01 * np.eye(3), "transition": network.jacobian()}
+    other = KalmanSmoother(3, 10, state_cov=Q, selection=np.eye(10), **matrices)
+    other.bind(y)
+    other.initialize_stationary()
+    expected, middle = other.smooth(), slice(400, -400)
+    np.testing.assert_allclose(filtered[middle], expected.filtered_state.T[middle], atol=5e-3)
+    np.testing.assert_allclose(smoothed[middle], expected.smoothed_state.T[middle], atol=5e-3)

@@ -36,7 +36,8 @@ def test_version_1_files_keep_their_meaning():
     scan, fit = read_scan(VERSION_1 / "scan.h5"), read_fit(VERSION_1 / "fit.h5")
     stored = contents(VERSION_1 / "fit.h5")
     assert (scan.subject, scan.sfreq, scan.segments.tolist()) == ("simulé", 500, [[0, 250], [250, 400]])
-    assert all(getattr(scan, field.name) is not None for field in fields(scan))
+    absent = {field.name for field in fields(scan) if getattr(scan, field.name) is None}
+    assert absent == {"leadfield_parts", "leadfield_motion", "band", "notches"}
     np.testing.assert_allclose(scan.projection @ scan.leadfield, scan.H)
     assert fit.provenance["data"][0] == scan.fingerprint()
     np.testing.assert_equal(fit.params, {name: stored[f"params/{name}"] for name in fit.params})
@@ -86,7 +87,7 @@ def test_truncated_and_newer_files_are_refused(tmp_path, kind):
     path, read = Path(shutil.copy(VERSION_1 / f"{kind}.h5", tmp_path)), FORMATS[kind][0]
     content = path.read_bytes()
     with h5py.File(path, "r+") as file:
-        file.attrs["format_version"] = 2
+        file.attrs["format_version"] = 99
     with pytest.raises(InputError, match="Upgrade meginv"):
         read(path)
     for length in np.linspace(0, len(content) - 1, 12).astype(int):

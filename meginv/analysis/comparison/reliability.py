@@ -9,8 +9,8 @@ from meginv.analysis.comparison import similarity as stats
 from meginv.analysis.comparison.icc import FORM, intraclass_correlation
 from meginv.analysis.comparison.members import BASELINE, Member, as_matrix
 from meginv.analysis.results.networks import finite_mean, network_means
-from meginv.meshes.networks import regions_by_network
 from meginv.analysis.results.values import WEIGHTS
+from meginv.meshes.networks import regions_by_network
 
 _IDENTIFICATION = (
     "identification",

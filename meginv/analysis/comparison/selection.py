@@ -128,7 +128,9 @@ def _cautions(members: list[Member]) -> list[str]:
             f"predict their data: {some(unscored)}."
         )
     cautions += [f"{member.path.name}: {text}" for member in members for text in member.warnings]
-    for flag in dict.fromkeys(flag for member in members for flag in member.flags if flag != WORSE_THAN_PERSISTENCE):
+    for flag in dict.fromkeys(
+        flag for member in members for flag in member.flags if flag != WORSE_THAN_PERSISTENCE
+    ):
         names = [member.path.name for member in members if flag in member.flags]
         alike = " A prior that fits share makes them alike, whoever they are of." * (flag == PRIOR_BOUND)
         cautions.append(f"In {len(names)} of {len(members)} cases the fit {flag}: {some(names)}.{alike}")

@@ -185,7 +185,9 @@ def _fitting(members: list[Member]) -> list[str]:
         return f"by backpropagation through an extended Kalman filter{program} ({settings})"
 
     kinds = Counter(map(described, members))
-    sentences = [f"{counted(n, 'model')} {'was' if n == 1 else 'were'} fitted {how}." for how, n in kinds.items()]
+    sentences = [
+        f"{counted(n, 'model')} {'was' if n == 1 else 'were'} fitted {how}." for how, n in kinds.items()
+    ]
     if len(kinds) > 3:
         sentences = ["The settings varied between fits, and are recorded in each fit file."]
     if bands := [member.band for member in members if member.band]:
@@ -199,5 +201,7 @@ def _fitting(members: list[Member]) -> list[str]:
         which = "The model" if len(counts) == 1 else f"In {counted(counts[method], 'fit')}, the model"
         sentences.append(f"{which} {_MODELS[method]}")
     if n_bound := sum(PRIOR_BOUND in member.flags for member in members):
-        sentences.append(f"In {counted(n_bound, 'fit')}, the weights between regions rested mostly on their prior.")
+        sentences.append(
+            f"In {counted(n_bound, 'fit')}, the weights between regions rested mostly on their prior."
+        )
     return sentences

@@ -59,7 +59,9 @@ def region_values(fit: Fit) -> Arrays:
     for name in (name for name in RHYTHM if name in fit.rhythm):
         values[name] = fit.rhythm[name]
         if name in fit.uncertainty:
-            values[f"{name}_sd"] = checked_array(f"uncertainty/{name}", fit.uncertainty[name], values[name].shape)
+            values[f"{name}_sd"] = checked_array(
+                f"uncertainty/{name}", fit.uncertainty[name], values[name].shape
+            )
     return values
 
 

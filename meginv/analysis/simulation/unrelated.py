@@ -69,14 +69,16 @@ def _size(samples: np.ndarray) -> float:
 
 
 def unrelated_scans(fit: Fit, draw: int) -> list[Scan]:
-    """One unrelated network, measured with the H, surroundings and length of each scan that the fit was made from."""
+    """One unrelated network, measured with the H, surroundings and length of each fitted scan."""
     rng = np.random.default_rng([draw, int(weights_hash(fit), 16)])
     params, Q = unrelated_network(fit, rng)
     first, heads = np.array(stored_lengths(fit)), fitted_scans(fit)
     # Of a joint fit's further scans, format version 1 stores only the total length.
     n_samples = (recorded_number(fit.quality, "seconds_of_data") or 0) * fit.sfreq
     further = np.rint((n_samples / first.sum() - 1) / max(len(heads) - 1, 1) * first).astype(int).clip(1)
-    all_lengths = [head.fields.get("segment_lengths", further if k else first) for k, head in enumerate(heads)]
+    all_lengths = [
+        head.fields.get("segment_lengths", further if k else first) for k, head in enumerate(heads)
+    ]
     noise_was_given = "Q" in fit.settings.get("fixed", ()) or fit.settings.get("recipe") == "paper"
     # H is known only up to a factor. This one leaves the signal as far above the noise as it was.
     before, after = _activity(fit.params, fit.Q, fit.delays), _activity(params, Q, fit.delays)

@@ -59,7 +59,11 @@ class DataMoments:
 def data_moments(observed: Observed, n_lags: int) -> DataMoments:
     """An autoregression of the filled data spends nothing on imitating a filter, and so is a fair rival."""
     pieces, colouring = observed.training, np.linalg.inv(observed.whitener)
-    bins, spectrum, usable = single_bins(pieces), pieces.transform(), observed.usable.holds(pieces.frequencies)
+    bins, spectrum, usable = (
+        single_bins(pieces),
+        pieces.transform(),
+        observed.usable.holds(pieces.frequencies),
+    )
     power, lagged = [], np.zeros((2, n_lags + 1, *colouring.shape))
     for first in range(0, len(bins), BINS_AT_ONCE):
         rows = slice(first, first + BINS_AT_ONCE)

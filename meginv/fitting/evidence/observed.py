@@ -47,7 +47,9 @@ def observe(scan: Scan, band: tuple[float, float] | None) -> Observed:
     pieces, whitener = cut_pieces(scan.y, scan.segments, rate)
     spectrum, weights = pieces.transform(), pieces.weights
     power = np.abs(spectrum) ** 2 / weights[:, None].astype(np.float32)
-    known = [None if v is None else np.multiply(v, rate / scan.sfreq) for v in (scan.band, scan.notches, band)]
+    known = [
+        None if v is None else np.multiply(v, rate / scan.sfreq) for v in (scan.band, scan.notches, band)
+    ]
     # The median is not moved by a spike, which would fill every empty band.
     usable = find_usable_band(pieces.frequencies, np.median(power, axis=1), len(pieces) // 2 + 1, *known)
     bands = make_bands(pieces, usable.holds(pieces.frequencies))

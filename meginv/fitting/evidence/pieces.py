@@ -62,7 +62,9 @@ class Pieces:
 
     def pull_back(self, adjoint: np.ndarray) -> np.ndarray:
         """The gradient of 2 Re <adjoint, transform(series)>."""
-        scaled = (adjoint * (self._restoring() / self.bin_shares.astype(self.y.dtype))[:, None, None]).transpose(1, 0, 2)
+        scaled = (
+            adjoint * (self._restoring() / self.bin_shares.astype(self.y.dtype))[:, None, None]
+        ).transpose(1, 0, 2)
         flat = scipy.fft.irfft(scaled, self.n_fft, axis=1, norm="forward")[:, : self.y.shape[1]]
         flat *= self.tapers[..., None]
         flat[:, :-1] -= self._leak * flat[:, 1:]

@@ -37,7 +37,10 @@ def nonlinear_gain(observed: Observed, H: np.ndarray) -> float:
     covariances = []
     for used in slice(_LAGS * len(H)), slice(None):
         coefficients = np.linalg.solve(gram[used, used], cross[used])
-        errors = (past[0] - rows[:, used] @ coefficients for past, rows in zip(lagged, (training, held_out), strict=True))
+        errors = (
+            past[0] - rows[:, used] @ coefficients
+            for past, rows in zip(lagged, (training, held_out), strict=True)
+        )
         covariances.append([part.T @ part / len(part) + 1e-9 * np.eye(len(H)) for part in errors])
     patterns = scipy.linalg.eigh(covariances[1][0], covariances[0][0])[1][:, :_PATTERNS]
     linear, bent = (np.einsum("ik,ij,jk->k", patterns, pair[1], patterns) for pair in covariances)

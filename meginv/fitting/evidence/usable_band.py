@@ -60,7 +60,9 @@ def find_usable_band(
 
     gaps = _peaks_and_dips(frequencies, decibels, n_pieces) + ([] if notches is None else notches.tolist())
     widened = np.reshape(gaps, (-1, 2)) + max(MARGIN, step) * np.array([-1, 1])
-    return UsableBand(float(low), float(high), _merged(widened[(widened[:, 1] > low) & (widened[:, 0] < high)]))
+    return UsableBand(
+        float(low), float(high), _merged(widened[(widened[:, 1] > low) & (widened[:, 0] < high)])
+    )
 
 
 def _edge(frequencies: np.ndarray, level: np.ndarray, outward: int) -> float:
@@ -70,7 +72,9 @@ def _edge(frequencies: np.ndarray, level: np.ndarray, outward: int) -> float:
     first, second, octave = (
         np.interp(position + np.log(ratio), position, ceiling) for ratio in (_FIFTH, _FIFTH**2, 2)
     )
-    steep = (ceiling - first > _FALLS[0]) & (ceiling - second > sum(_FALLS[:2])) & (ceiling - octave > _FALLS[2])
+    steep = (
+        (ceiling - first > _FALLS[0]) & (ceiling - second > sum(_FALLS[:2])) & (ceiling - octave > _FALLS[2])
+    )
     edge = position[steep][0] + np.log(_FIFTH) / 2 if steep.any() else np.inf
     return float(np.exp(outward * edge))
 

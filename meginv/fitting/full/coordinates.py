@@ -26,9 +26,8 @@ from meginv.fitting.full.likelihood.extended import blur
 from meginv.fitting.full.likelihood.spectral import Sensors
 from meginv.fitting.full.priors.anatomy import Anatomy
 from meginv.model.interface import Arrays
-from meginv.model.rhythm import loop_with, mean_slope
+from meginv.model.rhythm import LEAST_DAMPING, loop_with, mean_slope
 
-LEAST_DAMPING = 0.05  # times the frequency; a sharper rhythm would fall between the centres of two bands
 _SLOWEST_SPEED = 3.0  # m/s
 
 
@@ -114,12 +113,18 @@ class Coordinates:
         W[self._diagonals] = np.r_[kept_p - decay[:n], excitation]
         params = {
             "W": np.where(held["W"], given["W"], W / slope[:n]),
-            "J": np.where(held["J"], given["J"], np.r_[inhibition, decay[n:] - kept_r] / np.tile(slope[n:], 2)),
+            "J": np.where(
+                held["J"], given["J"], np.r_[inhibition, decay[n:] - kept_r] / np.tile(slope[n:], 2)
+            ),
             "decay": decay,
             "s": s,
             "c": given["c"],
         }
-        Q = given["Q"] if held["Q"] else np.kron(np.diag(np.exp([0, *2 * values["r_drive"]])), self.drive_terms(values).sum(0))
+        Q = (
+            given["Q"]
+            if held["Q"]
+            else np.kron(np.diag(np.exp([0, *2 * values["r_drive"]])), self.drive_terms(values).sum(0))
+        )
         sensors = [self._sensors(values, k) for k in range(len(self.sensors))]
         return Model(params, params | activation, slope, Q, self.lags(values)[0], sensors)
 
@@ -135,8 +140,10 @@ class Coordinates:
         R = first.R if self.held["R"] else first.R * np.exp(log_R)
         return Sensors(H * np.exp(log_H), R, background, first.edges, values[f"roll_off{k}"])
 
-    def pull_back(self, values: Arrays, reference: Reference, model: Model, shared: Arrays, own: list[Arrays]) -> np.ndarray:
-        """`shared` holds the gradient of `model.blurred`, slope, lags, Q_p and Q_r; `own` that of the sensors."""
+    def pull_back(
+        self, values: Arrays, reference: Reference, model: Model, shared: Arrays, own: list[Arrays]
+    ) -> np.ndarray:
+        """`shared` is the gradient of `model.blurred`, slope, lags, Q_p and Q_r; `own` is the sensors'."""
         result = self._through_network(values, reference, model, shared)
         result["slowness"] = np.vdot(shared["lags"], self.lags(values)[1])
         if not self.held["Q"]:
@@ -149,7 +156,10 @@ class Coordinates:
         for k, (gradient, sensors) in enumerate(zip(own, model.sensors, strict=True)):
             by_head = self.leadfields[k].pull_back(gradient["H"] * np.exp(values[f"sizes{k}"][2]))
             result |= dict(zip((f"parts{k}", f"motion{k}", f"error{k}"), by_head, strict=True))
-            result[f"terms{k}"], result[f"roll_off{k}"] = np.hstack(list(gradient["terms"])), gradient["roll_off"]
+            result[f"terms{k}"], result[f"roll_off{k}"] = (
+                np.hstack(list(gradient["terms"])),
+                gradient["roll_off"],
+            )
             result[f"sizes{k}"] = np.r_[
                 np.vdot(gradient["R"], sensors.R) * ~self.held["R"],
                 gradient["background_size"],
@@ -166,13 +176,19 @@ class Coordinates:
         self_p, self_r = W[self._diagonals].reshape(2, n)
         W[self._diagonals] = 0
         decay = (shared["decay"] + np.r_[-self_p, Jr]) * ~held["decay"]
-        by_loop = np.einsum("kjn,jn->kn", self.loop_derivatives(values), [self_p, Jp, self_r, -Jr, *decay.reshape(2, n)])
+        by_loop = np.einsum(
+            "kjn,jn->kn", self.loop_derivatives(values), [self_p, Jp, self_r, -Jr, *decay.reshape(2, n)]
+        )
 
         s, c = model.blurred["s"], model.blurred["c"]
         kept = (s / params["s"]) ** 2  # d log s of the filter over d log s; that of its c is one less
         psi = np.tanh(s * reference.states + c)
         turning = (2 * psi * (1 - psi**2) * (kept * s * reference.states + (kept - 1) * c)).mean(0)
-        log_s = slope * (kept * model.slope - s * turning) + shared.get("s", 0) * s * kept + shared.get("c", 0) * c * (kept - 1)
+        log_s = (
+            slope * (kept * model.slope - s * turning)
+            + shared.get("s", 0) * s * kept
+            + shared.get("c", 0) * c * (kept - 1)
+        )
         return {
             "weights": W,
             "coupling": (W * self.pattern).reshape(2, -1).sum(1),

@@ -30,7 +30,11 @@ from meginv.storage.scan import Scan
 
 
 def fit_full(
-    scans: Sequence[Scan], observed: Sequence[Observed], settings: FitSettings, monitor: Monitor, mapper: Mapper
+    scans: Sequence[Scan],
+    observed: Sequence[Observed],
+    settings: FitSettings,
+    monitor: Monitor,
+    mapper: Mapper,
 ) -> Result:
     """Raises `FilterDiverged`."""
     start, sfreq = make_start(scans, observed, settings), scans[0].sfreq
@@ -42,14 +46,17 @@ def fit_full(
 
     colourings = [np.linalg.inv(seen.whitener) for seen in observed]
     H = [colouring @ sensors.H for colouring, sensors in zip(colourings, model.sensors, strict=True)]
-    R = [symmetric(colouring @ sensors.R @ colouring.T) for colouring, sensors in zip(colourings, model.sensors, strict=True)]
+    R = [
+        symmetric(colouring @ sensors.R @ colouring.T)
+        for colouring, sensors in zip(colourings, model.sensors, strict=True)
+    ]
     system = scale_states(System(model.params, model.Q, H, R), unit)
     delays = model.lags if model.lags.any() else None
 
     judged, per_scan = [], []
     for k, (scan, seen, sensors) in enumerate(zip(scans, observed, model.sensors, strict=True)):
         judged.append(judge(network, model.Q, sensors, seen, sfreq, mapper))
-        stated = colourings[k] @ coordinates.leadfields[k].stated * np.exp(values[f"sizes{k}"][2]) / unit
+        stated = scan.H * coordinates.leadfields[k].unit * np.exp(values[f"sizes{k}"][2]) / unit
         background = replace(sensors.background, root=colourings[k] @ sensors.background.root)
         fields = scan_fields(scan, seen, stated, judged[k].filter_gain) | background_fields(background)
         per_scan.append(fields | coordinates.leadfields[k].learned(values[f"parts{k}"], values[f"motion{k}"]))
@@ -74,7 +81,10 @@ def fit_full(
             "spectral_radius": radius,
             "stable": radius < 1,
             "share_from_data": share,
-            "conduction_speed": None if delays is None else coordinates.speed(values) * sfreq / coordinates.rate,
+            "misfit": state.priors.connections.misfit,
+            "conduction_speed": None
+            if delays is None
+            else coordinates.speed(values) * sfreq / coordinates.rate,
         },
         diagnostics=judged[0].diagnostics | spectra,
         delays=delays,
@@ -90,7 +100,9 @@ def _trust(
     assert state.variances is not None
     values, n = coordinates.layout.split(state.vector), coordinates.n
     projector = visible_projector([scan.H for scan in scans])
-    trust = trust_in(coordinates.weights(values), values["regions"], state.variances, state.priors.connections, projector)
+    trust = trust_in(
+        coordinates.weights(values), values["regions"], state.variances, state.priors.connections, projector
+    )
     # To first order, a region's excitation of its own p sets the rate of its loop, and that of r the angle.
     sd = trust.weights + np.vstack([np.diag(trust.rate), np.diag(trust.angle / coordinates.balance)])
     uncertainty = halves(sd * ~coordinates.held["W"] * unit / model.slope[:n])

@@ -35,7 +35,10 @@ def judge(
 ) -> Judgement:
     pieces, colouring = observed.held_out, np.linalg.inv(observed.whitener)
     bins, usable = single_bins(pieces), observed.usable.holds(pieces.frequencies)
-    moments, spectrum = data_moments(observed, _PREDICTOR_ORDER), pieces.transform() / np.sqrt(pieces.weights.sum())
+    moments, spectrum = (
+        data_moments(observed, _PREDICTOR_ORDER),
+        pieces.transform() / np.sqrt(pieces.weights.sum()),
+    )
     rivals = [Autoregression.matching(moments.lagged_if_filled, order) for order in VAR_ORDERS]
 
     def run(rows: slice) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -52,7 +55,9 @@ def judge(
     losses = np.hstack(by_group)
     means = np.average(losses[:, usable], axis=1, weights=bins.shares[usable])
     names = ["heldout_loss", *(f"var{order}_loss" for order in VAR_ORDERS)]
-    quality, diagnostics = _predict(Autoregression.matching(sum(lagged), _PREDICTOR_ORDER), moments, observed)
+    quality, diagnostics = _predict(
+        Autoregression.matching(np.sum(lagged, 0), _PREDICTOR_ORDER), moments, observed
+    )
     above = losses[0] - losses[1 + means[1:].argmin()]
     diagnostics |= {
         "band_frequencies": observed.bands.angles * sfreq / (2 * np.pi),
@@ -63,10 +68,14 @@ def judge(
 
 def _whittle(model: Autoregression, angles: np.ndarray, spectra: np.ndarray) -> np.ndarray:
     whitener = np.linalg.inv(np.linalg.cholesky(model.noise)) @ model.response(angles)
-    return np.einsum("fij,fij->f", whitener @ spectra, whitener.conj()).real - 2 * np.linalg.slogdet(whitener)[1]
+    return (
+        np.einsum("fij,fij->f", whitener @ spectra, whitener.conj()).real - 2 * np.linalg.slogdet(whitener)[1]
+    )
 
 
-def _predict(model: Autoregression, moments: DataMoments, observed: Observed) -> tuple[dict[str, float], Arrays]:
+def _predict(
+    model: Autoregression, moments: DataMoments, observed: Observed
+) -> tuple[dict[str, float], Arrays]:
     """One sample ahead, by the best linear predictor of the model's own output."""
     y, times = observed.held_out.y, np.arange(observed.held_out.y.shape[1])
     scored = (times >= _PREDICTOR_ORDER) & (observed.held_out.tapers > 0)

@@ -13,8 +13,8 @@ import numpy as np
 from meginv.estimation.monitor import Monitor, Progress
 from meginv.estimation.snapshot import from_arrays, to_arrays
 from meginv.estimation.threads import Mapper
-from meginv.fitting.full.coordinates import Reference
 from meginv.fitting.evidence.observed import Observed
+from meginv.fitting.full.coordinates import Reference
 from meginv.fitting.full.likelihood.objective import FilterObjective, SpectralObjective
 from meginv.fitting.full.priors.connections import ConnectionPrior
 from meginv.fitting.full.priors.joint import Posterior, Priors
@@ -25,10 +25,10 @@ from meginv.fitting.full.steps import Memory, Point, descend
 
 MAX_ROUNDS = 40
 _LINEAR_STEPS, _FILTER_STEPS = 20, 8
-# Rounds. In the second the weights have one common pattern, and from the third their own prior. On recordings,
+# In the second round the weights have one common pattern, and from the third their own prior. On recordings,
 # which no model describes exactly, the priors would creep on for ever, so their learning ends.
 _COMMON_ROUND, _FEWEST_LINEAR_ROUNDS, _LEARNING_ROUNDS, _MOST_LINEAR_ROUNDS = 1, 8, 10, 14
-# A fall of the loss in one round, over the root of the number of values. Chance alone moves the loss by about 1.
+# A round's fall of the loss, over how far chance alone would move it.
 _LINEAR_SETTLED, _FILTER_SETTLED = 0.3, 1.0
 _STUCK_FALL = 10.0  # times that, promised by a step that gains nothing
 
@@ -53,19 +53,31 @@ _CLASSES = State, Priors, RegionPrior, ConnectionPrior, MatrixPrior, Reference, 
 
 
 def fit_in_rounds(
-    start: Start, observed: Sequence[Observed], units_known: bool, seed: int, max_rounds: int | None, monitor: Monitor, mapper: Mapper
+    start: Start,
+    observed: Sequence[Observed],
+    units_known: bool,
+    seed: int,
+    max_rounds: int | None,
+    monitor: Monitor,
+    mapper: Mapper,
 ) -> State:
     """Raises `FilterDiverged`."""
     coordinates, saved = start.coordinates, monitor.restore()
     if saved is None:
-        state = State(coordinates.layout.join(coordinates.start), Priors.first(coordinates, units_known), start.reference)
+        state = State(
+            coordinates.layout.join(coordinates.start),
+            Priors.first(coordinates, units_known),
+            start.reference,
+        )
     else:
         state = from_arrays(saved, _CLASSES)
     limit = max_rounds or MAX_ROUNDS
     while state.stop_reason is None and len(state.losses) < limit:
         _round(state, SpectralObjective(coordinates, observed, state.reference, mapper), seed)
         share_done = 1 - np.exp(-len(state.losses) / _FEWEST_LINEAR_ROUNDS)
-        monitor.update(Progress(len(state.losses), float(share_done), state.losses[-1]), lambda: to_arrays(state))
+        monitor.update(
+            Progress(len(state.losses), float(share_done), state.losses[-1]), lambda: to_arrays(state)
+        )
     state.stop_reason = state.stop_reason or _LIMIT
     return state
 
@@ -83,7 +95,8 @@ def _round(state: State, linear: SpectralObjective, seed: int) -> None:
         priors.learn(layout, point.vector, point.gradient, information, near=n_done > _COMMON_ROUND)
     posterior = Posterior(priors, layout, information)
 
-    settled = (_LINEAR_SETTLED if state.linear else _FILTER_SETTLED) * np.sqrt(_n_values(objective))
+    chance = np.sqrt(_n_values(objective) * priors.connections.misfit)
+    settled = (_LINEAR_SETTLED if state.linear else _FILTER_SETTLED) * chance
     n_steps = _LINEAR_STEPS if state.linear else _FILTER_STEPS
     enough = settled / (200 if state.linear else 50)  # of one step; the filter's cost more
     point, fall, promised = descend(objective, n_samples, posterior, point, state.memory, n_steps, enough)
@@ -106,8 +119,10 @@ def _n_values(objective: SpectralObjective) -> float:
 
 
 def _straighten(state: State, objective: FilterObjective) -> None:
-    """Make the gains faint for the size that the states have come to have. The linear model stays as it is."""
+    """Make the gains faint for the size that the states now have. The linear model stays as it is."""
     coordinates, state.reference = objective.coordinates, objective.reference
     squares = coordinates.given["s"] ** 2 * ((state.reference.states**2).mean(0) + state.reference.variances)
     gains = coordinates.layout.slices["bend"].start + np.arange(2)
-    state.vector[gains] = state.priors.centre[gains] = np.log(FAINT_BEND / np.sqrt(squares.reshape(2, -1).max(1)))
+    state.vector[gains] = state.priors.centre[gains] = np.log(
+        FAINT_BEND / np.sqrt(squares.reshape(2, -1).max(1))
+    )

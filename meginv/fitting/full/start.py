@@ -10,9 +10,9 @@ from scipy.special import ndtri
 from meginv.errors import InputError
 from meginv.estimation.parametrisation import System
 from meginv.fitting.convention import scale_states, settle_signs
-from meginv.fitting.full.coordinates import Coordinates, Reference, rhythm_coordinates, rhythms
 from meginv.fitting.evidence.observed import Observed
-from meginv.fitting.full.head_error import LeadField
+from meginv.fitting.full.coordinates import Coordinates, Reference, rhythm_coordinates, rhythms
+from meginv.fitting.full.head_error import LeadField, without_removed_patterns
 from meginv.fitting.full.likelihood.spectral import N_ROLL_OFF, Sensors
 from meginv.fitting.full.priors.anatomy import anatomy_of
 from meginv.fitting.full.priors.connections import first_chances
@@ -27,6 +27,7 @@ from meginv.model.rhythm import angle_and_rate, mean_slope, own_loops
 from meginv.storage.scan import Scan
 
 _ALPHA = 10.0  # Hz; where the spectrum shows no rhythm, regions begin with the commonest
+_PULL_TO_ALPHA, _MOST_PULL = 2.0, 1.0  # in squared relative residuals, which any clear peak outweighs
 _BACKGROUND_CORNERS = np.array([3.0, 8, 20, 50, 125])  # Hz, of the running means in `Background`
 _LEAST_FIRST_DAMPING = 0.3  # times the frequency, so that each region can still find its own peak
 _BACKGROUND_SHARE, _MOST_SENSOR_SHARE = 0.5, 0.3
@@ -49,7 +50,9 @@ def make_start(scans: Sequence[Scan], observed: Sequence[Observed], settings: Fi
     angle, rate = _common_rhythm(observed[0])
     drive = np.sqrt(-np.expm1(-2 * rate))
     start = {
-        "regions": np.outer([*rhythm_coordinates(np.array(angle), np.array(rate)), np.log(drive)], np.ones(n)),
+        "regions": np.outer(
+            [*rhythm_coordinates(np.array(angle), np.array(rate)), np.log(drive)], np.ones(n)
+        ),
         "asymmetry": np.zeros(1),
         "r_drive": np.zeros(1),
         "kernel": np.r_[0, np.full(len(anatomy.drive_kernels) - 1, -1.5)],
@@ -61,7 +64,10 @@ def make_start(scans: Sequence[Scan], observed: Sequence[Observed], settings: Fi
     given = {"W": np.zeros((2 * n, n)), "s": np.full(2 * n, FAINT_BEND), "Q": np.eye(2 * n)}
     given |= {name: np.zeros(2 * n) for name in ("J", "decay", "c")}
     states, balance = np.outer(ndtri(np.arange(0.5, 16) / 16), np.ones(2 * n)), np.ones(n)
-    units = [_state_unit(*pair, drive**2 * _resonance(pair[1].bands.angles, angle, rate)) for pair in zip(scans, observed, strict=True)]
+    units = [
+        _state_unit(*pair, drive**2 * _resonance(pair[1].bands.angles, angle, rate))
+        for pair in zip(scans, observed, strict=True)
+    ]
     unit = units[0]
     if (earlier := settings.start) is not None:
         system = settle_signs(System(stack_populations(earlier.params), earlier.Q, [], []))
@@ -76,10 +82,13 @@ def make_start(scans: Sequence[Scan], observed: Sequence[Observed], settings: Fi
 
     sensors, leadfields = [], []
     for k, (part, seen) in enumerate(zip(scans, observed, strict=True)):
-        leadfields.append(LeadField.of(part, units[k] * seen.whitener))
+        leadfields.append(LeadField.of(part, seen.whitener, units[k]))
         sensors.append(_first_sensors(part, seen, leadfields[-1].stated, "R" in fixed))
         m, background = len(part.H), sensors[-1].background
-        start[f"parts{k}"], start[f"motion{k}"] = np.zeros((len(leadfields[-1].parts), n)), np.zeros(len(leadfields[-1].motion))
+        start[f"parts{k}"], start[f"motion{k}"] = (
+            np.zeros((len(leadfields[-1].parts), n)),
+            np.zeros(len(leadfields[-1].motion)),
+        )
         start[f"sizes{k}"], start[f"roll_off{k}"] = np.r_[0, 0, 0, background.exponent], np.zeros(N_ROLL_OFF)
         matrices |= {f"error{k}": np.zeros((m, n)), f"terms{k}": np.zeros((m, m * len(background.terms)))}
     if "Q" in fixed and scan.Q is not None:
@@ -88,7 +97,9 @@ def make_start(scans: Sequence[Scan], observed: Sequence[Observed], settings: Fi
     held = held_entries(given, settings) | {name: np.array(name in fixed) for name in ("Q", "R")}
     matrices["weights"] *= ~held["W"]
     pattern = first_chances(anatomy, ~held["W"]) * angle
-    coordinates = Coordinates(start | matrices, anatomy, observed[0].rate, leadfields, sensors, given, held, pattern, balance)
+    coordinates = Coordinates(
+        start | matrices, anatomy, observed[0].rate, leadfields, sensors, given, held, pattern, balance
+    )
     return Start(coordinates, Reference(states, np.zeros(2 * n)), unit if fixed - {"R"} else None)
 
 
@@ -100,7 +111,9 @@ def _take_over(earlier: System, slope: np.ndarray, start: Arrays, matrices: Arra
     matrices["weights"] = earlier.params["W"] * slope[:n] * ~np.tile(np.eye(n, dtype=bool), (2, 1))
     kept_p, inhibition, excitation, kept_r = own_loops(earlier.params, slope)
     angle, rate = rhythms(start["regions"])
-    start["asymmetry"][0] = np.median(np.arcsinh((kept_p - kept_r) / 2 / (np.exp(-rate) * np.sin(angle)))).clip(-1, 1)
+    start["asymmetry"][0] = np.median(
+        np.arcsinh((kept_p - kept_r) / 2 / (np.exp(-rate) * np.sin(angle)))
+    ).clip(-1, 1)
     leaks = -np.log(earlier.params["decay"].clip(1e-3, 1 - 1e-4)).reshape(2, n)
     start["bend"][2:] = np.median(np.log(leaks / (rate + angle**2 / 2)), axis=1)
     inhibition, excitation = np.abs([inhibition, excitation]) + 1e-6
@@ -119,25 +132,35 @@ def _common_rhythm(seen: Observed) -> tuple[float, float]:
     power = np.tensordot(seen.spectra.real, colouring.T @ colouring, 2)
 
     def misfit(candidate: tuple[float, float]) -> float:
-        shapes = np.c_[_resonance(angles, *candidate), angles[:, None] ** np.array([0.0, -1, -2])] / power[:, None]
-        return nnls(shapes / shapes.max(0), np.ones(len(power)))[1] ** 2 + 0.2 * np.log(candidate[0] / alpha) ** 2
+        shapes = np.c_[_resonance(angles, *candidate), angles[:, None] ** np.array([0.0, -1, -2])]
+        shapes /= power[:, None]
+        pull = min(_PULL_TO_ALPHA * np.log(candidate[0] / alpha) ** 2, _MOST_PULL)
+        return nnls(shapes / shapes.max(0), np.ones(len(power)))[1] ** 2 + pull
 
     candidates = np.geomspace(1.5 * angles[0], min(angles[-1], 1.5), 30)
-    angle, rate = min(((angle, share * angle) for angle in candidates for share in (0.1, 0.2, 0.4, 0.8)), key=misfit)
+    angle, rate = min(
+        ((angle, share * angle) for angle in candidates for share in (0.1, 0.2, 0.4, 0.8)), key=misfit
+    )
     return angle, max(rate, _LEAST_FIRST_DAMPING * angle)
 
 
 def _largest_share(seen: Observed, covariance: np.ndarray, spectrum: np.ndarray | float = 1.0) -> float:
     """Of the data in any band, for activity with this covariance and spectrum, as a mean over patterns."""
     m = len(covariance)
-    doubt = (m / (seen.bands.shares * seen.n_samples)).clip(0, 1) ** 2 * np.einsum("fii->f", seen.spectra.real) / m
-    shares = np.einsum("fii->f", np.linalg.solve(seen.spectra.real + doubt[:, None, None] * np.eye(m), covariance))
+    doubt = (
+        (m / (seen.bands.shares * seen.n_samples)).clip(0, 1) ** 2
+        * np.einsum("fii->f", seen.spectra.real)
+        / m
+    )
+    shares = np.einsum(
+        "fii->f", np.linalg.solve(seen.spectra.real + doubt[:, None, None] * np.eye(m), covariance)
+    )
     return float(np.max(spectrum * shares)) / m
 
 
 def _state_unit(scan: Scan, seen: Observed, spectrum: np.ndarray) -> float:
     """The size of the scan's states with which the network accounts for the data near its peak."""
-    H = seen.whitener @ scan.H
+    H = without_removed_patterns(scan.H, seen.whitener) @ scan.H
     if not H.any():
         raise InputError("`H` is zero, so no region reaches the data. Check the lead field.")
     return _largest_share(seen, H @ H.T, spectrum) ** -0.5
@@ -154,9 +177,13 @@ def _first_sensors(scan: Scan, seen: Observed, H: np.ndarray, holds_R: bool) -> 
         R *= np.clip(share, 1e-3, _MOST_SENSOR_SHARE) / share
 
     reference = 2 * np.pi * _ALPHA / seen.rate
-    slope, level = np.polyfit(np.log(angles / reference), np.log(np.einsum("fii->f", seen.spectra.real) / m), 1)
+    slope, level = np.polyfit(
+        np.log(angles / reference), np.log(np.einsum("fii->f", seen.spectra.real) / m), 1
+    )
     corners = 2 * np.pi * _BACKGROUND_CORNERS / seen.rate
     poles = np.exp(-corners[corners < max(1.6 * angles[-1], 1.01 * corners[0])])
     terms = np.concatenate([np.eye(m)[None], np.zeros((len(poles), m, m))])
     root = np.sqrt(_BACKGROUND_SHARE * np.exp(level)) * np.eye(m)
-    return Sensors(H, R, Background(root, terms, poles, -slope, reference), angles[[0, -1]], np.zeros(N_ROLL_OFF))
+    return Sensors(
+        H, R, Background(root, terms, poles, -slope, reference), angles[[0, -1]], np.zeros(N_ROLL_OFF)
+    )

@@ -21,7 +21,7 @@ class Point:
 
 @dataclass
 class Memory:
-    """Earlier steps, and how each changed the gradient per sample. The priors are left out, as they change."""
+    """Earlier steps, and how each changed the gradient per sample. Priors change, so are left out."""
 
     steps: list[np.ndarray] = field(default_factory=list)
     changes: list[np.ndarray] = field(default_factory=list)
@@ -52,14 +52,19 @@ def descend(
         after = Point(point.vector + step, *objective(point.vector + step))
         return total(point) - total(after), after
 
-    changes, falls, promised = list(map(with_priors, memory.steps, memory.changes)), [], 0.0
+    changes, promised = list(map(with_priors, memory.steps, memory.changes)), 0.0
+    falls: list[float] = []
     while len(falls) < n_steps and (len(falls) < 3 or max(falls[-2:]) > enough):
         gradient = point.gradient + posterior.prior_times(point.vector - posterior.centre)
         step = lbfgs_direction(gradient, memory.steps, changes, posterior.solve)
         promised = -float(gradient @ step) / 2
         # Clipping lets the rest go on while a few coordinates have far to go, unless it spoils the direction.
         clipped = step.clip(-_MOST_STEP, _MOST_STEP)
-        step = clipped if gradient @ clipped < -0.6 * promised else step / max(1, np.abs(step).max() / _MOST_STEP)
+        step = (
+            clipped
+            if gradient @ clipped < -0.6 * promised
+            else step / max(1, np.abs(step).max() / _MOST_STEP)
+        )
         found = backtrack(fall_after, step, gradient)
         if found is None:
             if not memory.steps:
@@ -69,7 +74,10 @@ def descend(
             continue
         step, fall, after = found
         memory.steps = [*memory.steps, step.astype(np.float32)][-_MEMORY:]
-        memory.changes = [*memory.changes, ((after.gradient - point.gradient) / n_samples).astype(np.float32)][-_MEMORY:]
+        memory.changes = [
+            *memory.changes,
+            ((after.gradient - point.gradient) / n_samples).astype(np.float32),
+        ][-_MEMORY:]
         changes = [*changes, with_priors(memory.steps[-1], memory.changes[-1])][-_MEMORY:]
         point = after
         falls.append(fall)

@@ -4,13 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from meginv.fitting.full.coordinates import LEAST_DAMPING, rhythms
+from meginv.fitting.full.coordinates import rhythms
 from meginv.fitting.full.priors.connections import ConnectionPrior
 from meginv.fitting.visibility import share_from_data
+from meginv.model.rhythm import LEAST_DAMPING
 
 # The posterior takes the coupling between regions as known, although each input shifts a region's apparent
 # rhythm. These allowances were set on simulated brains; docs/trust.md gives the coverage on others.
-_SHIFT_OF_ANGLE, _SHIFT_OF_RATE = 0.1, 0.05  # times a region's summed inputs
+_SHIFT_OF_ANGLE, _SHIFT_OF_RATE = 0.15, 0.1  # times a region's summed inputs
+_SPARSE_WIDTH = 0.9  # a sparse posterior has long tails, so 90 % of it lies within fewer deviations
 _WELL_DETERMINED = 0.35  # most error, in spreads of all weights
 _SETTLED_SHARE = 0.5  # of a weight's prior variance, that the data must have removed
 
@@ -25,23 +27,29 @@ class Trust:
 
 
 def trust_in(
-    weights: np.ndarray, regions: np.ndarray, variances: np.ndarray, prior: ConnectionPrior, projector: np.ndarray
+    weights: np.ndarray,
+    regions: np.ndarray,
+    variances: np.ndarray,
+    prior: ConnectionPrior,
+    projector: np.ndarray,
 ) -> Trust:
     """`variances` are the posterior's, of the coordinates `regions`."""
     n, free = len(projector), prior.free
     weights, (mean, before) = weights.reshape(free.shape), prior.without_data()
     after = prior.posterior_variances * free
-    spread = ((weights**2 + after) * free).sum((1, 2), keepdims=True) / free.sum((1, 2), keepdims=True).clip(1)
+    spread = ((weights**2 + after) * free).sum((1, 2), keepdims=True) / free.sum((1, 2), keepdims=True).clip(
+        1
+    )
     spread -= ((weights * free).sum((1, 2), keepdims=True) / free.sum((1, 2), keepdims=True).clip(1)) ** 2
     well_determined = free & (after < _WELL_DETERMINED**2 * spread) & (after < _SETTLED_SHARE * before)
 
     (angle, rate), inputs = rhythms(regions), np.abs(weights).sum(2).mean()
-    log_angle, log_excess = variances.reshape(3, n)[:2]
+    log_angle, log_excess = variances.reshape(3, n)[:2] * prior.misfit
     # A rhythm that is held at the least damping may be sharper still.
     floor = LEAST_DAMPING * angle
     of_rate = (rate - floor) ** 2 * log_excess + floor**2 * (log_angle + (floor / rate) ** 4 / 4)
     return Trust(
-        np.sqrt(after).reshape(2 * n, n),
+        _SPARSE_WIDTH * np.sqrt(after).reshape(2 * n, n),
         well_determined.reshape(2 * n, n),
         np.sqrt(angle**2 * log_angle + (_SHIFT_OF_ANGLE * inputs) ** 2),
         np.sqrt(of_rate + (_SHIFT_OF_RATE * inputs) ** 2),

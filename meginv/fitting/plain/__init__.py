@@ -1,1 +1,1 @@
-"""The network under white noise alone, as the paper has it. Its filter can follow a network that saturates."""
+"""The network under white noise alone, as in the paper. Its filter can follow a network that saturates."""

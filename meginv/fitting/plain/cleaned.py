@@ -15,7 +15,8 @@ def clean(observed: Observed) -> tuple[Measurements, np.ndarray]:
     # Neighbouring pieces overlap, and no sample may count twice.
     starts = np.sort(np.concatenate([pieces.bounds[:, 0] for pieces in both] + [[np.iinfo(int).max]]))
     lengths = [
-        np.minimum(pieces.bounds[:, 1], starts[np.searchsorted(starts, pieces.bounds[:, 0], "right")]) - pieces.bounds[:, 0]
+        np.minimum(pieces.bounds[:, 1], starts[np.searchsorted(starts, pieces.bounds[:, 0], "right")])
+        - pieces.bounds[:, 0]
         for pieces in both
     ]
     stops = np.cumsum(np.concatenate(lengths))
@@ -30,4 +31,6 @@ def clean(observed: Observed) -> tuple[Measurements, np.ndarray]:
 
 
 def _power(pieces: Pieces, colouring: np.ndarray) -> np.ndarray:
-    return (np.abs(pieces.mixed(colouring / np.abs(colouring).max()).transform()) ** 2).sum((1, 2), dtype=float)
+    return (np.abs(pieces.mixed(colouring / np.abs(colouring).max()).transform()) ** 2).sum(
+        (1, 2), dtype=float
+    )

@@ -32,7 +32,9 @@ from meginv.storage.scan import Scan
 _PAPER_LIMITS = {"decay": (1e-3, 1 - 1e-3), "s": (1e-3, np.inf)}  # keep tau above 1, and gains positive
 
 
-def fit_as_published(scans: Sequence[Scan], settings: FitSettings, monitor: Monitor, mapper: Mapper) -> Result:
+def fit_as_published(
+    scans: Sequence[Scan], settings: FitSettings, monitor: Monitor, mapper: Mapper
+) -> Result:
     """Raises `FilterDiverged`."""
     units = [standardise(scan, as_recorded(scan)) for scan in scans]
     start = make_start(scans, units, settings)
@@ -51,7 +53,11 @@ def fit_as_published(scans: Sequence[Scan], settings: FitSettings, monitor: Moni
 
 
 def fit_plain(
-    scans: Sequence[Scan], observed: Sequence[Observed], settings: FitSettings, monitor: Monitor, mapper: Mapper
+    scans: Sequence[Scan],
+    observed: Sequence[Observed],
+    settings: FitSettings,
+    monitor: Monitor,
+    mapper: Mapper,
 ) -> Result:
     """Raises `FilterDiverged`."""
     units, gains, sfreq = [], [], scans[0].sfreq
@@ -77,7 +83,9 @@ def fit_plain(
     params, projector = estimate.system.params, visible_projector([scan.H for scan in scans])
     size = activation_size(params["s"][: len(projector)])
     trust = connection_trust(estimate.descent, params["W"] * size, start.held["W"], projector)
-    frequency, damping = rhythm_uncertainty(parametrisation, estimate.descent, estimate.states) * sfreq / (2 * np.pi)
+    frequency, damping = (
+        rhythm_uncertainty(parametrisation, estimate.descent, estimate.states) * sfreq / (2 * np.pi)
+    )
     return replace(
         result,
         n_samples=sum(seen.n_samples for seen in observed),
@@ -88,7 +96,9 @@ def fit_plain(
     )
 
 
-def _result(estimate: Estimate, start: Start, units: Sequence[Standardised], sfreq: float) -> tuple[Result, np.ndarray]:
+def _result(
+    estimate: Estimate, start: Start, units: Sequence[Standardised], sfreq: float
+) -> tuple[Result, np.ndarray]:
     """Also returns the factor by which each state was scaled."""
     system, history = estimate.system, estimate.history
     assessment = assess(system, estimate.states, units, sfreq)
@@ -101,14 +111,20 @@ def _result(estimate: Estimate, start: Start, units: Sequence[Standardised], sfr
         factors = conventional_factors(system)
     else:
         factors = np.full(len(slope), start.user_unit)
-    checks = {"heldout_iteration": np.array(history.heldout_iteration), "heldout_loss": np.array(history.heldout_loss)}
+    checks = {
+        "heldout_iteration": np.array(history.heldout_iteration),
+        "heldout_loss": np.array(history.heldout_loss),
+    }
     result = Result(
         system=scale_states(system, factors),
         slope=slope / factors,
         losses=history.loss,
         converged=estimate.converged,
-        n_samples=count_samples([rows for part in units for rows in (part.data.training, part.data.held_out)]),
-        quality=assessment.quality | {"model": "paper", "start": start.name, "stop_reason": estimate.stop_reason},
+        n_samples=count_samples(
+            [rows for part in units for rows in (part.data.training, part.data.held_out)]
+        ),
+        quality=assessment.quality
+        | {"model": "paper", "start": start.name, "stop_reason": estimate.stop_reason},
         diagnostics=assessment.diagnostics | (checks if history.heldout_loss else {}),
     )
     return result, factors

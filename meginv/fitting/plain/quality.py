@@ -59,7 +59,7 @@ def _predict(
     network: EINetwork, states: np.ndarray, system: System, k: int, scan: Standardised
 ) -> Assessment:
     y, held_out, H = scan.data.y, scan.data.held_out, system.H[k]
-    m, n = H.shape
+    n = H.shape[1]
     steady = _steady_filter(network, states, system, k)
     warmup = max(warmup_for([held_out]), BASELINE_ORDER)
     windows = gather(y, held_out, warmup)
@@ -93,7 +93,9 @@ def _autoregression(scan: Standardised, order: int) -> Autoregression:
 
 def _loss(errors: np.ndarray, noise: np.ndarray) -> float:
     """Per component and sample, which is Whittle's loss per component and frequency."""
-    return float(np.vdot(errors @ np.linalg.inv(noise), errors) / len(errors) + np.linalg.slogdet(noise)[1]) / len(noise)
+    return float(
+        np.vdot(errors @ np.linalg.inv(noise), errors) / len(errors) + np.linalg.slogdet(noise)[1]
+    ) / len(noise)
 
 
 def _run_free(system: System, scan: Standardised, sfreq: float) -> Assessment:

@@ -8,9 +8,9 @@ import numpy as np
 from meginv.errors import InputError
 from meginv.estimation.parametrisation import System
 from meginv.fitting.convention import scale_states, settle_signs
-from meginv.fitting.settings import FitSettings
 from meginv.fitting.plain.start import paper_start, ringing_start
 from meginv.fitting.plain.units import Standardised
+from meginv.fitting.settings import FitSettings
 from meginv.fitting.supplied import factor_between, held_entries, require_usable
 from meginv.model.ei_network import stack_populations
 from meginv.model.interface import Arrays
@@ -43,7 +43,9 @@ def pair_kinds(scan: Scan, settings: FitSettings) -> np.ndarray:
 def make_start(scans: Sequence[Scan], units: Sequence[Standardised], settings: FitSettings) -> Start:
     scan, first, earlier, fixed = scans[0], units[0], settings.start, set(settings.fixed)
     is_paper, unit = settings.recipe == "paper", first.state_unit
-    system, name = paper_start(units, settings.mask is not None) if is_paper else (ringing_start(units), "generic")
+    system, name = (
+        paper_start(units, settings.mask is not None) if is_paper else (ringing_start(units), "generic")
+    )
     if earlier is not None:
         unit = _state_unit_of(earlier, scan, first)
         given = System(stack_populations(earlier.params), earlier.Q, [], [])

@@ -26,7 +26,9 @@ class Trust:
     share_from_data: float | None  # of the variance of the visible part of Wp
 
 
-def connection_trust(descent: Descent, coupling: np.ndarray, held: np.ndarray, projector: np.ndarray) -> Trust:
+def connection_trust(
+    descent: Descent, coupling: np.ndarray, held: np.ndarray, projector: np.ndarray
+) -> Trust:
     """In the units of the coupling block. `held` marks the weights that were not estimated."""
     visible, share = np.outer(*2 * [np.diag(projector).clip(0, 1)]), None
     prior, posterior, n = descent.priors["coupling"], descent.posteriors["coupling"], len(visible)
@@ -60,7 +62,9 @@ def connection_trust(descent: Descent, coupling: np.ndarray, held: np.ndarray, p
 
 def rhythm_uncertainty(parametrisation: Parametrisation, descent: Descent, states: np.ndarray) -> np.ndarray:
     """Rows for the angle and the rate of each region's loop, from draws of its local parameters."""
-    values = Layout({name: block.start for name, block in parametrisation.blocks.items()}).split(descent.vector)
+    values = Layout({name: block.start for name, block in parametrisation.blocks.items()}).split(
+        descent.vector
+    )
     sd = {name: np.sqrt(descent.posteriors[name].variances()) for name in ("local", "pooled")}
     rng, draws = np.random.default_rng(0), []
     for _ in range(_DRAWS):

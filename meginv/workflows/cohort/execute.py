@@ -18,10 +18,10 @@ from meginv.workflows.cohort.task import Advance, Context, Emit, Outcome, Status
 _REPORT_SECONDS = 0.2
 
 
-def one_blas_thread(load_scipy: bool = True) -> threadpool_limits:
+def one_blas_thread() -> threadpool_limits:
     """Takes effect at once, and is undone at the end if used as a context."""
-    if load_scipy:  # it brings a BLAS of its own, which can be limited only once it is loaded
-        import scipy.linalg  # noqa: F401
+    import scipy.linalg  # noqa: F401  (its own BLAS can be limited only once it is loaded)
+
     return threadpool_limits(1)
 
 

@@ -74,6 +74,6 @@ def _dispatch(tasks: Sequence[Task], options: RunOptions, emit: Emit, check: Cal
         return
     from meginv.workflows.cohort.execute import execute, one_blas_thread
 
-    with one_blas_thread(any(task.uses_scipy for task in tasks)):
+    with one_blas_thread():
         for task in tasks:
             execute(task, threads, options.overwrite, emit, check)

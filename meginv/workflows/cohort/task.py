@@ -63,7 +63,6 @@ class Task(ABC):
     """Picklable work. Its targets are made in order by one process, so they can share what it caches."""
 
     kind: ClassVar[str]  # "scan" or "fit"
-    uses_scipy: ClassVar[bool] = True  # False saves the time that SciPy takes to load
     memory: float = 1e9  # peak bytes
     targets: tuple[Target, ...]
 

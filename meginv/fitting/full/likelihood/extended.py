@@ -51,7 +51,11 @@ class Colouring:
     def __init__(self, network: LinearNetwork, H: np.ndarray, K: np.ndarray, angles: np.ndarray) -> None:
         self._response = response = Response.of(network, angles)
         dtype, n = response.u.dtype, network.n
-        self._z, self._H, self._K_r = np.exp(1j * angles)[:, None, None].astype(dtype), H.astype(dtype), K[n:].astype(dtype)
+        self._z, self._H, self._K_r = (
+            np.exp(1j * angles)[:, None, None].astype(dtype),
+            H.astype(dtype),
+            K[n:].astype(dtype),
+        )
         self._p = response.inverse @ (K[:n].astype(dtype) + response.u[..., None] * self._K_r)
         self._predicted = self._z * self._p - K[:n].astype(dtype)
         self.E = np.eye(len(H)) + self._H @ self._predicted

@@ -38,7 +38,9 @@ def band_information(
     whitener = (prediction.whitener * np.sqrt(prediction.gain)).astype(dtype)
     T, X = whitener @ prediction.T, whitener @ prediction.with_states()
     # Of the states as inferred from the data, which holds even where the model's own resonance is far off.
-    states = (adjoint_of(X) @ (prediction.whitener @ spectra @ adjoint_of(prediction.whitener)).astype(dtype) @ X).real
+    states = (
+        adjoint_of(X) @ (prediction.whitener @ spectra @ adjoint_of(prediction.whitener)).astype(dtype) @ X
+    ).real
     inputs = np.concatenate([T, T * u[:, None]], axis=2)
     heard = _real_gram(inputs)
 
@@ -50,7 +52,10 @@ def band_information(
     factors = {
         "weights": (heard, states),
         f"error{k}": (_real_gram(whitener @ (H_size * leadfield.to_whitened).astype(dtype)), states * sizes),
-        f"terms{k}": (_real_gram(G), _real_gram(np.concatenate([past * b[:, None, None] for b in basis.T.conj()], axis=2))),
+        f"terms{k}": (
+            _real_gram(G),
+            _real_gram(np.concatenate([past * b[:, None, None] for b in basis.T.conj()], axis=2)),
+        ),
     }
     terms = {"inputs": 2 * np.tensordot(counts, heard, 1)}
     for name, (rows, columns) in factors.items():
@@ -63,7 +68,10 @@ def band_information(
     kept_p, inhibition, excitation, kept_r = coordinates.loop_derivatives(values)[:3, :4, None].swapaxes(0, 1)
     through_r = X @ adjoint_of(prediction.response.Wr) + whitener @ prediction.TQ_r
     changes = np.conj([kept_p + u * excitation, (u * kept_r - inhibition) / prediction.response.leak])
-    loops = [X * direct[:, None] + through_r * of_u[:, None] for direct, of_u in zip(*changes.astype(dtype), strict=True)]
+    loops = [
+        X * direct[:, None] + through_r * of_u[:, None]
+        for direct, of_u in zip(*changes.astype(dtype), strict=True)
+    ]
     by_region = [(T, loops[0]), (T, loops[1]), (T, whitener @ prediction.TQ * ~coordinates.held["Q"])]
     by_region += [(whitener @ (H_size * part).astype(dtype), X) for part in leadfield.parts]
 
@@ -72,7 +80,9 @@ def band_information(
     kernels = ((drive - softmax(values["kernel"])[:, None, None] * drive.sum(0)) * free_Q).astype(dtype)
     lag_change = np.tile(coordinates.lags(values)[1], (2, 1)).astype(network.taps.dtype)
     Wp, Wr = at_frequencies(prediction.response.phases, network.taps_per_lag() * lag_change)
-    patterns = at_frequencies(prediction.response.phases, network.shares * coordinates.pattern.astype(network.taps.dtype))
+    patterns = at_frequencies(
+        prediction.response.phases, network.shares * coordinates.pattern.astype(network.taps.dtype)
+    )
     sensors, background = prediction.sensors, G @ adjoint_of(G)
     single = [
         _both_ways(T, loops[2]),
@@ -85,7 +95,10 @@ def band_information(
         background,
         _both_ways(whitener @ sensors.H, X),
         -sensors.background.log_angles(prediction.angles)[:, None, None] * background,
-        *(shape[:, None, None] * np.eye(len(sensors.H)) for shape in sensors.roll_off_basis(prediction.angles).T),
+        *(
+            shape[:, None, None] * np.eye(len(sensors.H))
+            for shape in sensors.roll_off_basis(prediction.angles).T
+        ),
     ]
     return terms | {"exact": _exact(by_region, np.array(single, dtype), counts)}
 
@@ -100,7 +113,9 @@ def _both_ways(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     return product + adjoint_of(product)
 
 
-def _exact(by_region: list[tuple[np.ndarray, np.ndarray]], single: np.ndarray, counts: np.ndarray) -> np.ndarray:
+def _exact(
+    by_region: list[tuple[np.ndarray, np.ndarray]], single: np.ndarray, counts: np.ndarray
+) -> np.ndarray:
     """Column i of each pair (a, b) in `by_region` changes the whitened S by a_i b_i* + b_i a_i*."""
     n, counts = by_region[0][0].shape[2], counts.astype(single.real.dtype)
     ends = n * np.arange(len(by_region) + 1)
@@ -117,8 +132,12 @@ def _exact(by_region: list[tuple[np.ndarray, np.ndarray]], single: np.ndarray, c
     for row, (a, b) in enumerate(by_region):
         for column, (c, d) in enumerate(by_region[: row + 1]):
             total = gram(a, c) * gram(b, d).conj() + gram(a, d) * gram(c, b).mT
-            result[ends[row] : ends[row + 1], ends[column] : ends[column + 1]] = 2 * np.tensordot(counts, total, 1).real
-        result[ends[-1] :, ends[row] : ends[row + 1]] = 2 * counts @ np.einsum("kfmi,fmi->kfi", changed[id(b)], a.conj()).real
+            result[ends[row] : ends[row + 1], ends[column] : ends[column + 1]] = (
+                2 * np.tensordot(counts, total, 1).real
+            )
+        result[ends[-1] :, ends[row] : ends[row + 1]] = (
+            2 * counts @ np.einsum("kfmi,fmi->kfi", changed[id(b)], a.conj()).real
+        )
     flat = (single * np.sqrt(counts)[:, None, None]).reshape(len(single), -1)
     result[ends[-1] :, ends[-1] :] = (flat @ adjoint_of(flat)).real
     return np.tril(result) + np.tril(result, -1).T

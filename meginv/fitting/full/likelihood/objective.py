@@ -11,11 +11,11 @@ import numpy as np
 
 from meginv.estimation.riccati import FilterDiverged
 from meginv.estimation.threads import Mapper
-from meginv.fitting.full.coordinates import Coordinates, Model, Reference
 from meginv.fitting.evidence.bands import Bands, make_bands
 from meginv.fitting.evidence.filling import fill_bands
 from meginv.fitting.evidence.observed import Observed
 from meginv.fitting.evidence.pieces import Pieces
+from meginv.fitting.full.coordinates import Coordinates, Model, Reference
 from meginv.fitting.full.likelihood import extended
 from meginv.fitting.full.likelihood.information import band_information, exact_names
 from meginv.fitting.full.likelihood.response import LinearNetwork, adjoint_of
@@ -25,13 +25,14 @@ from meginv.model.ei_network import EINetwork
 from meginv.model.interface import Arrays, accumulate, cast
 
 _BANDS_AT_ONCE, _PIECES_AT_ONCE = 10, 80
-_T = 1
 _N_REFERENCE_STATES = 512
 
 
 def groups_of(n_items: int, most: int) -> list[slice]:
     """An even number of even groups, unless there are very few items."""
-    edges = np.linspace(0, n_items, 1 + (2 * -(-n_items // (2 * most)) if 4 * n_items > most else 1)).astype(int)
+    edges = np.linspace(0, n_items, 1 + (2 * -(-n_items // (2 * most)) if 4 * n_items > most else 1)).astype(
+        int
+    )
     return list(map(slice, edges[:-1], edges[1:]))
 
 
@@ -39,10 +40,19 @@ class SpectralObjective:
     """The filter's loss for the linearised network, which needs only the data's cross-spectra."""
 
     def __init__(
-        self, coordinates: Coordinates, observed: Sequence[Observed], reference: Reference, mapper: Mapper = map
+        self,
+        coordinates: Coordinates,
+        observed: Sequence[Observed],
+        reference: Reference,
+        mapper: Mapper = map,
     ) -> None:
-        self.coordinates, self.observed, self.reference, self.mapper = coordinates, observed, reference, mapper
-        self.n_samples = [float(scan.training.weights.sum()) / _T for scan in observed]
+        self.coordinates, self.observed, self.reference, self.mapper = (
+            coordinates,
+            observed,
+            reference,
+            mapper,
+        )
+        self.n_samples = [float(scan.training.weights.sum()) for scan in observed]
         self.dtype = observed[0].training.y.dtype.type
         keep_freed_memory()
 
@@ -71,7 +81,10 @@ class SpectralObjective:
         def run(task: tuple[int, slice]) -> tuple[float, Arrays, Arrays]:
             k, rows = task
             bands, C = self.observed[k].bands[rows], self.observed[k].spectra[rows]
-            prediction, counts = Prediction(network, model.Q, model.sensors[k], bands.angles), self.n_samples[k] * bands.shares
+            prediction, counts = (
+                Prediction(network, model.Q, model.sensors[k], bands.angles),
+                self.n_samples[k] * bands.shares,
+            )
             return float(counts @ prediction.losses(C)), *prediction.pull_back(C, counts)
 
         tasks, loss, shared = self._band_tasks(), 0.0, Arrays()
@@ -83,7 +96,11 @@ class SpectralObjective:
         return loss, shared | network.pull_back(shared), own
 
     def _band_tasks(self) -> list[tuple[int, slice]]:
-        return [(k, rows) for k, scan in enumerate(self.observed) for rows in groups_of(len(scan.bands), _BANDS_AT_ONCE)]
+        return [
+            (k, rows)
+            for k, scan in enumerate(self.observed)
+            for rows in groups_of(len(scan.bands), _BANDS_AT_ONCE)
+        ]
 
     def information(self, vector: np.ndarray, n_exact: int) -> Arrays:
         """The terms of `band_information`, with "exact" for the first `n_exact` coordinates."""
@@ -92,7 +109,15 @@ class SpectralObjective:
         def run(task: tuple[int, slice]) -> Arrays:
             k, bands = task[0], self.observed[task[0]].bands[task[1]]
             prediction = Prediction(network, model.Q, model.sensors[k], bands.angles)
-            return band_information(self.coordinates, values, network, k, prediction, self.observed[k].spectra[task[1]], self.n_samples[k] * bands.shares)
+            return band_information(
+                self.coordinates,
+                values,
+                network,
+                k,
+                prediction,
+                self.observed[k].spectra[task[1]],
+                self.n_samples[k] * bands.shares,
+            )
 
         tasks, total, exact = self._band_tasks(), Arrays(), np.zeros((n_exact, n_exact))
         for (k, _), terms in zip(tasks, self.mapper(run, tasks), strict=True):
@@ -129,23 +154,33 @@ class FilterObjective(SpectralObjective):
         _, model, network = self.model(vector)
         prepared = [self._prepare(model, network, k, seed) for k in range(len(self.observed))]
         self._scans = [scan for scan, _ in prepared]
-        self.reference = replace(self.reference, variances=np.mean([errors for _, errors in prepared], axis=0))
+        self.reference = replace(
+            self.reference, variances=np.mean([errors for _, errors in prepared], axis=0)
+        )
         self.reference = replace(self.reference, states=self._filtered_states(self.model(vector)[1]))
 
-    def _prepare(self, model: Model, network: LinearNetwork, k: int, seed: int) -> tuple[_Filtered, np.ndarray]:
+    def _prepare(
+        self, model: Model, network: LinearNetwork, k: int, seed: int
+    ) -> tuple[_Filtered, np.ndarray]:
         scan, sensors, rng = self.observed[k], model.sensors[k], np.random.default_rng([seed, k])
         pieces = scan.training
         usable = scan.usable.holds(pieces.frequencies)
         empty = make_bands(pieces, ~usable)
         spectra = Prediction(network, model.Q, sensors, empty.angles).S.real
         # Beyond the data the model may be anything, so the noise is no louder than the nearest usable band.
-        spectra *= (np.einsum("fii->f", scan.nearest_spectra(empty.angles)) / np.einsum("fii->f", spectra)).clip(max=1)[:, None, None]
-        bands = Bands(*(np.concatenate([getattr(part, name) for part in (scan.bands, empty)]) for name in vars(empty)))
+        spectra *= (
+            np.einsum("fii->f", scan.nearest_spectra(empty.angles)) / np.einsum("fii->f", spectra)
+        ).clip(max=1)[:, None, None]
+        bands = Bands(
+            *(np.concatenate([getattr(part, name) for part in (scan.bands, empty)]) for name in vars(empty))
+        )
 
         # To this filter the background is white, and as strong as it is at the network's own rhythm.
         rhythm = np.median(np.sqrt(np.abs(network.inhibition * np.diag(network.W[network.n :]))))
         G = sensors.background.factors(np.clip([rhythm], *sensors.edges))[0][0]
-        gain = extended.steady_gain(network.jacobian(), sensors.H, model.Q, sensors.R + (G @ adjoint_of(G)).real)
+        gain = extended.steady_gain(
+            network.jacobian(), sensors.H, model.Q, sensors.R + (G @ adjoint_of(G)).real
+        )
         filled = fill_bands(pieces, empty, spectra, usable, rng)
         return _Filtered(filled, bands, np.linalg.inv(spectra), gain.K), gain.variances
 
@@ -175,7 +210,12 @@ class FilterObjective(SpectralObjective):
         return loss, shared, own
 
     def _scan_loss(
-        self, model: Model, network: LinearNetwork, prompt: LinearNetwork, k: int, totals: tuple[Arrays, Arrays, Arrays]
+        self,
+        model: Model,
+        network: LinearNetwork,
+        prompt: LinearNetwork,
+        k: int,
+        totals: tuple[Arrays, Arrays, Arrays],
     ) -> tuple[float, Arrays]:
         """Adds to the gradients of the network, of the one without delays, and of the filter in time."""
         scan, sensors, n_usable = self._scans[k], model.sensors[k], len(self.observed[k].bands)
@@ -190,7 +230,9 @@ class FilterObjective(SpectralObjective):
 
         predicted = list(self.mapper(predict, groups))
         E = np.concatenate([colouring.E for _, colouring in predicted])
-        precision = np.concatenate([scan.filled_precision if part is None else part.precision for part, _ in predicted])
+        precision = np.concatenate(
+            [scan.filled_precision if part is None else part.precision for part, _ in predicted]
+        )
         weighted = counts[:, None, None] * precision @ E
         weights = adjoint_of(E) @ weighted / self.n_samples[k]
 

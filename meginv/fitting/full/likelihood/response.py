@@ -24,11 +24,15 @@ class LinearNetwork:
     """An `EINetwork` with each activation replaced by a line of the given slope."""
 
     def __init__(self, params: Arrays, slope: np.ndarray, lags: np.ndarray, dtype: type = np.float32) -> None:
-        self._params, self._slope, self._lags = params, slope, lags.astype(dtype)
+        self._params, self._slope = params, slope
+        self._lags: np.ndarray = lags.astype(dtype)
         self.n = n = len(lags)
         self.W = params["W"] * slope[:n]
         self.W[range(n), range(n)] += params["decay"][:n]
-        self.inhibition, self.kept = params["J"][:n] * slope[n:], params["decay"][n:] - params["J"][n:] * slope[n:]
+        self.inhibition, self.kept = (
+            params["J"][:n] * slope[n:],
+            params["decay"][n:] - params["J"][n:] * slope[n:],
+        )
         self.shares = lag_shares(self._lags)
         self.taps = self.shares * self.W.astype(dtype)
 
@@ -75,14 +79,19 @@ class Response:
         M[:, range(n), range(n)] += z
         factorise, invert = get_lapack_funcs(("getrf", "getri"), (M,))  # NumPy would use double precision
         for matrix in M:
-            matrix.T[...] = invert(*factorise(matrix.T, overwrite_a=True)[:2], lwork=64 * n, overwrite_lu=True)[0]
+            matrix.T[...] = invert(
+                *factorise(matrix.T, overwrite_a=True)[:2], lwork=64 * n, overwrite_lu=True
+            )[0]
         return cls(phases, leak, u, Wr, M)
 
     def pull_back(self, minus_M: np.ndarray, u: np.ndarray) -> Arrays:
         """The loss changes by 2 Re sum(minus_M * -dM) + 2 Re sum(u * du)."""
         n = minus_M.shape[1]
         u = u + np.einsum("fij,fij->fi", minus_M, self.Wr)
-        halves = [2 * (self.phases.T @ part.reshape(-1, n * n)).real for part in (minus_M, minus_M * self.u[..., None])]
+        halves = [
+            2 * (self.phases.T @ part.reshape(-1, n * n)).real
+            for part in (minus_M, minus_M * self.u[..., None])
+        ]
         return {
             "taps": np.hstack(halves).reshape(-1, 2 * n, n),
             "inhibition": -2 * (u / self.leak).real.sum(0),

@@ -72,7 +72,7 @@ class Prediction:
         adjoint = counts[:, None, None] * self.gain * (self.precision - ratio @ self.precision)
         weighted = adjoint.astype(self.T.dtype) @ self.T
         X = self.with_states()
-        shared = self.response.pull_back(weighted.mT @ X.conj(), np.vecdot(self.TQ_r, weighted, axis=1))
+        shared = self.response.pull_back(weighted.mT @ X.conj(), np.vecdot(self.TQ_r.mT, weighted.mT))
         shared["Q_p"] = _summed_products(self.T, weighted)
         shared["Q_r"] = _summed_products(self.T_r, weighted * self.response.u[:, None])
 
@@ -83,7 +83,10 @@ class Prediction:
             "R": adjoint.real.sum(0),
             "background_size": sizes.sum(keepdims=True),
             "exponent": -(background.log_angles(self.angles) * sizes).sum(keepdims=True),
-            "terms": -2 * np.tensordot(adjoint_of(background.basis(self.angles)), inner @ adjoint_of(self.mixing), 1).real,
+            "terms": -2
+            * np.tensordot(
+                adjoint_of(background.basis(self.angles)), inner @ adjoint_of(self.mixing), 1
+            ).real,
             "roll_off": counts * (m - np.einsum("fii->f", ratio).real) @ sensors.roll_off_basis(self.angles),
         }
         return shared, own

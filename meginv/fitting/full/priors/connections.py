@@ -6,6 +6,9 @@ the typical weight are learned.
 
 A fit reports each weight's posterior mean, not its most probable value. Expectation propagation finds the
 Gaussian prior, different for every weight, whose minimum is that mean.
+
+Where the model is wrong, the evidence on the weights scatters more than its curvature implies. The ratio is the
+`misfit`, and the evidence counts that many times less, as in a quasi-likelihood.
 """
 
 from dataclasses import dataclass
@@ -30,7 +33,7 @@ _LEAST_VARIANCE, _MOST_VARIANCE = 0.02, 50.0  # of a weight's Gaussian, over the
 # Where the data say little, each update of the scale is far too timid, so it is multiplied, up to a limit on
 # its logarithm. The scales of Wp and Wr are drawn together, since the same tracts reach both populations.
 _HASTE, _MOST_CHANGE, _TIE = 4.0, 0.05, 0.1
-_MOST_MISFIT = 10.0
+_MOST_MISFIT = 100.0
 _TOLERATED_EXCESS = 1.25  # of the evidence's variance over what the curvature implies; more is misfit
 
 
@@ -54,6 +57,7 @@ class ConnectionPrior:
     posterior_variances: np.ndarray
     scale: np.ndarray  # the median of the existing weights of Wp and of Wr; zero until they are first learned
     misfit: float = 1.0  # the evidence counts this many times less
+    least_misfit: float = 1.0
 
     @classmethod
     def holding(cls, start: np.ndarray, free: np.ndarray, anatomy: Anatomy) -> "ConnectionPrior":
@@ -61,7 +65,9 @@ class ConnectionPrior:
         n = start.shape[1]
         features = np.concatenate([np.ones((1, n, n)), anatomy.pair_features])
         first, tiny = np.r_[logit(_FIRST_DENSITY), anatomy.first_coefficients], np.full((2, n, n), 1e-14)
-        return cls(free.reshape(2, n, n), features, first, first, start.reshape(2, n, n), tiny, tiny, np.zeros(2))
+        return cls(
+            free.reshape(2, n, n), features, first, first, start.reshape(2, n, n), tiny, tiny, np.zeros(2)
+        )
 
     def chances(self) -> np.ndarray:
         return expit(np.tensordot(self.coefficients, self.features, 1)) * self.free
@@ -87,7 +93,7 @@ class ConnectionPrior:
         mean = weights.copy()
         for sweep in range(_SWEEPS):
             if sweep % 3 == 0:
-                information = system.information_of_each(self.posterior_variances * self.misfit, self.free)
+                information = system.information_of_each(self.posterior_variances / self.misfit, self.free)
                 system.use(self.variances * self.free)
             pull = gradient + system.times(mean - weights) + (mean - self.centre) / self.variances
             mean -= system.solve(pull)
@@ -104,13 +110,15 @@ class ConnectionPrior:
         return ((values * self.free).sum((1, 2)) / self.free.sum((1, 2)).clip(1) + 1e-30)[:, None, None]
 
     def _posterior(self, evidence: np.ndarray, information: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Mean and variance under the likelihood exp(evidence w - information w^2 / 2); then learn from it."""
+        """Moments under the likelihood exp(evidence w - information w^2 / 2). Learns from them."""
         scale = self.scale[:, None, None]
         h = (evidence * scale / self.misfit).astype(np.float32)[:, None]
         precision = (information * scale**2 / self.misfit).astype(np.float32)[:, None]
         widths = (_BUMP_WIDTH * _SIZES) ** 2
         narrowing = 1 + precision * widths
-        logs = (h * h * widths + 2 * h * _SIZES - precision * _SIZES**2) / (2 * narrowing) - np.log(narrowing) / 2
+        logs = (h * h * widths + 2 * h * _SIZES - precision * _SIZES**2) / (2 * narrowing) - np.log(
+            narrowing
+        ) / 2
         top = logs.max(1, keepdims=True)
         bumps = np.exp(np.maximum(logs - top, -30)) * _SHARES[:, None, None]
         total = bumps.sum(1, keepdims=True)
@@ -134,20 +142,26 @@ class ConnectionPrior:
         pairs = self.free.any(0)
         features, weights = self.features[:, pairs], np.r_[_DENSITY_WEIGHT, np.ones(len(self.features) - 1)]
         chances = expit(self.coefficients @ features)
-        slope = features @ (connected[pairs] - chances) - weights * (self.coefficients - self.first_coefficients)
+        slope = features @ (connected[pairs] - chances) - weights * (
+            self.coefficients - self.first_coefficients
+        )
         curvature = features * chances * (1 - chances) @ features.T + np.diag(weights)
         self.coefficients = self.coefficients + np.linalg.solve(curvature, slope)
 
-    def _move_gaussian(self, evidence: np.ndarray, information: np.ndarray, mean: np.ndarray, variances: np.ndarray) -> None:
+    def _move_gaussian(
+        self, evidence: np.ndarray, information: np.ndarray, mean: np.ndarray, variances: np.ndarray
+    ) -> None:
         self.posterior_variances, variances = variances, variances / self.misfit
         scatter = (evidence - information * mean) ** 2 + information**2 * variances * self.misfit
         excess = scatter[self.free].sum() / information[self.free].sum() / _TOLERATED_EXCESS
-        self.misfit = float(np.clip(np.sqrt(self.misfit * excess), 1, _MOST_MISFIT))
+        self.misfit = float(np.clip(np.sqrt(self.misfit * excess), self.least_misfit, _MOST_MISFIT))
 
         typical = self._typical(variances)
         precision = 1 / np.maximum(variances, _LEAST_VARIANCE * typical) - information
         precision = np.maximum(precision, np.maximum(0.1 * information, 1 / (_MOST_VARIANCE * typical)))
         shift = mean * (precision + information) - evidence
         precision = _DAMPING * precision + (1 - _DAMPING) / self.variances
-        self.centre = (_DAMPING * shift + (1 - _DAMPING) * self.centre / self.variances) / precision * self.free
+        self.centre = (
+            (_DAMPING * shift + (1 - _DAMPING) * self.centre / self.variances) / precision * self.free
+        )
         self.variances = 1 / precision

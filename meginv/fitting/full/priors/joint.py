@@ -13,7 +13,7 @@ from meginv.fitting.full.priors.regions import RegionPrior
 from meginv.model.interface import Arrays
 
 # Standard deviations around the start that are not learned. NaN stands for one that is.
-_SD = {
+_SD: dict[str, float | tuple[float, ...]] = {
     "parts": np.nan,
     "asymmetry": 0.03,  # a spectrum hardly tells it from the drive of r, so it would drift
     "r_drive": 0.3,
@@ -26,9 +26,15 @@ _SD = {
     "roll_off": 1.0,
 }
 _HELD_SD = 1e-7
-# The first and the most that are learned. An unexplained error of the lead field, as a share of each column;
-# the background's covariance; and how its patterns differ in spectrum and phase.
-_ERROR_SD, _COVARIANCE_SD, _DYNAMICS_SD = (0.005, 0.3), (0.1, 1.0), (0.01, 1.0)
+# The first and the most that are learned. An unexplained error of the lead field, as a share of each column,
+# beside its parts or without them. With more freedom, regions would serve as spare terms of the background.
+_ERROR_SD, _ERROR_SD_WITHOUT_PARTS = (0.005, 0.05), (0.005, 0.15)
+# An error that the parts cannot express passes one region's activity off as another's, which mimics weights and
+# rhythms. Beyond this size the evidence on both counts less, by the square of the ratio.
+_HARMLESS_ERROR = 0.01
+_MISFIT_AT_LIMIT = 10.0  # the least, where even the parts' shares want to be wider than is plausible
+# The background's covariance, and how its patterns differ in spectrum and phase.
+_COVARIANCE_SD, _DYNAMICS_SD = (0.1, 1.0), (0.01, 1.0)
 
 
 @dataclass
@@ -55,11 +61,14 @@ class Priors:
             if kind in _SD:
                 sd[name] = np.broadcast_to(_SD[kind], value.shape).flatten()
             elif kind == "error":
-                matrices[name] = MatrixPrior(*np.square(_ERROR_SD)[:, None], np.zeros(n, int), np.ones(1))
+                has_parts = start[name.replace("error", "parts")].size
+                first, most = np.square(_ERROR_SD if has_parts else _ERROR_SD_WITHOUT_PARTS)[:, None]
+                matrices[name] = MatrixPrior(first, most, np.zeros(n, int), np.ones(1))
             elif kind == "terms":
                 groups = 1 * (np.arange(value.shape[1]) >= len(value))
+                first, most = np.square([_COVARIANCE_SD, _DYNAMICS_SD]).T
                 # Only the symmetric half of the constant term changes a covariance.
-                matrices[name] = MatrixPrior(*np.square([_COVARIANCE_SD, _DYNAMICS_SD]).T, groups, np.array([0.5, 1]))
+                matrices[name] = MatrixPrior(first, most, groups, np.array([0.5, 1]))
         if units_known:
             sd["sizes0"][2] = _HELD_SD
         free = ~coordinates.held["W"] & ~np.tile(np.eye(n, dtype=bool), (2, 1))
@@ -70,19 +79,26 @@ class Priors:
             matrices,
         )
 
-    def learn(self, layout: Layout, vector: np.ndarray, gradient: np.ndarray, information: Arrays, near: bool) -> None:
+    def learn(
+        self, layout: Layout, vector: np.ndarray, gradient: np.ndarray, information: Arrays, near: bool
+    ) -> None:
         """`near` says that the optimum is near enough for a quadratic model of the loss to hold."""
         values, exact = layout.split(vector), slice(self.n_exact)
         for _ in range(2):
             self.regions.learn((vector - self.centre)[exact], gradient[exact], information["exact"])
         for name, prior in self.matrices.items():
             prior.learn(values[name], *kronecker_factors(information, name))
+        if values["parts0"].size:
+            least = _MISFIT_AT_LIMIT if self.regions.parts_at_limit else 1.0
+            errors = [prior.variances[0] for name, prior in self.matrices.items() if "error" in name]
+            self.connections.least_misfit = max(least, min(errors) / _HARMLESS_ERROR**2)
         angle, rate = np.median(rhythms(values["regions"]), axis=1)
         if near:
             system = KroneckerSystem(*kronecker_factors(information, "weights"))
             self.connections.learn(values["weights"], layout.split(gradient)["weights"], system, angle)
         else:
             self.connections.learn_scale(values["weights"], angle, rate)
+        self.regions.restrain(self.connections.misfit)
         layout.split(self.centre)["weights"][:] = np.vstack(list(self.connections.centre))
 
 
@@ -94,13 +110,16 @@ class Posterior:
         self.centre, self._precision = priors.centre, priors.regions.precision()
         self.covariance = priors.regions.covariance(information["exact"])
         self._matrices = {
-            name: prior.diagonalised(*kronecker_factors(information, name)) for name, prior in priors.matrices.items()
+            name: prior.diagonalised(*kronecker_factors(information, name))
+            for name, prior in priors.matrices.items()
         }
         connections = priors.connections
         self._weights = KroneckerSystem(*kronecker_factors(information, "weights"))
         self._weights.use(connections.variances * connections.free)
         precisions = {name: 1 / prior.by_column() for name, prior in priors.matrices.items()}
-        self._diagonal = layout.join(precisions | {"weights": np.vstack(list(connections.free / connections.variances))})
+        self._diagonal = layout.join(
+            precisions | {"weights": np.vstack(list(connections.free / connections.variances))}
+        )
 
     def prior_times(self, vector: np.ndarray) -> np.ndarray:
         result = self._diagonal * vector

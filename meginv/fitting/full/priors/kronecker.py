@@ -88,7 +88,9 @@ class MatrixPrior:
     def by_column(self) -> np.ndarray:
         return self.variances[self.groups]
 
-    def diagonalised(self, rows: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def diagonalised(
+        self, rows: np.ndarray, columns: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The posterior covariance times G is left @ (left' G right * kept) @ right'."""
         sd = np.sqrt(self.by_column())
         (row_values, left), (column_values, right) = map(np.linalg.eigh, (rows, columns * np.outer(sd, sd)))
@@ -99,4 +101,6 @@ class MatrixPrior:
         _, right, kept = self.diagonalised(rows, columns)
         determined = np.bincount(self.groups, right**2 @ (1 - kept).sum(0) / self.by_column()) * self.counted
         wanted = (np.bincount(self.groups, (values**2).sum(0)) + self.variances) / (determined + 1)
-        self.variances = np.minimum(wanted.clip(self.variances / _MOST_CHANGE, self.variances * _MOST_CHANGE), self.most)
+        self.variances = np.minimum(
+            wanted.clip(self.variances / _MOST_CHANGE, self.variances * _MOST_CHANGE), self.most
+        )

@@ -13,7 +13,6 @@ import scipy.linalg
 _COMMON_SD = np.array([0.7, 0.7, 3.0])
 _FIRST_SD = np.array([0.1, 0.15, 0.25])
 _MOST_SD = np.array([0.4, 0.5, 0.8])
-_MOST_OWN = [9, 9, 9]
 _FIRST_PARTS_SD, _MOST_PARTS_SD = 0.1, 0.5
 _FIRST_COUNTS = 0.3  # a first variance weighs as much as this many well-determined values
 _MOST_CHANGE = 2.0  # of a variance in one update
@@ -32,6 +31,10 @@ class RegionPrior:
     def vague(cls, likeness: np.ndarray, sd: np.ndarray) -> "RegionPrior":
         return cls(likeness, sd, np.outer(_FIRST_SD**2, np.full(len(likeness), 1 / len(likeness))))
 
+    @property
+    def parts_at_limit(self) -> bool:
+        return self.parts_variance >= _MOST_PARTS_SD**2
+
     def precision(self) -> np.ndarray:
         rows = np.tensordot(self.variances, self.likeness, 1) + _COMMON_SD[:, None, None] ** 2
         rest = np.where(np.isnan(self.sd), self.parts_variance, self.sd**2)
@@ -46,6 +49,11 @@ class RegionPrior:
         upper = np.triu(scipy.linalg.lapack.dpotri(factor)[0])
         return (upper + np.triu(upper, 1).T) * scale
 
+    def restrain(self, misfit: float) -> None:
+        """Narrow the rhythms' prior, which is to count the evidence on them `misfit` times less."""
+        rhythms = self.variances[:2]
+        rhythms *= np.minimum(1, _MOST_SD[:2] ** 2 / misfit / rhythms.sum(1))[:, None]
+
     def learn(self, deviation: np.ndarray, gradient: np.ndarray, information: np.ndarray) -> None:
         """MacKay's update, on the quadratic model of the loss."""
         precision, covariance, n = self.precision(), self.covariance(information), self.likeness.shape[1]
@@ -54,12 +62,16 @@ class RegionPrior:
             own = slice(row * n, (row + 1) * n)
             block = precision[own, own]
             pull, first = block @ mean[own], _FIRST_SD[row] ** 2 / len(variances)
-            determined = variances * np.tensordot(self.likeness, block - block @ covariance[own, own] @ block, 2)
-            wanted = (variances**2 * (self.likeness @ pull @ pull) + _FIRST_COUNTS * first) / (determined + _FIRST_COUNTS)
+            determined = variances * np.tensordot(
+                self.likeness, block - block @ covariance[own, own] @ block, 2
+            )
+            wanted = (variances**2 * (self.likeness @ pull @ pull) + _FIRST_COUNTS * first) / (
+                determined + _FIRST_COUNTS
+            )
             variances[:] = wanted.clip(variances / _MOST_CHANGE, variances * _MOST_CHANGE)
-            if len(variances) > 1:
-                variances[0] = min(variances[0], _MOST_OWN[row] ** 2)
             variances *= min(1, _MOST_SD[row] ** 2 / variances.sum())
         parts = 3 * n + np.flatnonzero(np.isnan(self.sd))
         determined = np.sum(1 - np.diag(covariance)[parts] / self.parts_variance)
-        self.parts_variance = min((mean[parts] @ mean[parts] + _FIRST_PARTS_SD**2) / (determined + 1), _MOST_PARTS_SD**2)
+        self.parts_variance = min(
+            (mean[parts] @ mean[parts] + _FIRST_PARTS_SD**2) / (determined + 1), _MOST_PARTS_SD**2
+        )
