@@ -20,12 +20,12 @@ def visibility(H: Sequence[np.ndarray]) -> np.ndarray:
     return np.outer(seen, seen)
 
 
-def share_from_data(departure: np.ndarray, prior_variances: np.ndarray, projector: np.ndarray) -> float:
-    """Of the visible weights' prior variance, the share that the data explain.
+def share_from_data(departure: np.ndarray, variances: np.ndarray, projector: np.ndarray) -> float:
+    """Of the visible weights' variance, the share that the data explain.
 
-    `departure` is the posterior mean less the prior's. Its variance and the posterior's sum to the prior's.
+    `departure` is the posterior mean less the prior's, and `variances` are the weights' own under the prior and
+    the posterior. The whole is the prior's variance, or the departure's and the posterior's if that is less.
     """
-    seen = np.diag(projector)
-    return float(
-        min(np.sum((projector @ departure @ projector) ** 2) / (seen @ prior_variances @ seen + 1e-300), 1)
-    )
+    seen, explained = np.diag(projector), np.sum((projector @ departure @ projector) ** 2)
+    before, after = seen @ variances @ seen
+    return float(explained / (min(max(before, explained), explained + after) + 1e-300))

@@ -131,10 +131,11 @@ class Coordinates:
     def _sensors(self, values: Arrays, k: int) -> Sensors:
         first, (log_R, log_background, log_H, exponent) = self.sensors[k], values[f"sizes{k}"]
         H = self.leadfields[k].corrected(values[f"parts{k}"], values[f"motion{k}"], values[f"error{k}"])
+        terms = _without_trace(values[f"terms{k}"])
         background = replace(
             first.background,
             root=first.background.root * np.exp(log_background / 2),
-            terms=first.background.terms + values[f"terms{k}"].reshape(len(H), -1, len(H)).swapaxes(0, 1),
+            terms=first.background.terms + terms.reshape(len(H), -1, len(H)).swapaxes(0, 1),
             exponent=exponent,
         )
         R = first.R if self.held["R"] else first.R * np.exp(log_R)
@@ -156,10 +157,8 @@ class Coordinates:
         for k, (gradient, sensors) in enumerate(zip(own, model.sensors, strict=True)):
             by_head = self.leadfields[k].pull_back(gradient["H"] * np.exp(values[f"sizes{k}"][2]))
             result |= dict(zip((f"parts{k}", f"motion{k}", f"error{k}"), by_head, strict=True))
-            result[f"terms{k}"], result[f"roll_off{k}"] = (
-                np.hstack(list(gradient["terms"])),
-                gradient["roll_off"],
-            )
+            result[f"terms{k}"] = _without_trace(np.hstack(list(gradient["terms"])))
+            result[f"roll_off{k}"] = gradient["roll_off"]
             result[f"sizes{k}"] = np.r_[
                 np.vdot(gradient["R"], sensors.R) * ~self.held["R"],
                 gradient["background_size"],
@@ -196,6 +195,11 @@ class Coordinates:
             "asymmetry": by_loop[2].sum(),
             "bend": np.r_[(log_s * ~held["s"]).reshape(2, n).sum(1), by_loop[3:].sum(1)],
         }
+
+
+def _without_trace(terms: np.ndarray) -> np.ndarray:
+    """Else the background's first term could shrink with its size, and so free the others from their prior."""
+    return terms - np.trace(terms) / len(terms) * np.eye(*terms.shape)
 
 
 def rhythms(regions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

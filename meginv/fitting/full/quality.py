@@ -48,16 +48,21 @@ def judge(
         excess = np.where(usable[rows], 1, moments.power[rows] / power)
         losses = [prediction.losses(held_out), *(_whittle(rival, angles, held_out) for rival in rivals)]
         lagged = lagged_covariances(prediction.S * excess[:, None, None], bins[rows], _PREDICTOR_ORDER)
-        return np.array(losses) / len(colouring), prediction.gain.ravel() * excess, lagged
+        network_share = np.einsum(
+            "fij,fji->f", prediction.precision * prediction.gain, prediction.from_network
+        ).real
+        return np.array([*losses, network_share]) / len(colouring), prediction.gain.ravel() * excess, lagged
 
     groups = [slice(first, first + BINS_AT_ONCE) for first in range(0, len(bins), BINS_AT_ONCE)]
     by_group, gains, lagged = zip(*mapper(run, groups), strict=True)
-    losses = np.hstack(by_group)
+    *rows, network_share = np.hstack(by_group)
+    losses = np.array(rows)
     means = np.average(losses[:, usable], axis=1, weights=bins.shares[usable])
     names = ["heldout_loss", *(f"var{order}_loss" for order in VAR_ORDERS)]
     quality, diagnostics = _predict(
         Autoregression.matching(np.sum(lagged, 0), _PREDICTOR_ORDER), moments, observed
     )
+    quality["network_share"] = network_share[usable].max()
     above = losses[0] - losses[1 + means[1:].argmin()]
     diagnostics |= {
         "band_frequencies": observed.bands.angles * sfreq / (2 * np.pi),

@@ -11,7 +11,8 @@ from meginv.model.rhythm import LEAST_DAMPING
 
 # The posterior takes the coupling between regions as known, although each input shifts a region's apparent
 # rhythm. These allowances were set on simulated brains; docs/trust.md gives the coverage on others.
-_SHIFT_OF_ANGLE, _SHIFT_OF_RATE = 0.15, 0.1  # times a region's summed inputs
+_SHIFT_OF_ANGLE, _SHIFT_OF_RATE = 0.08, 0.065  # times the summed standard deviations of a region's inputs
+_SHARE_OF_WEIGHT = 0.3  # counts toward that deviation, however sure the weight is
 _SPARSE_WIDTH = 0.9  # a sparse posterior has long tails, so 90 % of it lies within fewer deviations
 _WELL_DETERMINED = 0.35  # most error, in spreads of all weights
 _SETTLED_SHARE = 0.5  # of a weight's prior variance, that the data must have removed
@@ -43,7 +44,8 @@ def trust_in(
     spread -= ((weights * free).sum((1, 2), keepdims=True) / free.sum((1, 2), keepdims=True).clip(1)) ** 2
     well_determined = free & (after < _WELL_DETERMINED**2 * spread) & (after < _SETTLED_SHARE * before)
 
-    (angle, rate), inputs = rhythms(regions), np.abs(weights).sum(2).mean()
+    angle, rate = rhythms(regions)
+    inputs = np.sqrt(after + (_SHARE_OF_WEIGHT * weights) ** 2).sum(2).mean()
     log_angle, log_excess = variances.reshape(3, n)[:2] * prior.misfit
     # A rhythm that is held at the least damping may be sharper still.
     floor = LEAST_DAMPING * angle
@@ -53,5 +55,7 @@ def trust_in(
         well_determined.reshape(2 * n, n),
         np.sqrt(angle**2 * log_angle + (_SHIFT_OF_ANGLE * inputs) ** 2),
         np.sqrt(of_rate + (_SHIFT_OF_RATE * inputs) ** 2),
-        share_from_data((weights - mean)[0] * free[0], before[0], projector) if free[0].any() else None,
+        share_from_data((weights - mean)[0] * free[0], np.array([before[0], after[0]]), projector)
+        if free[0].any()
+        else None,
     )

@@ -28,13 +28,14 @@ _SD: dict[str, float | tuple[float, ...]] = {
 _HELD_SD = 1e-7
 # The first and the most that are learned. An unexplained error of the lead field, as a share of each column,
 # beside its parts or without them. With more freedom, regions would serve as spare terms of the background.
-_ERROR_SD, _ERROR_SD_WITHOUT_PARTS = (0.005, 0.05), (0.005, 0.15)
+_ERROR_SD, _ERROR_SD_WITHOUT_PARTS = (0.005, 0.1), (0.005, 0.15)
 # An error that the parts cannot express passes one region's activity off as another's, which mimics weights and
 # rhythms. Beyond this size the evidence on both counts less, by the square of the ratio.
 _HARMLESS_ERROR = 0.01
 _MISFIT_AT_LIMIT = 10.0  # the least, where even the parts' shares want to be wider than is plausible
 # The background's covariance, and how its patterns differ in spectrum and phase.
 _COVARIANCE_SD, _DYNAMICS_SD = (0.1, 1.0), (0.01, 1.0)
+_MOST_WIDENING = 3.0  # under misfit, so that the background, not the network, takes up what the model lacks
 
 
 @dataclass
@@ -87,7 +88,8 @@ class Priors:
         for _ in range(2):
             self.regions.learn((vector - self.centre)[exact], gradient[exact], information["exact"])
         for name, prior in self.matrices.items():
-            prior.learn(values[name], *kronecker_factors(information, name))
+            widening = min(self.connections.misfit, _MOST_WIDENING) if "terms" in name else 1.0
+            prior.learn(values[name], *kronecker_factors(information, name), widening)
         if values["parts0"].size:
             least = _MISFIT_AT_LIMIT if self.regions.parts_at_limit else 1.0
             errors = [prior.variances[0] for name, prior in self.matrices.items() if "error" in name]

@@ -96,11 +96,11 @@ class MatrixPrior:
         (row_values, left), (column_values, right) = map(np.linalg.eigh, (rows, columns * np.outer(sd, sd)))
         return left, right * sd[:, None], 1 / (1 + np.outer(row_values.clip(0), column_values.clip(0)))
 
-    def learn(self, values: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> None:
+    def learn(self, values: np.ndarray, rows: np.ndarray, columns: np.ndarray, widening: float) -> None:
         """MacKay's update: the squares of the values, over how many of them the data determine."""
         _, right, kept = self.diagonalised(rows, columns)
         determined = np.bincount(self.groups, right**2 @ (1 - kept).sum(0) / self.by_column()) * self.counted
-        wanted = (np.bincount(self.groups, (values**2).sum(0)) + self.variances) / (determined + 1)
+        wanted = (np.bincount(self.groups, (values**2).sum(0)) + self.variances) / (determined / widening + 1)
         self.variances = np.minimum(
             wanted.clip(self.variances / _MOST_CHANGE, self.variances * _MOST_CHANGE), self.most
         )
