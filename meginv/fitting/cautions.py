@@ -38,6 +38,15 @@ def excess_loss(quality: dict[str, Any]) -> float | None:
     return None if ours is None or not known else ours - min(known)
 
 
+def _free_run_errors(quality: dict[str, Any]) -> list[float]:
+    return [recorded_number(quality, key) or 0 for key in ("spectrum_error_db", "covariance_error")]
+
+
+def runs_unlike_the_data(quality: dict[str, Any]) -> bool:
+    decibels, covariance = _free_run_errors(quality)
+    return decibels > _UNLIKE_DECIBELS or covariance > _UNLIKE_COVARIANCE
+
+
 def failed_checks(fit: Fit) -> dict[str, str]:
     """For each, a phrase that follows "the fit ...", and the warning in full."""
     return _of_the_data(fit) | _of_the_search(fit) | _of_the_dynamics(fit)
@@ -63,8 +72,8 @@ def _of_the_data(fit: Fit) -> dict[str, str]:
     if (misfit := recorded_number(fit.quality, "misfit") or 1) > _LARGE_MISFIT:
         failed["does not account for all of the data"] = (
             f"The data hold structure that the model lacks, so their evidence on weights and rhythms counts "
-            f"{misfit:.0f} times less. A single region's rhythm may then change with the preprocessing: "
-            "read medians over a network."
+            f"{misfit:.0f} times less. The damping, and any single region's frequency, may then change with the "
+            "preprocessing: read the median frequency of a network."
         )
     return failed
 
@@ -94,10 +103,8 @@ def _of_the_dynamics(fit: Fit) -> dict[str, str]:
         failed["has unstable dynamics"] = (
             "The fitted model has unstable dynamics: small disturbances grow until the activation saturates."
         )
-    decibels, covariance = (
-        recorded_number(fit.quality, key) or 0 for key in ("spectrum_error_db", "covariance_error")
-    )
-    if decibels > _UNLIKE_DECIBELS or covariance > _UNLIKE_COVARIANCE:
+    if runs_unlike_the_data(fit.quality):
+        decibels, covariance = _free_run_errors(fit.quality)
         failed["runs unlike the data"] = (
             f"Running free, the model is unlike the data: its spectrum is {decibels:.1f} dB off, and its "
             f"covariance {100 * covariance:.0f} %. Do not simulate from it, or interpret its dynamics."

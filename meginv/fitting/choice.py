@@ -12,7 +12,7 @@ from meginv.estimation.monitor import Monitor, Progress
 from meginv.estimation.riccati import FilterDiverged
 from meginv.estimation.threads import Mapper
 from meginv.fitting.assembly import Result
-from meginv.fitting.cautions import excess_loss
+from meginv.fitting.cautions import excess_loss, runs_unlike_the_data
 from meginv.fitting.evidence.observed import observe
 from meginv.fitting.evidence.saturation import nonlinear_gain
 from meginv.fitting.full.fit import fit_full
@@ -21,24 +21,29 @@ from meginv.fitting.settings import FitSettings
 from meginv.model.interface import Arrays
 from meginv.storage.scan import Scan
 
-_BENDS = 0.5  # `nonlinear_gain`; real EEG reaches 0.3, and simulated saturating networks have 1 or more
-_DECISIVE = (
-    -0.05
-)  # `excess_loss`; the full model is nearly linear, so it cannot beat a VAR by so much on them
+# Of `nonlinear_gain`. Linear data give 0 or less, real EEG up to 0.3, and saturating networks 0.3 or more.
+_MAY_BEND, _BENDS = 0.05, 0.3
+_DECISIVE = -0.02  # `excess_loss`; the full model is nearly linear, so it cannot beat a VAR by much more
 
 
 def fit_best(scans: Sequence[Scan], settings: FitSettings, monitor: Monitor, mapper: Mapper) -> Result:
     """Raises `FilterDiverged`."""
     observed = [observe(scan, settings.band) for scan in scans]
     bend = float(np.mean([nonlinear_gain(seen, scan.H) for seen, scan in zip(observed, scans, strict=True)]))
-    saved, results = monitor.restore(), []
-    if bend > _BENDS:
+    saved = monitor.restore()
+
+    def try_plain(stage: int) -> list[Result]:
         try:
-            results.append(fit_plain(scans, observed, settings, _Stage(monitor, saved, 0), mapper))
+            with np.errstate(all="ignore"):
+                return [fit_plain(scans, observed, settings, _Stage(monitor, saved, stage), mapper)]
         except (FilterDiverged, np.linalg.LinAlgError):
-            results = []  # the full model may still suit the data
+            return []  # the full model may still suit the data
+
+    results = try_plain(0) if bend > _BENDS else []
     if not results or _excess(results[0]) > _DECISIVE:
         results.append(fit_full(scans, observed, settings, _Stage(monitor, saved, 1), mapper))
+        if _MAY_BEND < bend <= _BENDS and runs_unlike_the_data(results[0].quality):
+            results += try_plain(2)
     best = min(results, key=_excess)
     best.quality |= {
         "nonlinear_gain": bend,
