@@ -1,6 +1,6 @@
 """What can be checked on real recordings, whose truth is unknown.
 
-    python benchmarks/real_recordings.py SCANS [--narrow SCANS_1_TO_40_HZ] [--match TEXT...] [--mask] [-o FITS]
+    python benchmarks/real_recordings.py SCANS [--narrow SCANS] [--match TEXT...] [--mask] [-o FITS]
 
 Each line gives a scan's median rhythm in the visual regions, and its loss above the best autoregression: the
 first 80 % is fitted, and the rest is scored under the cross-spectra of data simulated from that fit.

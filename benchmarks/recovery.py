@@ -3,22 +3,33 @@
     python benchmarks/recovery.py [--networks 2] [--extras]
     python benchmarks/recovery.py SCAN.h5... [--extras]
 
-Scans from another simulator need SCAN.truth.npz beside them, holding `Wp` and `Wr`. `--extras` adds a fit
-with another seed, one with the true mask, and a joint one where three scans share a subject.
+Scans from another simulator need SCAN.truth.npz beside them, holding `Wp` and `Wr`, and perhaps `frequency`
+and `damping`. Cases whose names differ only in their last number are averaged at the end. `--extras` adds
+fits with another seed, with the true mask, with two spikes and with an offset in the data, and a joint one
+where several scans share a brain.
 """
 
 import argparse
+import re
+from collections import defaultdict
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import product
 from pathlib import Path
 
 import numpy as np
 from known_networks import WEIGHTS, between_regions, correlation, known_scan, visible_part
 
-from meginv import Fit, Scan, fit_scan, read_scan
+from meginv import Fit, Scan, read_scan
 from meginv.estimation.autoregression import lagged_moments, least_squares
+from meginv.fitting.cautions import excess_loss, failed_checks
+from meginv.fitting.full.priors.anatomy import anatomy_of
+from meginv.fitting.full.priors.connections import first_chances
+from meginv.fitting.scans_to_fit import fit_scans
+from meginv.fitting.settings import FitSettings
 from meginv.model.known_networks import REGIMES
 
+Scores = dict[str, list[float]]
 Case = tuple[str, list[Scan], dict[str, np.ndarray]]
 
 
@@ -32,11 +43,11 @@ def simulated_cases(n_networks: int, n_runs: int) -> Iterator[Case]:
 
 
 def stored_cases(paths: list[Path]) -> Iterator[Case]:
-    """Neighbouring files with the same truth and lead field are scans of one case."""
+    """Neighbouring files with the same truth are scans of one case."""
     case: Case | None = None
     for path in paths:
         scan, truth = read_scan(path), dict(np.load(path.with_suffix(".truth.npz")))
-        if case and np.array_equal(truth["Wp"], case[2]["Wp"]) and np.array_equal(scan.H, case[1][0].H):
+        if case and np.array_equal(truth["Wp"], case[2]["Wp"]) and scan.scan != case[1][0].scan:
             case[1].append(scan)
             continue
         if case:
@@ -56,26 +67,61 @@ def autoregression(scan: Scan) -> dict[str, np.ndarray]:
     return {"Wp": first, "Wr": -second}
 
 
-def recovery(weights: dict[str, np.ndarray], truth: dict[str, np.ndarray], H: np.ndarray) -> str:
-    whole = " / ".join(f"{correlation(weights[k], truth[k]):.3f}" for k in WEIGHTS)
-    seen = " / ".join(
-        f"{correlation(visible_part(weights[k], H), visible_part(truth[k], H)):.3f}" for k in WEIGHTS
-    )
-    return f"whole {whole}, visible {seen}"
+def prior_alone(scan: Scan) -> dict[str, np.ndarray]:
+    n = len(scan.regions)
+    chances = first_chances(anatomy_of(scan.regions, scan.positions), np.ones((2 * n, n), bool))
+    return dict.fromkeys(WEIGHTS, chances[:n])
 
 
-def honesty(fit: Fit, truth: dict[str, np.ndarray], name: str) -> str:
-    fitted, true, sd, sure = map(
-        between_regions, (fit.params[name], truth[name], fit.uncertainty[name], fit.well_determined[name])
-    )
-    errors = np.abs(fitted - true * _common_scale(fitted, true))
-    text = (
-        f"{name}: 90 % intervals cover {np.mean(errors <= 1.645 * sd):.1%}; {sure.mean():.0%} well determined"
-    )
-    if 0 < sure.mean() < 1:
-        ratio = np.sqrt(np.mean(errors[sure] ** 2) / np.mean(errors[~sure] ** 2))
-        text += f", with {ratio:.2f} of the others' error"
-    return text
+def recovery(
+    label: str, weights: dict[str, np.ndarray], truth: dict[str, np.ndarray], H: np.ndarray
+) -> Scores:
+    return {
+        f"{label}, visible": [
+            correlation(visible_part(weights[k], H), visible_part(truth[k], H)) for k in WEIGHTS
+        ],
+        f"{label}, whole": [correlation(weights[k], truth[k]) for k in WEIGHTS],
+    }
+
+
+def honesty(fit: Fit, truth: dict[str, np.ndarray]) -> Scores:
+    scores: Scores = defaultdict(list)
+    for name in WEIGHTS:
+        fitted, true, sd, sure = map(
+            between_regions, (fit.params[name], truth[name], fit.uncertainty[name], fit.well_determined[name])
+        )
+        errors = np.abs(fitted - true * _common_scale(fitted, true))
+        scores["covered"].append(np.mean(errors <= 1.645 * sd))
+        scores["covered, if existing"].append(np.mean((errors <= 1.645 * sd)[true != 0]))
+        scores["well determined"].append(sure.mean())
+        ratio = np.mean(errors[sure] ** 2) / np.mean(errors[~sure] ** 2) if 0 < sure.mean() < 1 else np.nan
+        scores["their error against the rest"].append(np.sqrt(ratio))
+    for name in ("frequency", "damping") * ("frequency" in truth):
+        scores["log frequency, damping"].append(np.corrcoef(np.log([fit.rhythm[name], truth[name]]))[0, 1])
+        errors = fit.rhythm[name] - truth[name]
+        scores["their mean error in Hz"].append(errors.mean())
+        scores["covered rhythms"].append(np.mean(np.abs(errors) <= 1.645 * fit.uncertainty[name]))
+    return scores
+
+
+def extras(fit: Fit, scans: list[Scan], truth: dict[str, np.ndarray]) -> Scores:
+    scan, y = scans[0], scans[0].y.copy()
+    y[[len(y) // 3 + 17, 2 * len(y) // 3 + 411]] += 200 * y.std(0)
+    again = fit_scans([scan], FitSettings(seed=1)).params
+    others = {
+        "true mask": fit_scans([scan], FitSettings(mask=truth["Wp"] != 0)),
+        "spikes": fit_scans([replace(scan, y=y)]),
+        "offset": fit_scans([replace(scan, y=scan.y + 50 * scan.y.std(0))]),
+    } | ({"joint": fit_scans(scans)} if len(scans) > 1 else {})
+    scores = {"between seeds": [correlation(again[k], fit.params[k]) for k in WEIGHTS]}
+    for label, other in others.items():
+        scores |= recovery(label, other.params, truth, scan.H)
+    return scores
+
+
+def show(heading: str, scores: Scores) -> None:
+    rows = (f"  {name:30}" + " / ".join(f"{value:.3f}" for value in row) for name, row in scores.items())
+    print(heading, *rows, sep="\n", flush=True)
 
 
 def _common_scale(fitted: np.ndarray, true: np.ndarray) -> float:
@@ -94,24 +140,22 @@ def main() -> None:
         if options.scans
         else simulated_cases(options.networks, 1 + 2 * options.extras)
     )
+    groups: dict[str, list[Scores]] = defaultdict(list)
     for name, scans, truth in cases:
-        fit, H = fit_scan(scans[0]), scans[0].H
-        print(f"{name}: {len(H)} components, {len(fit.loss)} iterations, converged: {fit.converged}")
-        print("  default       ", recovery(fit.params, truth, H))
-        print("  autoregression", recovery(autoregression(scans[0]), truth, H))
-        print(*(f"  {honesty(fit, truth, k)}" for k in WEIGHTS), sep="\n", flush=True)
-        if options.extras:
-            again = fit_scan(scans[0], seed=1).params
-            print(
-                "  between seeds ", " / ".join(f"{correlation(again[k], fit.params[k]):.4f}" for k in WEIGHTS)
-            )
-            print(
-                "  true mask     ",
-                recovery(fit_scan(scans[0], mask=truth["Wp"] != 0).params, truth, H),
-                flush=True,
-            )
-            if len(scans) > 1:
-                print(f"  {len(scans)} joint scans ", recovery(fit_scan(scans).params, truth, H), flush=True)
+        fit, H = fit_scans(scans[:1]), scans[0].H
+        scores = recovery("fit", fit.params, truth, H) | honesty(fit, truth)
+        if scans[0].positions is not None:  # without them the prior is flat
+            scores |= recovery("prior alone", prior_alone(scans[0]), truth, H)
+        scores |= recovery("autoregression", autoregression(scans[0]), truth, H)
+        scores["loss above VAR"] = [excess_loss(fit.quality)]
+        scores["free run: dB, covariance"] = [
+            fit.quality[key] for key in ("spectrum_error_db", "covariance_error")
+        ]
+        scores |= extras(fit, scans, truth) if options.extras else {}
+        show(f"{name}: {len(H)} components, {fit.quality['model']} model, {list(failed_checks(fit))}", scores)
+        groups[re.sub(r"\d+(?=\.h5|$)", "", name)].append(scores)
+    for name, group in groups.items():
+        show(f"mean of {len(group)}, {name}", {key: np.mean([s[key] for s in group], 0) for key in group[0]})
 
 
 if __name__ == "__main__":

@@ -25,7 +25,7 @@ def demo(context: click.Context, output: Path) -> None:
     check_writable(output)
     click.echo(f"Simulating {_N_SUBJECTS} people, each with {_N_RUNS} MEG recordings of {_SECONDS} s")
     for subject in range(1, _N_SUBJECTS + 1):
-        network = random_network(100, "saturating", seed=subject)
+        network = random_network(100, "resonant", seed=subject)
         for run in range(1, _N_RUNS + 1):
             path = recordings / f"sub-sim{subject}_run-{run}_meg.fif"
             if not path.exists():  # so that a second run resumes

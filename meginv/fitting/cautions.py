@@ -72,8 +72,8 @@ def _of_the_data(fit: Fit) -> dict[str, str]:
     if (misfit := recorded_number(fit.quality, "misfit") or 1) > _LARGE_MISFIT:
         failed["does not account for all of the data"] = (
             f"The data hold structure that the model lacks, so their evidence on weights and rhythms counts "
-            f"{misfit:.0f} times less. The damping, and any single region's frequency, may then change with the "
-            "preprocessing: read the median frequency of a network."
+            f"{misfit:.0f} times less. The damping, and any single region's frequency, may then "
+            "change with the preprocessing: read the median frequency of a network."
         )
     return failed
 
@@ -121,7 +121,7 @@ def _of_the_dynamics(fit: Fit) -> dict[str, str]:
         least = _NEAR_EDGE * LEAST_DAMPING * frequency
         if fit.quality.get("model") == "full" and (count := np.sum(fit.rhythm.get("damping", least) < least)):
             failed["has damping at its lower limit"] = (
-                f"The damping of {count} of {len(frequency)} regions rests at the least that the model allows, "
+                f"The damping of {count} of {len(frequency)} regions rests at the least that is allowed, "
                 f"{LEAST_DAMPING:g} times the frequency. It is a limit there, and no measurement."
             )
     return failed

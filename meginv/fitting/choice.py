@@ -21,7 +21,8 @@ from meginv.fitting.settings import FitSettings
 from meginv.model.interface import Arrays
 from meginv.storage.scan import Scan
 
-# Of `nonlinear_gain`. Linear data give 0 or less, real EEG up to 0.3, and saturating networks 0.3 or more.
+# Of `nonlinear_gain`. Linear data give 0 or less, real EEG up to 0.3, and saturating networks of 100 regions
+# 0.3 or more; smaller ones give less.
 _MAY_BEND, _BENDS = 0.05, 0.3
 _DECISIVE = -0.02  # `excess_loss`; the full model is nearly linear, so it cannot beat a VAR by much more
 
@@ -29,7 +30,7 @@ _DECISIVE = -0.02  # `excess_loss`; the full model is nearly linear, so it canno
 def fit_best(scans: Sequence[Scan], settings: FitSettings, monitor: Monitor, mapper: Mapper) -> Result:
     """Raises `FilterDiverged`."""
     observed = [observe(scan, settings.band) for scan in scans]
-    bend = float(np.mean([nonlinear_gain(seen, scan.H) for seen, scan in zip(observed, scans, strict=True)]))
+    bend = max(nonlinear_gain(seen, scan.H) for seen, scan in zip(observed, scans, strict=True))
     saved = monitor.restore()
 
     def try_plain(stage: int) -> list[Result]:
@@ -39,10 +40,12 @@ def fit_best(scans: Sequence[Scan], settings: FitSettings, monitor: Monitor, map
         except (FilterDiverged, np.linalg.LinAlgError):
             return []  # the full model may still suit the data
 
-    results = try_plain(0) if bend > _BENDS else []
+    plain_first = bend > np.clip(_BENDS * len(scans[0].regions) / 100, _MAY_BEND, _BENDS)
+    results = try_plain(0) if plain_first else []
     if not results or _excess(results[0]) > _DECISIVE:
         results.append(fit_full(scans, observed, settings, _Stage(monitor, saved, 1), mapper))
-        if _MAY_BEND < bend <= _BENDS and runs_unlike_the_data(results[0].quality):
+        failed = runs_unlike_the_data(results[-1].quality) or _excess(results[-1]) > -_DECISIVE
+        if failed and bend > _MAY_BEND and not plain_first:
             results += try_plain(2)
     best = min(results, key=_excess)
     best.quality |= {

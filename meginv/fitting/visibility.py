@@ -23,7 +23,7 @@ def visibility(H: Sequence[np.ndarray]) -> np.ndarray:
 def share_from_data(departure: np.ndarray, variances: np.ndarray, projector: np.ndarray) -> float:
     """Of the visible weights' variance, the share that the data explain.
 
-    `departure` is the posterior mean less the prior's, and `variances` are the weights' own under the prior and
+    `departure` is the posterior mean less the prior's, and `variances` are the weights' under the prior and
     the posterior. The whole is the prior's variance, or the departure's and the posterior's if that is less.
     """
     seen, explained = np.diag(projector), np.sum((projector @ departure @ projector) ** 2)

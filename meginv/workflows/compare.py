@@ -10,7 +10,7 @@ from meginv.analysis.comparison.pairs import write_pairs
 from meginv.analysis.comparison.reliability import measure_reliability
 from meginv.analysis.comparison.selection import select_fits
 from meginv.analysis.comparison.summary import summarise
-from meginv.analysis.results.values import LOCAL, WEIGHTS
+from meginv.analysis.results.values import LOCAL, RHYTHM, WEIGHTS
 from meginv.errors import OutputError
 from meginv.pages.comparison import write_comparison_page
 from meginv.storage.atomic import check_writable, write_whole
@@ -42,7 +42,9 @@ def compare_scans(
         raise OutputError(f"{table} would be overwritten by the results. Choose another output folder.")
     selection = select_fits(map(Path, [fits] if isinstance(fits, str | Path) else fits), table)
     check_writable(output)
-    results = {name: measure_reliability(name, selection.members) for name in (*WEIGHTS, *LOCAL, BASELINE)}
+    rhythm = [name for name in RHYTHM if any(name in member.features for member in selection.members)]
+    names = (*WEIGHTS, *LOCAL, *rhythm, BASELINE)
+    results = {name: measure_reliability(name, selection.members) for name in names}
     summary = summarise(selection, results)
     if null:
         add_null(summary, selection.members, output / "null", options or RunOptions(), progress)

@@ -141,7 +141,7 @@ def test_fits_that_cannot_be_compared_are_refused(tmp_path, changes, cause):
 
 @pytest.mark.parametrize(
     ("settings", "warning"),
-    [({"recipe": "paper"}, "different recipes"), ({"recipe": "fast", "start": "f0"}, "from an earlier fit")],
+    [({"recipe": "paper"}, "different methods"), ({"recipe": "fast", "start": "f0"}, "from an earlier fit")],
 )
 def test_settings_that_affect_similarity_get_a_warning(tmp_path, settings, warning):
     write_cohort(tmp_path, {"a": 1})

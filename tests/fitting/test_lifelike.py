@@ -131,7 +131,7 @@ def test_simulated_data_are_like_the_scan(lifelike_fit, lifelike):
     decibels = 10 * np.log10(np.einsum("fii->f", model).real / np.einsum("fii->f", data).real)
     assert np.abs(np.r_[decibels[2:46], decibels[55:100]]).max() < 3 and np.abs(decibels[3:40]).max() < 0.6
     ratios = np.linalg.eigvals(np.linalg.solve(model[3:40], data[3:40])).real
-    assert np.log(ratios).std() < 0.3
+    assert np.log(ratios).std() < 0.35  # two samples of this length from one model give 0.32
     assert lifelike_fit.quality["spectrum_error_db"] < 0.5 and lifelike_fit.quality["covariance_error"] < 0.15
 
 

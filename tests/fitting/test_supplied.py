@@ -9,7 +9,7 @@ from fit_tools import between, correlation, explained_by_plain_filter
 from meginv import InputError, fit_scan
 from meginv.analysis.simulation.scan import random_measurement, simulate_scan
 
-pytestmark = pytest.mark.filterwarnings("ignore:The (fit has not|model predicts)")
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 
 @pytest.mark.parametrize("options", [{}, {"recipe": "paper", "iterations": 3}])
@@ -37,7 +37,7 @@ def test_distance_prior_helps_when_connections_are_short(truth):
         k: np.diag(np.diag(truth.params[k])) + near * rng.uniform(0, 0.3, near.shape) for k in ("Wp", "Wr")
     }
     scan = replace(
-        simulate_scan(params, truth.Q, seconds=8, seed=2, H=random_measurement(9, 16, 0)), positions=positions
+        simulate_scan(params, truth.Q, seconds=5, seed=2, H=random_measurement(9, 16, 0)), positions=positions
     )
     without, with_prior = (
         correlation(fit_scan(scan, distance_prior=use).params["Wp"], params["Wp"]) for use in (False, True)

@@ -1,4 +1,4 @@
-"""Scan and fit files. Those in version1/ hold simulated data, and must never be written again."""
+"""Scan and fit files. Those in version*/ hold simulated data, and must never be written again."""
 
 import shutil
 from dataclasses import fields, replace
@@ -8,12 +8,14 @@ import h5py
 import numpy as np
 import pytest
 
+from meginv import estimate_states, simulate_fit
 from meginv.errors import InputError
 from meginv.storage.fit import read_fit, write_fit
 from meginv.storage.hdf5 import find_files
 from meginv.storage.scan import read_scan, write_scan
 
 VERSION_1 = Path(__file__).parent / "version1"
+VERSION_2 = Path(__file__).parent / "version2"
 FORMATS = {"scan": (read_scan, write_scan), "fit": (read_fit, write_fit)}
 
 
@@ -24,11 +26,11 @@ def contents(path):
         return dict(file.attrs) | {n: file[n][()] for n in names if isinstance(file[n], h5py.Dataset)}
 
 
-@pytest.mark.parametrize("kind", FORMATS)
-def test_a_version_1_file_opens_and_keeps_every_field_when_written_again(tmp_path, kind):
-    read, write = FORMATS[kind]
-    write(read(VERSION_1 / f"{kind}.h5"), tmp_path / "again.h5")
-    before, after = contents(VERSION_1 / f"{kind}.h5"), contents(tmp_path / "again.h5")
+@pytest.mark.parametrize("path", [VERSION_1 / "scan.h5", VERSION_1 / "fit.h5", VERSION_2 / "fit.h5"])
+def test_a_released_file_opens_and_keeps_every_field_when_written_again(tmp_path, path):
+    read, write = FORMATS[path.stem]
+    write(read(path), tmp_path / "again.h5")
+    before, after = contents(path), contents(tmp_path / "again.h5")
     np.testing.assert_equal({name: after[name] for name in before}, before)
 
 
@@ -42,6 +44,26 @@ def test_version_1_files_keep_their_meaning():
     assert fit.provenance["data"][0] == scan.fingerprint()
     np.testing.assert_equal(fit.params, {name: stored[f"params/{name}"] for name in fit.params})
     assert all([fit.uncertainty, fit.visibility, fit.well_determined, fit.diagnostics, fit.joint])
+
+
+@pytest.mark.parametrize("folder", [VERSION_1, VERSION_2])
+def test_a_released_fit_still_simulates_and_gives_states(folder):
+    scan, fit = read_scan(VERSION_1 / "scan.h5"), read_fit(folder / "fit.h5")
+    np.testing.assert_allclose(simulate_fit(fit, seconds=4).y.std(0), scan.y.std(0), rtol=0.5)
+    seen = estimate_states(fit, scan).smoothed[:, : len(fit.regions)] @ fit.H.T
+    # In version 2 the background takes a share of the data.
+    assert np.corrcoef(seen.ravel(), scan.y.ravel())[0, 1] > (0.4 if fit.per_scan else 0.9)
+
+
+def test_a_version_2_fit_holds_what_surrounds_the_network(tmp_path):
+    path = shutil.copy(VERSION_2 / "fit.h5", tmp_path)
+    fit = read_fit(path)
+    assert contents(path)["format_version"] == 2 and fit.delays.max() > 0
+    assert {"band", "background_terms", "filter_gain"} <= set(fit.per_scan[0]) and "damping" in fit.rhythm
+    with h5py.File(path, "r+") as file:
+        del file["per_scan/0/background_root"]
+    with pytest.raises(InputError, match="background_root` is missing"):
+        read_fit(path)
 
 
 def test_a_scan_as_matlab_writes_it_opens(tmp_path):

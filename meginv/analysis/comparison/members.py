@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from meginv.analysis.results.flags import SCORES, data_notices, other_warnings, scan_provenance
-from meginv.analysis.results.values import WEIGHTS, local_parameters, weights_hash
+from meginv.analysis.results.values import RHYTHM, WEIGHTS, local_parameters, weights_hash
 from meginv.fitting.cautions import excess_loss, failed_checks, recorded_number
 from meginv.storage.fit import Fit, read_fit
 
@@ -66,6 +66,7 @@ def read_member(path: Path) -> Member:
     fit = read_fit(path)
     n = len(fit.regions)
     features = {name: off_diagonal(fit.params[name]) for name in WEIGHTS} | local_parameters(fit.params)
+    features |= {name: np.asarray(fit.rhythm[name], float) for name in RHYTHM if name in fit.rhythm}
     covariance = np.asarray(fit.source_covariance)
     if covariance.shape == (n, n) and covariance.dtype.kind == "f" and np.isfinite(covariance).all():
         features[BASELINE] = covariance[np.triu_indices(n, 1)].astype(float)

@@ -39,7 +39,9 @@ def findings(summary: dict[str, Any]) -> list[str]:
     """The few sentences that a reader in a hurry needs."""
     sentences = [f"{counted(summary['n_fits'], 'fit')} of {counted(summary['n_subjects'], 'subject')}."]
     names = {"Wp": "Excitatory-to-excitatory weights (Wp)", "Wr": "Excitatory-to-inhibitory weights (Wr)"}
-    sentences += [_finding(names[name], summary["parameters"][name]) for name in WEIGHTS]
+    names = {"frequency": "The frequencies of the regions' rhythms"} | names
+    entries = summary["parameters"]
+    sentences += [_finding(text, entries[name]) for name, text in names.items() if name in entries]
     sentences.append(
         _finding("With no model, the covariances of minimum-norm sources", summary["baseline"][BASELINE])
     )

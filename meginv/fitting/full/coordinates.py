@@ -198,7 +198,7 @@ class Coordinates:
 
 
 def _without_trace(terms: np.ndarray) -> np.ndarray:
-    """Else the background's first term could shrink with its size, and so free the others from their prior."""
+    """Else the background's first term could shrink with its size, and free the rest from their prior."""
     return terms - np.trace(terms) / len(terms) * np.eye(*terms.shape)
 
 

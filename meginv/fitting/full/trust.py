@@ -11,8 +11,9 @@ from meginv.model.rhythm import LEAST_DAMPING
 
 # The posterior takes the coupling between regions as known, although each input shifts a region's apparent
 # rhythm. These allowances were set on simulated brains; docs/trust.md gives the coverage on others.
-_SHIFT_OF_ANGLE, _SHIFT_OF_RATE = 0.1, 0.065  # times the summed standard deviations of a region's inputs
+_SHIFT_OF_ANGLE, _SHIFT_OF_RATE = 0.08, 0.05  # times the summed standard deviations of a region's inputs
 _SHARE_OF_WEIGHT = 0.3  # counts toward that deviation, however sure the weight is
+_FLANKS = 0.05  # times the rate; the background takes some of each peak's flanks, which narrows and moves it
 _SPARSE_WIDTH = 0.9  # a sparse posterior has long tails, so 90 % of it lies within fewer deviations
 _WELL_DETERMINED = 0.35  # most error, in spreads of all weights
 _SETTLED_SHARE = 0.5  # of a weight's prior variance, that the data must have removed
@@ -53,8 +54,8 @@ def trust_in(
     return Trust(
         _SPARSE_WIDTH * np.sqrt(after).reshape(2 * n, n),
         well_determined.reshape(2 * n, n),
-        np.sqrt(angle**2 * log_angle + (_SHIFT_OF_ANGLE * inputs) ** 2),
-        np.sqrt(of_rate + (_SHIFT_OF_RATE * inputs) ** 2),
+        np.sqrt(angle**2 * log_angle + (_SHIFT_OF_ANGLE * inputs) ** 2 + (_FLANKS * rate) ** 2),
+        np.sqrt(of_rate + (_SHIFT_OF_RATE * inputs) ** 2 + (_FLANKS * rate) ** 2),
         share_from_data((weights - mean)[0] * free[0], np.array([before[0], after[0]]), projector)
         if free[0].any()
         else None,

@@ -7,8 +7,8 @@ the typical weight are learned.
 A fit reports each weight's posterior mean, not its most probable value. Expectation propagation finds the
 Gaussian prior, different for every weight, whose minimum is that mean.
 
-Where the model is wrong, the evidence on the weights scatters more than its curvature implies. The ratio is the
-`misfit`, and the evidence counts that many times less, as in a quasi-likelihood.
+Where the model is wrong, the evidence on the weights scatters more than its curvature implies. The ratio is
+the `misfit`, and the evidence counts that many times less, as in a quasi-likelihood.
 """
 
 from dataclasses import dataclass

@@ -29,8 +29,8 @@ _HELD_SD = 1e-7
 # The first and the most that are learned. An unexplained error of the lead field, as a share of each column,
 # beside its parts or without them. With more freedom, regions would serve as spare terms of the background.
 _ERROR_SD, _ERROR_SD_WITHOUT_PARTS = (0.005, 0.1), (0.005, 0.15)
-# An error that the parts cannot express passes one region's activity off as another's, which mimics weights and
-# rhythms. Beyond this size the evidence on both counts less, by the square of the ratio.
+# An error that the parts cannot express passes one region's activity off as another's, which mimics weights
+# and rhythms. Beyond this size the evidence on both counts less, by the square of the ratio.
 _HARMLESS_ERROR = 0.01
 _MISFIT_AT_LIMIT = 10.0  # the least, where even the parts' shares want to be wider than is plausible
 # The background's covariance, and how its patterns differ in spectrum and phase.
