@@ -21,18 +21,18 @@ from meginv.estimation.objective import N_REFERENCE_STATES, Objective
 from meginv.estimation.paper_recipe import Minibatches, PaperSettings
 from meginv.estimation.threads import thread_mapper, usable_cores
 from meginv.estimation.windows import gather
-from meginv.fitting.ei_parametrisation import EIParametrisation
-from meginv.fitting.start import generic_start
-from meginv.fitting.units import Standardised, standardise
+from meginv.fitting.plain.parametrisation import EIParametrisation
+from meginv.fitting.plain.start import ringing_start
+from meginv.fitting.plain.units import Standardised, as_recorded, standardise
 from meginv.model.ei_network import EINetwork
 from meginv.storage.fit import read_fit
 from meginv.storage.scan import read_scan, write_scan
 
-BATCH_SAMPLES = 32_000, 10**9  # a stage of the fast recipe, and its last: all the data
+BATCH_SAMPLES = 32_000, 10**9  # a stage of the plain model's fit, and its last: all the data
 
 
 def paper_seconds(scan: Standardised, threads: int) -> float:
-    start = generic_start([scan])
+    start = ringing_start([scan])
     with threadpool_limits(1), thread_mapper(threads) as mapper:
         minibatch = Minibatches(EINetwork, start, [scan.data], PaperSettings(), mapper)
         return least_seconds(lambda: minibatch(start.params, np.random.default_rng(0)))
@@ -45,7 +45,7 @@ def product_rate(threads: int) -> float:
 
 
 def report_fast_minibatch(scan: Standardised, size: int, cores: int) -> None:
-    rng, start, (m, n) = np.random.default_rng(0), generic_start([scan]), scan.H.shape
+    rng, start, (m, n) = np.random.default_rng(0), ringing_start([scan]), scan.H.shape
     parametrisation = EIParametrisation(start, {}, None, None)
     reference = rng.standard_normal((N_REFERENCE_STATES, 2 * n), np.float32)
     batch = draw_batch([scan.data.training], size, rng)
@@ -89,7 +89,8 @@ def main() -> None:
         if truth is not None:
             fitted = read_fit(Path(folder, "fits", path.name)).params
             print("  r with the truth:", *(f"{k} {correlation(fitted[k], truth[k]):.3f}" for k in WEIGHTS))
-        scan = standardise(read_scan(path))
+        recorded = read_scan(path)
+    scan = standardise(recorded, as_recorded(recorded))
     seconds = paper_seconds(scan, cores)
     print(f"Minibatch of the paper's recipe: {seconds:.2f} s, {baseline / seconds:.1f} times as fast")
     for size in BATCH_SAMPLES:

@@ -18,6 +18,8 @@ from meginv.pages.page import BLUE, Picture, embed, new_axes, write_page
 from meginv.storage.fit import Fit
 
 _CHECKS = {
+    "network_share": "The network's largest share of the spectrum",
+    "misfit": "Misfit; the evidence counts this many times less",
     "innovation_autocorrelation": "Autocorrelation of the prediction errors",
     "innovation_autocorrelation_if_white": "The same, if they were white",
     "spectral_radius": "Spectral radius; stable below 1",

@@ -146,6 +146,11 @@ def test_held_out_loss_ranks_the_models(lifelike_fit, lifelike):
     assert {"is in a poor minimum", "runs unlike the data"} <= set(failed_checks(wrong))
 
 
+def test_a_scan_without_a_network_is_flagged(brain):
+    fit = fit_scans([lifelike_scan(brain, 60, background=100)[0]])
+    assert "is almost all background" in failed_checks(fit)
+
+
 def test_command_and_function_give_the_same_warnings(meginv, brain, tmp_path):
     scan = lifelike_scan(brain, 4)[0]
     write_scan(scan, tmp_path / "scan.h5")

@@ -32,7 +32,10 @@ def data_notices(fit: Fit) -> list[str]:
 
 
 def other_warnings(fit: Fit) -> list[str]:
-    """Those in the file that are not among `failed_checks`, as another program may write."""
+    """Those that another program wrote. meginv's own are made anew, in this version's words."""
+    versions = fit.provenance.get("versions")
+    if isinstance(versions, dict) and "meginv" in versions:
+        return []
     stored, known = fit.quality.get("warnings"), failed_checks(fit).values()
     return [text for text in map(str, stored if isinstance(stored, list) else []) if text not in known]
 
