@@ -11,6 +11,7 @@ from meginv.workflows.cohort.task import RunOptions
 if TYPE_CHECKING:
     from meginv.reading.discovery import Found
 
+_FEW_NAMES = 8
 _PATH = click.Path(path_type=Path)
 
 
@@ -46,6 +47,11 @@ _PATH = click.Path(path_type=Path)
 )
 @click.option("--empty-room", type=_PATH, help="MEG recording for R.  [default: HCP's or BIDS's own]")
 @click.option("--modality", type=click.Choice(["meg", "eeg"]), help="For files with both.  [default: meg]")
+@click.option(
+    "--montage",
+    metavar="NAME|FILE",
+    help="The EEG cap: one of MNE's montages, or a file of positions.  [default: as the file says]",
+)
 @click.option("--sfreq", default=500.0, show_default=True, help="Rate in Hz. Slower data keep their own.")
 @click.option("--max-condition", default=100.0, show_default=True, help="Largest condition number of H.")
 @click.option(
@@ -85,11 +91,21 @@ def preprocess(
         return
     from meginv.workflows.preprocess import plan_scans
 
+    _show_passed_over(found, _FEW_NAMES)
     tasks, failures = plan_scans(found, output, settings)
     outcomes = run_cohort("Preprocessing", tasks, options, output / "preprocess_status.csv", failures)
     if made := [outcome.path for outcome in outcomes if outcome.ok and outcome.path]:
         click.echo(f"Check each scan on its page, such as {output / made[0].with_suffix('.html').name}")
     exit_if_failed(len(outcomes) - len(made), len(outcomes))
+
+
+def _show_passed_over(found: "Found", most: int | None) -> None:
+    by_reason: dict[str, list[str]] = {}
+    for path, reason in found.passed_over:
+        by_reason.setdefault(reason, []).append(str(path))
+    for reason, names in by_reason.items():
+        more = f" and {len(names) - most} more, which --list names" if most and len(names) > most else ""
+        click.echo(f"Passed over, since {reason}: {', '.join(names[:most])}{more}")
 
 
 def _show_runs(found: "Found") -> None:
@@ -109,6 +125,7 @@ def _show_runs(found: "Found") -> None:
         sum(bool(run.lacks) for run in found.runs),
     )
     click.echo(f"Subjects: {n_subjects}. Runs: {len(found.runs)}, of which {n_lacking} lack files.")
+    _show_passed_over(found, None)
     for _, reason in found.failures:
         report_failure(reason)
     if found.failures:

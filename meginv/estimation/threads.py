@@ -4,11 +4,10 @@ import math
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
-from pathlib import Path
+from contextlib import contextmanager
 from typing import Any
 
-CGROUP = Path("/sys/fs/cgroup")
+from meginv.estimation.quotas import core_quota
 
 Mapper = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]
 
@@ -29,7 +28,4 @@ def thread_mapper(threads: int) -> Iterator[Mapper]:
 def usable_cores() -> int:
     """Honours taskset, a batch system's allocation and a container's quota."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    with suppress(OSError, ValueError):  # "max" stands for no quota
-        quota, period = map(int, (CGROUP / "cpu.max").read_text().split())
-        cores = min(cores, math.ceil(quota / period))
-    return cores
+    return math.ceil(min(cores, core_quota()))

@@ -7,10 +7,13 @@ import scipy.signal
 import scipy.stats
 
 from meginv.preprocessing.filters import band_pass
-from meginv.preprocessing.signals import Signals, runs_of
+from meginv.preprocessing.signals import Signals
+from meginv.preprocessing.spans import runs_of
+from meginv.reading.guard import quiet_mne
 
 _WINDOW = 0.2  # seconds
 _OUTLIER = 5.0  # times the typical amplitude
+_PARTWAY, _FEWEST_WINDOWS = 0.05, 10  # in which a channel is far off the others, for it to count as failing
 _N_COMPONENTS = 25
 _ICA_SECONDS = (10, 300)  # the least that can be judged, and the most that is needed
 
@@ -41,7 +44,7 @@ def roughness(signals: Signals, line: float | None) -> tuple[np.ndarray, np.ndar
 
 
 def outlying_channels(levels: np.ndarray, kinds: np.ndarray) -> dict[int, str]:
-    """Rows that are, most of the time, far noisier or quieter than others of their kind."""
+    """Rows that are, for much of the time, far noisier or quieter than others of their kind."""
     typical, found = np.median(levels, axis=1), {}
     for kind in np.unique(kinds):
         rows = np.flatnonzero(kinds == kind)
@@ -51,6 +54,11 @@ def outlying_channels(levels: np.ndarray, kinds: np.ndarray) -> dict[int, str]:
                 found[row] = "far noisier than the others"
             elif ratio < 0.02 and ratios.any():
                 found[row] = "nearly flat"
+        relative = levels[rows] / np.maximum(np.median(levels[rows], axis=0), 1e-300)
+        for reason, off in ("far noisier", relative > 2 * _OUTLIER), ("nearly flat", relative < 0.03):
+            for row, count in zip(rows.tolist(), off.sum(axis=1), strict=True):
+                if ratios.any() and count >= max(_PARTWAY * levels.shape[1], _FEWEST_WINDOWS):
+                    found.setdefault(row, f"{reason} for part of the time")
     return found
 
 
@@ -86,7 +94,7 @@ def physiological_components(
     variances, patterns = np.linalg.eigh(data @ data.T / data.shape[1])
     strong = np.flatnonzero(variances > 1e-8 * variances[-1])[-_N_COMPONENTS:]
     whitener = (patterns[:, strong] / np.sqrt(variances[strong])).T
-    with mne.use_log_level("error"):
+    with quiet_mne():
         rotation = mne.preprocessing.infomax((whitener @ data).T, extended=False, random_state=0)
     unmixing = rotation @ whitener
     topographies = np.linalg.pinv(unmixing)

@@ -9,12 +9,13 @@ import numpy as np
 
 from meginv.errors import InputError
 from meginv.preprocessing import artefacts
-from meginv.preprocessing.filters import band_pass, remove_line
+from meginv.preprocessing.filters import TONE_WINDOW, band_pass, peak_height, remove_line, remove_tones
 from meginv.preprocessing.reduction import projector_without, type_weights
 from meginv.preprocessing.signals import Signals
 from meginv.reading.recording import Recording, listing
 
 MIN_CHANNELS = 4
+_TONE_PROMINENCE = 3.0
 _MAX_BRAIN_LOSS = 0.5  # of the lead field; against room noise, a regression changes it by a few percent
 
 
@@ -33,6 +34,23 @@ class Recipe:
 def good_rows(recording: Recording, *kinds: str) -> np.ndarray:
     chosen = np.isin(recording.kinds, kinds) if kinds else recording.brain
     return np.flatnonzero(chosen & ~np.isin(recording.channels, list(recording.bad_channels)))
+
+
+def remove_coil_tones(recording: Recording, signals: Signals) -> np.ndarray:
+    """Subtract the tones of head-position coils, if they were on. Returns their frequencies in the scan."""
+    tones = np.array(recording.tones)
+    for rate in recording.sfreq, signals.sfreq:  # what a low-pass leaves of a tone is folded down
+        tones = np.abs(tones - rate * np.rint(tones / rate))
+    if len(tones):
+        spectrum = signals.spectrum(np.eye(len(signals.data))[enough_channels(recording)])
+        tones = np.array([tone for tone in tones if peak_height(*spectrum, tone) > _TONE_PROMINENCE])
+    if len(tones):
+        recording.notes.remove(
+            f"tones at {', '.join(f'{tone:g}' for tone in tones)} Hz", "head-position coils"
+        )
+    for stretch in signals.stretches():
+        remove_tones(stretch, signals.sfreq, tones, TONE_WINDOW)
+    return tones
 
 
 def drop_outliers(recording: Recording, signals: Signals, recipe: Recipe) -> None:

@@ -4,6 +4,7 @@ import numpy as np
 import scipy.fft
 
 _LINE_WINDOW = 4.0  # seconds
+TONE_WINDOW = 1.0  # shorter, since the field of a coil on the head changes as the head moves
 
 
 def band_pass(data: np.ndarray, sfreq: float, low: float, high: float) -> None:
@@ -31,19 +32,27 @@ def band_pass(data: np.ndarray, sfreq: float, low: float, high: float) -> None:
         data[first : first + 16] = rows
 
 
+def harmonics(line: float, sfreq: float) -> np.ndarray:
+    return np.arange(line, sfreq / 2, line)
+
+
 def remove_line(data: np.ndarray, sfreq: float, line: float) -> None:
-    """Subtract sinusoids at `line` Hz and its harmonics, fitted in overlapping windows.
+    remove_tones(data, sfreq, harmonics(line, sfreq))
+
+
+def remove_tones(data: np.ndarray, sfreq: float, tones: np.ndarray, window: float = _LINE_WINDOW) -> None:
+    """Subtract sinusoids at these frequencies, fitted in overlapping windows.
 
     Their amplitude and phase may drift within a window. Unlike a notch filter, this works up to the
     ends of a stretch and takes out only a few tenths of a hertz.
     """
     n_times = data.shape[1]
-    length, harmonics = _line_window(n_times, sfreq, line)
-    if not len(harmonics):
+    length = _window_length(n_times, sfreq, tones, window)
+    if not length:
         return
-    phases = 2 * np.pi * np.outer(np.arange(length) / sfreq, harmonics)
+    phases = 2 * np.pi * np.outer(np.arange(length) / sfreq, tones)
     waves = np.hstack([np.cos(phases), np.sin(phases)])
-    if length > sfreq:
+    if length > sfreq * window / 4:
         waves = np.hstack([waves, waves * np.linspace(-1, 1, length)[:, None]])
     taper = np.hanning(length + 2)[1:-1]
     # Weighting keeps slow, strong signals from leaking into the fit.
@@ -57,26 +66,29 @@ def remove_line(data: np.ndarray, sfreq: float, line: float) -> None:
         data[:, start : start + length] -= amplitude @ waves.T * (taper / total[start : start + length])
 
 
-def line_bands(n_times: int, sfreq: float, line: float) -> list[tuple[float, float]]:
-    """The bands that `remove_line` alters in a stretch this long: the main lobe of its window."""
-    length, harmonics = _line_window(n_times, sfreq, line)
-    return [(centre - 2 * sfreq / length, centre + 2 * sfreq / length) for centre in harmonics]
+def tone_bands(
+    n_times: int, sfreq: float, tones: np.ndarray, window: float = _LINE_WINDOW
+) -> list[tuple[float, float]]:
+    """The bands that `remove_tones` alters in a stretch this long: the main lobe of its window."""
+    length = _window_length(n_times, sfreq, tones, window)
+    return [(centre - 2 * sfreq / length, centre + 2 * sfreq / length) for centre in tones if length]
 
 
-def _line_window(n_times: int, sfreq: float, line: float) -> tuple[int, np.ndarray]:
-    """The window's length, and the frequencies to fit: none if it is too short for them all."""
-    length = min(n_times, round(_LINE_WINDOW * sfreq))
-    harmonics = np.arange(line, sfreq / 2, line)
-    return length, harmonics if length >= 16 * len(harmonics) else harmonics[:0]
+def _window_length(n_times: int, sfreq: float, tones: np.ndarray, window: float) -> int:
+    """Zero if there is nothing to fit, or the stretch is too short for it all."""
+    length = min(n_times, round(window * sfreq))
+    return length if 0 < 16 * len(tones) <= length else 0
+
+
+def peak_height(frequencies: np.ndarray, power: np.ndarray, hertz: float) -> float:
+    """Of spectra, shape (n_channels, n_frequencies), over their level a few hertz to either side."""
+    relative = (power / np.maximum(np.median(power, axis=1, keepdims=True), 1e-300)).mean(axis=0)
+    distance = np.abs(frequencies - hertz)
+    peak, around = distance < 0.6, np.abs(distance - 3.5) < 1.5
+    return relative[peak].max() / max(relative[around].max(), 1e-300) if peak.any() and around.any() else 0.0
 
 
 def mains_peak(frequencies: np.ndarray, power: np.ndarray, prominence: float = 3.0) -> float:
-    """50 or 60 if the spectra, shape (n_channels, n_frequencies), have a sharp peak there; otherwise 0."""
-    relative = (power / np.maximum(np.median(power, axis=1, keepdims=True), 1e-300)).mean(axis=0)
-    heights = {0.0: prominence}
-    for line in (50.0, 60.0):
-        distance = np.abs(frequencies - line)
-        peak, around = distance < 0.6, np.abs(distance - 3.5) < 1.5
-        if peak.any() and around.any():
-            heights[line] = relative[peak].max() / max(relative[around].max(), 1e-300)
+    """50 or 60 if the spectra have a sharp peak there; otherwise 0."""
+    heights = {0.0: prominence} | {line: peak_height(frequencies, power, line) for line in (50.0, 60.0)}
     return max(heights, key=heights.__getitem__)

@@ -9,7 +9,7 @@ from meginv.preprocessing.anatomy.coregistration import Placement
 from meginv.preprocessing.anatomy.forward import MAX_MOVE, MIN_DEPTH, RegionFields
 from meginv.preprocessing.anatomy.head import Head
 from meginv.preprocessing.anatomy.sources import centroids, vertex_dipoles
-from meginv.reading.recording import Notes, Sensors
+from meginv.reading.recording import Notes, Sensors, listing
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +29,7 @@ def checked_geometry(
     notes.warnings += head.warnings
     if head.kind == "template":
         notes.warn("Template anatomy was used, not this person's: the lead field is approximate.")
-    _report_sources(fields.sources, head, notes)
+    _report_sources(fields, head, notes)
     gaps = 1000 * placement.gaps(helmet)
     nearest, typical = float(np.nanmin(gaps)), float(np.nanmedian(gaps))
     advice = "Check the head position and the coregistration on the check page."
@@ -66,7 +66,8 @@ def checked_geometry(
     return Geometry(head, fields, centroids(vertex_dipoles(head), len(head.regions)), record)
 
 
-def _report_sources(counts: dict[str, int], head: Head, notes: Notes) -> None:
+def _report_sources(fields: RegionFields, head: Head, notes: Notes) -> None:
+    counts, losers = fields.sources, f", from {listing(list(fields.losers))}" * bool(fields.losers)
     if counts["lost"]:
         notes.remove(
             f"{counts['lost']} sources", f"over {1000 * (MAX_MOVE - MIN_DEPTH):g} mm outside the skull"
@@ -76,5 +77,5 @@ def _report_sources(counts: dict[str, int], head: Head, notes: Notes) -> None:
         notes.warn(
             f"Of {counts['total']} sources, {counts['outside_shell']} lay outside the shell{grown}; "
             f"{counts['moved']} were moved to {1000 * MIN_DEPTH:g} mm inside it, "
-            f"and {counts['lost']} were lost."
+            f"and {counts['lost']} were lost{losers}."
         )

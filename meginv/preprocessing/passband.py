@@ -3,7 +3,7 @@
 import numpy as np
 
 from meginv.preprocessing.cleaning import Recipe
-from meginv.preprocessing.filters import line_bands
+from meginv.preprocessing.filters import TONE_WINDOW, harmonics, tone_bands
 from meginv.preprocessing.signals import Signals
 from meginv.reading.recording import Recording
 
@@ -20,13 +20,13 @@ def usable_band(recording: Recording, recipe: Recipe, sfreq: float) -> np.ndarra
     return np.array([max(low, recording.highpass), min(high, recording.lowpass)], float)
 
 
-def notches(recording: Recording, recipe: Recipe, signals: Signals) -> np.ndarray:
+def notches(recording: Recording, recipe: Recipe, signals: Signals, tones: np.ndarray) -> np.ndarray:
     """[low, high] Hz of each emptied band, in rising order. Those that overlap are joined."""
-    bands = list(recording.notches)
+    lengths = np.sort(np.diff(signals.segments).ravel())
+    typical = int(lengths[np.searchsorted(lengths.cumsum(), lengths.sum() / 2)])  # that of the median sample
+    bands = recording.notches + tone_bands(typical, signals.sfreq, tones, TONE_WINDOW)
     if recipe.line:
-        lengths = np.sort(np.diff(signals.segments).ravel())
-        typical = lengths[np.searchsorted(lengths.cumsum(), lengths.sum() / 2)]  # that of the median sample
-        bands += line_bands(int(typical), signals.sfreq, recipe.line)
+        bands += tone_bands(typical, signals.sfreq, harmonics(recipe.line, signals.sfreq))
     joined: list[list[float]] = []
     for low, high in np.clip(sorted(bands), 0, signals.sfreq / 2):
         if joined and low <= joined[-1][1]:

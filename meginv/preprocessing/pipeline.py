@@ -8,6 +8,7 @@ import numpy as np
 
 from meginv.errors import InputError
 from meginv.preprocessing import cleaning, passband, reduction
+from meginv.preprocessing.empty_room import is_too_loud
 from meginv.preprocessing.filters import mains_peak
 from meginv.preprocessing.geometry import Geometry
 from meginv.preprocessing.settings import Settings
@@ -37,14 +38,16 @@ def make_scan(
     settings: Settings,
     labels: tuple[str, str],
     locate: Callable[[], Geometry],
-    measure_noise: Callable[[list[str], np.ndarray, float, cleaning.Recipe], np.ndarray] | None,
+    measure_noise: Callable[[list[str], np.ndarray, float, cleaning.Recipe], np.ndarray | None] | None,
 ) -> tuple[Scan, Evidence]:
     """Clean and reduce a recording.
 
-    `measure_noise` gives the empty room's covariance for channels of some kinds, at a sampling rate.
+    `measure_noise` gives the empty room's covariance for channels of some kinds, at a sampling rate, or
+    None if the room does not suit the recording.
     """
     notes = recording.notes
     signals = load_signals(recording, settings.sfreq, settings.span)
+    tones = cleaning.remove_coil_tones(recording, signals)
     if recipe.line is None:
         usable = np.eye(len(signals.data))[cleaning.enough_channels(recording)]
         recipe = replace(recipe, line=mains_peak(*signals.spectrum(usable)))
@@ -63,6 +66,8 @@ def make_scan(
     operator = cleaning.spatial_operator(recording, signals, covariance, recipe, geometry.fields.gain)
     covariance = operator @ covariance @ operator.T
     noise = measure_noise(channels, kinds, signals.sfreq, recipe) if measure_noise else None
+    if noise is not None and is_too_loud(noise, _among(recording, operator, rows), covariance, kinds, notes):
+        noise = None
 
     # From here on gradiometers are in units of the magnetometers' noise.
     weights = reduction.type_weights(
@@ -83,12 +88,11 @@ def make_scan(
     reduced = reduction.reduce_rank(weights[:, None] * leadfield, settings.max_condition)
     projection = reduced.projection * weights
 
-    # What acts among the good channels acts on their noise too.
-    among = operator[:, rows] if recording.applied is None else (operator @ recording.applied)[:, rows]
     if noise is None:
         variance = reduction.unexplained_variance(covariance, reduced.projection, rank, signals.n_times)
         noise_covariance = variance * np.eye(len(projection))
     else:
+        among = _among(recording, operator, rows)
         noise_covariance = projection @ among @ noise @ among.T @ projection.T
         noise_covariance += 1e-6 * np.diag(noise_covariance).mean() * np.eye(len(projection))
 
@@ -129,7 +133,7 @@ def make_scan(
         leadfield_parts=fields.parts,
         leadfield_motion=fields.motion,
         band=band,
-        notches=passband.notches(recording, recipe, signals),
+        notches=passband.notches(recording, recipe, signals, tones),
         provenance=provenance,
     )
     spectra = {
@@ -144,6 +148,11 @@ def make_scan(
         singular_values=reduced.singular_values,
         sensor_amplitudes=np.sqrt(np.diag(covariance).clip(0)),
     )
+
+
+def _among(recording: Recording, operator: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """What has acted among the good channels, and so acts on their noise too."""
+    return operator[:, rows] if recording.applied is None else (operator @ recording.applied)[:, rows]
 
 
 def _report_hidden_cleaning(rank: int, known_rank: int, recording: Recording) -> None:

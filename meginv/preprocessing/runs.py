@@ -8,32 +8,37 @@ import numpy as np
 
 from meginv.errors import InputError
 from meginv.preprocessing.cleaning import Recipe
-from meginv.preprocessing.empty_room import RoomNoise, measure_room, noise_of_channels
+from meginv.preprocessing.empty_room import RoomNoise, measure_room, noise_of_channels, suits
 from meginv.preprocessing.locating import Locator
 from meginv.preprocessing.pipeline import Evidence, make_scan
 from meginv.preprocessing.settings import Settings
 from meginv.provenance import software_versions
 from meginv.reading import bids
-from meginv.reading.fieldtrip import read_fieldtrip
+from meginv.reading.bids_sidecars import named_empty_rooms, read_bids
+from meginv.reading.caps import read_cap
 from meginv.reading.formats import read_recording
 from meginv.reading.guard import blaming
 from meginv.reading.hcp_marks import apply_marks
+from meginv.reading.hcp_trials import MAINS, read_rmegpreproc
 from meginv.reading.magnes import read_4d
-from meginv.reading.recording import Recording
+from meginv.reading.recording import Recording, Wishes
 from meginv.reading.run import Run
 from meginv.reading.stored import Stored, on_disk
 from meginv.storage.scan import Scan
 
 HIGH_PASS = 0.5  # Hz
-_HCP_MAINS = 60.0
-_HCP_NOTCHES = ((59.0, 61.0), (119.0, 121.0))  # rmegpreproc's only filters, apart from its resampling
 
 
 def with_empty_room(run: Run, settings: Settings) -> Run:
     """Add the room that the user or the BIDS data set names."""
     room = settings.empty_room
     if room is None and run.layout == "bids" and settings.modality != "eeg":
-        room = bids.find_empty_room(run.files["data"].path)
+        named = [bids.recording_in(entry) for entry in named_empty_rooms(run.files["data"].path)]
+        candidates = named or filter(None, [bids.room_nearest_in_date(run.files["data"].path)])
+        rooms = [bids.recording_in(entry) for entry in candidates]
+        room = next((path for path in rooms if path.exists()), None)
+        if rooms and room is None:
+            return replace(run, does_without=(f"its empty room {rooms[0].name}",))
     if room is None:
         return run
     files = {role: file for role, file in run.files.items() if role != "room_config"}
@@ -68,14 +73,26 @@ class Preprocessor:
         with on_disk(files) as paths, blaming(run.files["data"]):
             recording = self._read(run, paths)
 
-            def noise(channels: list[str], kinds: np.ndarray, sfreq: float, recipe: Recipe) -> np.ndarray:
+            def noise(
+                channels: list[str], kinds: np.ndarray, sfreq: float, recipe: Recipe
+            ) -> np.ndarray | None:
                 with blaming(run.files["room"]):
                     room = self._room(run, recording, sfreq, recipe)
+                    if not suits(room, recording, min(recipe.band[1], sfreq / 2)):
+                        return None
                     return noise_of_channels(room, channels, kinds, sfreq, recording.notes)
 
             has_room = "room" in run.files and not recording.sensors.is_eeg
             if "room" in run.files and not has_room:
                 recording.notes.warn("An empty room says nothing about EEG, so it was not used.")
+            if run.layout == "bids" and run.does_without:
+                recording.notes.warn(
+                    f"R comes from the data, since {run.does_without[0]} is missing. Download it."
+                )
+            if self.settings.montage and not recording.sensors.is_eeg:
+                recording.notes.warn(
+                    "--montage was not used, since MEG was read. For EEG, add --modality eeg."
+                )
             if self.settings.source == "raw" and run.layout != "hcp" and not self.settings.clean:
                 recording.notes.warn(
                     "--source raw is for HCP subjects. To clean this recording, use --clean."
@@ -98,28 +115,29 @@ class Preprocessor:
 
     def _read(self, run: Run, paths: dict[str, Path]) -> Recording:
         settings, path = self.settings, paths["data"]
-        own_head = bool(settings.freesurfer or settings.forward)
+        wishes = Wishes(
+            modality=settings.modality,
+            prefer_digitised=bool(settings.freesurfer or settings.forward),
+            cap=read_cap(settings.montage) if settings.montage else None,
+        )
         if run.layout == "bids":
-            return bids.read_bids(path, settings.modality, own_head)
+            return read_bids(path, wishes)
         if run.layout == "file":
-            return read_recording(path, settings.config, settings.head_shape, settings.modality, own_head)
+            return read_recording(path, settings.config, settings.head_shape, wishes)
         if settings.source == "rmegpreproc":
-            return replace(read_fieldtrip(path, "meg"), notches=list(_HCP_NOTCHES))
+            return read_rmegpreproc(path)
         # No head shape, even if one lies there: HCP's anatomy is in the scanner's own head frame.
-        recording = read_4d(path, paths["config"], None, "meg")
-        recording.line_frequency = _HCP_MAINS
+        recording = read_4d(path, paths["config"], None, Wishes(modality="meg"))
+        recording.line_frequency = MAINS
         apply_marks(recording, paths)
         return recording
 
     def _recipe(self, run: Run, recording: Recording) -> Recipe:
         settings = self.settings
         is_raw_hcp = run.layout == "hcp" and settings.source == "raw"
-        line = recording.line_frequency
-        if run.layout == "hcp" and not is_raw_hcp:
-            line = 0  # HCP has notched it
         return Recipe(
             band=settings.band or (HIGH_PASS if recording.is_continuous else 0, np.inf),
-            line=line if settings.notch is None else settings.notch,
+            line=recording.line_frequency if settings.notch is None else settings.notch,
             regress_references=settings.clean or recording.is_uncompensated,
             detect_channels=settings.clean or (is_raw_hcp and "bad_channels" not in run.files),
             detect_bursts=settings.clean or (is_raw_hcp and "bad_segments" not in run.files),
@@ -128,22 +146,23 @@ class Preprocessor:
 
     def _room(self, run: Run, recording: Recording, sfreq: float, recipe: Recipe) -> RoomNoise:
         if run.layout == "hcp":  # what HCP did to the run before it was released
-            recipe = replace(recipe, regress_references=True, line=recipe.line or _HCP_MAINS)
+            recipe = replace(recipe, regress_references=True)
         if not recording.is_continuous:  # each trial lost its mean, and with it the drift
             trial_rate = recording.sfreq / np.median(np.diff(recording.segments))
             recipe = replace(recipe, band=(max(recipe.band[0], float(trial_rate) / 2), recipe.band[1]))
-        key = (run.files["room"], sfreq, recipe, recording.grade)
+        band, wishes = (recording.highpass, recording.lowpass), Wishes(modality="meg", grade=recording.grade)
+        key = (run.files["room"], sfreq, recipe, band, wishes)
         if key not in self._rooms:
             files = {role: file for role, file in run.files.items() if role.startswith("room")}
             with on_disk(files) as paths:
                 path = paths["room"]
                 if bids.dataset_root(path):
-                    room = bids.read_bids(path, "meg", grade=recording.grade)
+                    room = read_bids(path, wishes)
                 else:
                     own = path.with_name("config").is_file()
                     config = paths.get("room_config", None if own else self.settings.config)
-                    room = read_recording(path, config, modality="meg", grade=recording.grade)
-                self._rooms[key] = measure_room(room, sfreq, recipe)
+                    room = read_recording(path, config, wishes=wishes)
+                self._rooms[key] = measure_room(room, sfreq, recipe, band)
         return self._rooms[key]
 
 
@@ -156,4 +175,5 @@ def recorded_settings(settings: Settings) -> dict[str, Any]:
         return Path(value).resolve().name if isinstance(value, Path) else value
 
     values = asdict(settings) | {"anatomy": settings.freesurfer or settings.anatomy}
+    values["montage"] = settings.montage_file or settings.montage
     return {name: plain(value) for name, value in values.items()}

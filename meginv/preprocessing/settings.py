@@ -25,6 +25,7 @@ class Settings:
     head_shape: Path | None = None
     empty_room: Path | None = None
     modality: str | None = None
+    montage: str | None = None
     sfreq: float = 500.0
     max_condition: float = 100.0
     band: tuple[float, float] | None = None
@@ -39,7 +40,7 @@ class Settings:
         for name in options.keys() - set(known):
             nearest = difflib.get_close_matches(name, known, 1, 0)[0]
             raise InputError(f"There is no option `{name}`. Did you mean `{nearest}`?")
-        kinds: dict[str, Any] = {"anatomy": str, "band": tuple, "span": tuple}
+        kinds: dict[str, Any] = {"anatomy": str, "montage": str, "band": tuple, "span": tuple}
         kinds |= dict.fromkeys(FILE_OPTIONS, Path)
         given = {name: value for name, value in options.items() if value is not None}
         return cls(**{name: kinds[name](value) if name in kinds else value for name, value in given.items()})
@@ -58,6 +59,8 @@ class Settings:
         for name, pair in (("--band", self.band), ("--span", self.span)):
             if pair is not None and not 0 <= pair[0] < pair[1]:
                 raise InputError(f"{name} is {pair[0]:g} to {pair[1]:g}. Give two rising numbers, from 0 up.")
+        if self.montage and self.modality == "meg":
+            raise InputError("--montage places electrodes. Leave it out, or leave out --modality meg.")
         if self.trans and (self.forward or not self.freesurfer):
             raise InputError("--trans goes with a FreeSurfer folder as --anatomy, and not with --forward.")
         if self.forward and self.anatomy == TEMPLATE:
@@ -74,7 +77,11 @@ class Settings:
     def absolute(self) -> "Settings":
         """The same settings for a worker, which may have another working directory."""
         paths = {name: getattr(self, name) for name in FILE_OPTIONS}
-        changes = {name: path.absolute() for name, path in paths.items() if path and path.exists()}
+        changes: dict[str, Any] = {
+            name: path.absolute() for name, path in paths.items() if path and path.exists()
+        }
+        if self.montage_file:
+            changes["montage"] = str(self.montage_file.absolute())
         return replace(
             self, anatomy=str(self.freesurfer.absolute()) if self.freesurfer else self.anatomy, **changes
         )
@@ -82,6 +89,10 @@ class Settings:
     @property
     def uses_hcp_anatomy(self) -> bool:
         return self.anatomy is None and self.forward is None
+
+    @property
+    def montage_file(self) -> Path | None:
+        return Path(self.montage) if self.montage and Path(self.montage).is_file() else None
 
     @property
     def freesurfer(self) -> Path | None:

@@ -1,6 +1,5 @@
 """From a recording on disk to its usable stretches in memory, at the new rate."""
 
-from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -8,13 +7,15 @@ import numpy as np
 import scipy.signal
 
 from meginv.errors import InputError
+from meginv.preprocessing.amplitudes import correct_amplitudes
+from meginv.preprocessing.faults import usable_segments
 from meginv.preprocessing.resampling import resample, resampled_length
-from meginv.reading.recording import Notes, Recording, back_to_back, listing
+from meginv.preprocessing.spans import without
+from meginv.reading.recording import Recording, back_to_back
+from meginv.storage.limits import MAX_SAMPLE_VALUES
 
-MAX_VALUES = 2**32  # channels times samples after resampling: 16 GiB
 MIN_SAMPLES = 32
 _MIN_SEGMENT = 8
-_MIN_FLAT = 0.05  # seconds
 _CHUNK = 32_768
 
 
@@ -61,20 +62,19 @@ class Signals:
 
 
 def load_signals(recording: Recording, sfreq: float, span: tuple[float, float] | None = None) -> Signals:
-    """Resample each usable stretch on its own, without its mean. Flat channels are marked bad."""
+    """Resample each usable stretch on its own, without its mean. Faulty channels are marked bad."""
     step = recording.sfreq / sfreq
     if step < 1 + 1e-6:  # a rate that was stored in single precision may be off by nearly this much
         step, sfreq = 1.0, sfreq if step > 1 - 1e-6 else recording.sfreq
     segments = _within(recording, span)
     n_values = len(recording.channels) * np.diff(segments).sum() / step
-    if n_values > MAX_VALUES:
+    if n_values > MAX_SAMPLE_VALUES:
         raise InputError(
-            f"it would give {n_values:.2g} values, and the limit is {MAX_VALUES:.2g}. "
+            f"it would give {n_values:.2g} values, and the limit is {MAX_SAMPLE_VALUES:.2g}. "
             "Take a part with --span, or lower --sfreq."
         )
-    segments = _remove_spans(segments, recording.bad_spans, recording.sfreq, recording.notes)
-    segments = _remove_spans(segments, _inspect(recording, segments), recording.sfreq, recording.notes)
-    segments = without(segments, [], int(_MIN_SEGMENT * step))
+    segments = without(usable_segments(recording, segments), [], int(_MIN_SEGMENT * step))
+    correct_amplitudes(recording, segments)
     lengths = [resampled_length(stop - start, step) for start, stop in segments]
     _check_enough(sum(lengths))
     signals = Signals(
@@ -97,23 +97,6 @@ def load_signals(recording: Recording, sfreq: float, span: tuple[float, float] |
     return signals
 
 
-def without(segments: np.ndarray, spans: list[tuple[int, int]], shortest: int = 1) -> np.ndarray:
-    """What is left of the segments outside the [start, stop) spans. An empty span splits its segment."""
-    kept = []
-    bounds = np.array(sorted(spans), np.int64).reshape(-1, 2)
-    for start, stop in segments:
-        for first, last in bounds[(bounds[:, 0] < stop) & (bounds[:, 1] > start)]:
-            kept.append((start, first))
-            start = max(start, last)
-        kept.append((start, stop))
-    return np.array([row for row in kept if row[1] - row[0] >= shortest], np.int64).reshape(-1, 2)
-
-
-def runs_of(flags: np.ndarray) -> np.ndarray:
-    """[start, stop) of each run of true values."""
-    return np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2)
-
-
 def _within(recording: Recording, span: tuple[float, float] | None) -> np.ndarray:
     if span is None:
         return recording.segments
@@ -125,49 +108,6 @@ def _within(recording: Recording, span: tuple[float, float] | None) -> np.ndarra
             "Choose an earlier span."
         )
     return without(recording.segments, [(0, start), (stop, end)])
-
-
-def _remove_spans(
-    segments: np.ndarray, spans: list[tuple[int, int, str]], sfreq: float, notes: Notes
-) -> np.ndarray:
-    for reason, count in Counter(span[2] for span in spans).items():
-        chosen = [(start, stop) for start, stop, why in spans if why == reason]
-        kept = without(segments, chosen)
-        if lost := np.diff(segments).sum() - np.diff(kept).sum():
-            times = listing([f"{a / sfreq:.2f} to {b / sfreq:.2f} s" for a, b in chosen], 6)
-            notes.remove(f"{lost / sfreq:.2f} s in {count} span{'s' * (count > 1)} ({times})", reason)
-        segments = kept
-    return segments
-
-
-def _inspect(recording: Recording, segments: np.ndarray) -> list[tuple[int, int, str]]:
-    """Refuse values that are not finite, mark flat channels, and return the spans where all are flat."""
-    names = np.array(recording.channels)
-    used = ~np.isin(names, list(recording.bad_channels))
-    watched = used & recording.brain
-    varies = np.zeros(len(names), bool)
-    spans = []
-    for first, last in segments:
-        repeats = np.zeros(last - first - 1, bool)
-        for start in range(first, last - 1, _CHUNK):
-            values = recording.read(start, min(start + _CHUNK + 1, last))
-            broken = used & ~np.isfinite(values).all(axis=1)
-            if (broken & watched).any():
-                sample = start + np.flatnonzero(~np.isfinite(values[watched]).all(axis=0))[0]
-                raise InputError(
-                    f"the data are not finite in {listing(names[broken & watched].tolist(), 5)}, first at "
-                    f"{sample / recording.sfreq:.3f} s. Mark those channels or spans as bad, or remove them."
-                )
-            recording.bad_channels |= dict.fromkeys(names[broken].tolist(), "not finite")
-            changes = values[:, 1:] != values[:, :-1]
-            varies |= changes.any(axis=1)
-            repeats[start - first : start - first + _CHUNK] = ~changes[watched].any(axis=0)
-        flat = runs_of(repeats)
-        long = flat[np.diff(flat)[:, 0] >= max(_MIN_FLAT * recording.sfreq, 4)]
-        spans += [(first + start, first + stop + 1, "flat in every channel") for start, stop in long]
-    flat_names = names[used & ~varies].tolist()
-    recording.bad_channels |= dict.fromkeys(flat_names, "flat")
-    return spans
 
 
 def _check_enough(n_times: int) -> None:

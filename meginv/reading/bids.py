@@ -1,16 +1,11 @@
-"""Recordings in a BIDS data set, read through mne-bids so that their sidecars count."""
+"""The names and places of files in a BIDS data set."""
 
 import re
 from pathlib import Path
-from typing import Any
 
-from meginv.errors import InputError
-from meginv.reading.formats import describe
-from meginv.reading.guard import reading
-from meginv.reading.magnes import MNE_MAX_BYTES, epoch_segments
-from meginv.reading.recording import Recording
+from meginv.reading.guard import FileError, reading
 
-_NAME = re.compile(r"sub-([^_]+)_(?:(.+)_)?(?:meg|eeg)(\..+)?")
+_NAME = re.compile(r"sub-([^_]+)_(?:(.+)_)?(?:meg|eeg|raw|epo)(\..+)?")  # the last two are derivatives
 _SIDECARS = ("meg.json", "eeg.json", "channels.tsv", "events.tsv", "electrodes.tsv", "coordsystem.json")
 
 
@@ -32,64 +27,45 @@ def dataset_root(path: Path) -> Path | None:
     return None
 
 
-def is_participant_recording(path: Path) -> bool:
-    """False for empty rooms, calibration files and the later parts of a split file."""
-    other = r"^sub-emptyroom_|_task-noise_|_acq-(calibration|crosstalk)_|_split-(?!0*1_)"
+def why_not_a_run(path: Path) -> str | None:
     name = named_entry(path).name
-    return bool(_NAME.fullmatch(name)) and not re.search(other, name)
+    reasons = {
+        r"^sub-emptyroom_|_task-noise_": "it is an empty room",
+        r"_acq-(calibration|crosstalk)_": "it is a calibration file",
+        r"_split-(?!0*1_)": "it is a later part of a split file",
+    }
+    return next((reason for pattern, reason in reasons.items() if re.search(pattern, name)), None)
 
 
 def sidecars(path: Path) -> list[Path]:
-    """Every file that may describe the recording, inherited ones included."""
+    """Every file that may describe the recording, the nearest and most specific first."""
     entry, root = named_entry(path), dataset_root(path)
     entities = set(entry.name.split("_")[:-1])
     return [
         file
         for folder in entry.parents
         if root is not None and folder.is_relative_to(root)
-        for file in sorted(folder.iterdir())
+        for file in sorted(folder.iterdir(), key=lambda file: (-file.name.count("_"), file))
         if file.name.endswith(_SIDECARS)
         and {part for part in file.name.split("_")[:-1] if not part.startswith("space-")} <= entities
     ]
 
 
-def find_empty_room(path: Path) -> Path | None:
-    """The one that the sidecar names or, failing that, the nearest in date."""
-    if named_entry(path).parent.name != "meg":
-        return None
-    with reading(path, "a BIDS recording with valid sidecars"):
-        try:
-            found = _bids_path(path).find_empty_room()
-        except ValueError:  # the recording has no date
-            return None
-        if found is None:
-            return None
-        room = Path(found.fpath)
-    if room.suffix in ("", ".pdf"):
-        return next(room.with_suffix("").glob("c,rf*"), room)
-    return room
-
-
-def read_bids(
-    path: Path, modality: str | None = None, prefer_digitised: bool = False, grade: int | None = None
-) -> Recording:
-    import mne_bids
-
-    is_4d = named_entry(path) != path.absolute()
-    with reading(path, "a BIDS recording with valid sidecars"):
-        if is_4d and path.stat().st_size > MNE_MAX_BYTES:
-            raise InputError("mne-bids misreads 4D runs over 2 GiB. Copy its folder out of the data set.")
-        # By default a 4D run is converted without its head shape, which moves the sensors by 15 cm.
-        source = mne_bids.read_raw_bids(_bids_path(path), {"convert": False} if is_4d else None)
-        recording = describe(source, path, modality, prefer_digitised, grade)
-        if is_4d:
-            recording.segments = epoch_segments(path)
-    return recording
-
-
-def _bids_path(path: Path) -> Any:
+def room_nearest_in_date(path: Path) -> Path | None:
     import mne_bids
 
     entry = named_entry(path)
-    found = mne_bids.get_bids_path_from_fname(entry, check=False).update(root=dataset_root(path))
-    return found if entry.suffix else found.update(extension=".pdf")
+    if entry.parent.name != "meg":
+        return None
+    try:
+        with reading(path, "a BIDS recording"):
+            found = mne_bids.get_bids_path_from_fname(entry, check=False).update(root=dataset_root(path))
+            room = (found if entry.suffix else found.update(extension=".pdf")).find_empty_room()
+            return room and room.fpath
+    except FileError:  # it has no date, or a name that mne-bids lacks; any damage shows when it is read
+        return None
+
+
+def recording_in(entry: Path) -> Path:
+    """The inverse of `named_entry`."""
+    return next(entry.with_suffix("").glob("c,rf*"), entry) if entry.suffix in ("", ".pdf") else entry

@@ -1,4 +1,4 @@
-"""From the paths that a user gives to the runs in them. Nothing but names is read."""
+"""From the paths that a user gives to the runs in them."""
 
 import os
 import re
@@ -9,7 +9,8 @@ from pathlib import Path
 
 from meginv.errors import InputError
 from meginv.reading import bids, hcp_release
-from meginv.reading.formats import is_recording
+from meginv.reading.folder_entries import NO_FORMAT, why_not_a_recording
+from meginv.reading.formats import FOLDER_SUFFIXES
 from meginv.reading.guard import FileError, blaming
 from meginv.reading.recording import listing
 from meginv.reading.run import Run
@@ -20,10 +21,13 @@ _NOT_SEARCHED = {"__MACOSX", "T1w", "MNINonLinear", "provenance", "figures", "de
 
 @dataclass
 class Found:
-    """`failures` pairs each input that could not be searched with the reason."""
+    """`failures` pairs each input that could not be searched with the reason, and `passed_over` each entry
+    of a folder that is not used.
+    """
 
     runs: list[Run] = field(default_factory=list)
     failures: list[tuple[str, str]] = field(default_factory=list)
+    passed_over: list[tuple[Path, str]] = field(default_factory=list)
 
 
 def find_runs(
@@ -64,13 +68,14 @@ def _search(given: Path, found: Found) -> tuple[list[Stored], list[Path]]:
         raise InputError(
             "it holds no resting MEG or anatomy of the HCP release. Unpack any other archive first."
         )
-    if given.is_file() or given.suffix.lower() == ".ds":
+    if given.is_file() or given.suffix.lower() in FOLDER_SUFFIXES:
         known = hcp_release.recognise(Stored(given))
         if known and known[2] == "rmegpreproc":
             return [Stored(given), *_subject_files(given, known[0])], []
         return [], [given]
 
-    paths, n_failures = list(_walk(given)), len(found.failures)
+    unsearched: list[Path] = []
+    paths, n_failures = list(_walk(given, unsearched)), len(found.failures)
     files = [Stored(path) for path in paths]
     for archive in (path for path in paths if path.suffix.lower() == ".zip" and "MEG" in path.name):
         try:
@@ -78,38 +83,53 @@ def _search(given: Path, found: Found) -> tuple[list[Stored], list[Path]]:
         except FileError as error:
             found.failures.append((str(archive), str(error)))
     if (released := list(filter(hcp_release.recognise, files))) or len(found.failures) > n_failures:
+        used = {file.path for file in released}
+        found.passed_over += [
+            (path, "it is not needed from the HCP release") for path in paths if path not in used
+        ]
         return released, []
     is_dataset = any(
         (up / "dataset_description.json").is_file() for up in (given, *given.absolute().parents[:3])
     )
-    recordings = [
-        path
-        for path in filter(is_recording, paths)
-        if (bids.is_participant_recording(path) if bids.dataset_root(path) else not is_dataset)
-    ]
-    if not recordings:
+    reasons = {path: _why_passed_over(path, is_dataset) for path in paths}
+    reasons |= dict.fromkeys(unsearched, "such a folder is searched only if it is given itself")
+    found.passed_over += [(path, reason) for path, reason in reasons.items() if reason]
+    if all(reasons.values()):
         raise InputError(
             "this folder holds no HCP subject and no recording in a known format. "
             "Check the path, or give the recording's own file."
         )
-    return [], recordings
+    return [], [path for path, reason in reasons.items() if not reason]
 
 
-def _walk(top: Path) -> Iterator[Path]:
-    """Files and CTF folders, in order. Links are followed, each folder once."""
+def _why_passed_over(path: Path, is_dataset: bool) -> str | None:
+    reason = why_not_a_recording(path)
+    if not is_dataset:
+        return reason
+    if reason == NO_FORMAT and path.suffix in (".json", ".tsv"):
+        return "it describes the data set or a recording"
+    if not reason and not bids.dataset_root(path):
+        return "its name or place is not that of a BIDS recording; to use it, give it by name"
+    return reason or bids.why_not_a_run(path)
+
+
+def _walk(top: Path, unsearched: list[Path]) -> Iterator[Path]:
+    """Files, and folders that are recordings, in order. Links are followed, each folder once."""
 
     def refuse(error: OSError) -> None:
         if error.filename == str(top):
             raise InputError(f"it cannot be listed ({error.strerror}). Ask its owner for access.")
+        unsearched.append(Path(error.filename))
 
     visited, n_entries = {top.resolve()}, 0
     for parent, folders, names in os.walk(top, onerror=refuse, followlinks=True):
         n_entries += len(folders) + len(names)
         if n_entries > MAX_ENTRIES:
             raise InputError(f"it holds over {MAX_ENTRIES:,} files. Give the folders with the recordings.")
-        datasets = [name for name in folders if name.lower().endswith(".ds")]
+        datasets = [name for name in folders if name.lower().endswith(FOLDER_SUFFIXES)]
         yield from (Path(parent, name) for name in sorted(names + datasets))
         wanted = sorted(name for name in set(folders) - set(datasets) - _NOT_SEARCHED if name[0] != ".")
+        unsearched += [Path(parent, name) for name in sorted(_NOT_SEARCHED.intersection(folders))]
         folders.clear()
         for name in wanted:
             if (real := Path(parent, name).resolve()) not in visited:
@@ -120,7 +140,7 @@ def _walk(top: Path) -> Iterator[Path]:
 def _subject_files(rmegpreproc: Path, subject: str) -> list[Stored]:
     """The anatomy and the empty room that go with one run, if it lies in its subject's folder."""
     home = next((up for up in rmegpreproc.absolute().parents if up.name == subject), None)
-    files = map(Stored, _walk(home) if home else sorted(rmegpreproc.parent.iterdir()))
+    files = map(Stored, _walk(home, []) if home else sorted(rmegpreproc.parent.iterdir()))
     return [file for file in files if (hcp_release.recognise(file) or ())[:2] == (subject, None)]
 
 

@@ -1,5 +1,7 @@
 """Coordinate frames, as 4 x 4 matrices into the head frame (x right, y to the nose, z up)."""
 
+import re
+
 import mne
 import numpy as np
 from mne.io.constants import FIFF
@@ -9,6 +11,19 @@ from meginv.meshes.surfaces import unit
 
 # 4D, CTF and Yokogawa point x to the nose and y to the left.
 FROM_NOSE_FIRST = np.array([[0.0, -1, 0, 0], [1, 0, 0, 0], [0, 0, 1, 0], [0, 0, 0, 1]])
+
+
+def has_position(point: np.ndarray) -> bool:
+    return bool(np.isfinite(point).all() and np.any(point))
+
+
+def axes_named(text: str) -> np.ndarray | None:
+    """For the name of a coordinate system in BIDS or FieldTrip, or a description that mentions one."""
+    nose_first = re.search(r"(?i)\b(bti|4d|ctf|als\b|eeglab|kit|yokogawa|ricoh)", text)
+    right_first = re.search(
+        r"(?i)\b(neuromag|elekta|ras\b|scanras|itab|chieti|captrak|mni|fsaverage|tal|acpc|spm)", text
+    )
+    return None if bool(nose_first) == bool(right_first) else FROM_NOSE_FIRST if nose_first else np.eye(4)
 
 
 def head_frame(fiducials: np.ndarray) -> np.ndarray:

@@ -1,5 +1,7 @@
 """Whatever goes wrong while a file is read becomes a message that names the file."""
 
+import re
+import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -18,6 +20,9 @@ _SIGNS_OF_TRUNCATION = (
     "Split raw file detected but next file",
     "likely truncated",
 )
+# MNE's log level and Python's warnings belong to the whole process, and Dask's workers are threads.
+_MNE_LOCK = threading.RLock()
+_NEEDS_PACKAGE = re.compile(r"(?:No module named|the module|requires?(?: the)?) ['\"`]?([A-Za-z][\w-]*)")
 
 
 class FileError(InputError):
@@ -36,24 +41,53 @@ def blaming(name: object) -> Iterator[None]:
 
 
 @contextmanager
+def quiet_mne() -> Iterator[None]:
+    """For any call of MNE that logs or takes `verbose`, which would silence a reader in another thread."""
+    with _MNE_LOCK, mne.use_log_level("error"), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        yield
+
+
+@contextmanager
 def reading(path: Path, what: str) -> Iterator[None]:
     """Guard a third-party reader of `path`, which should hold `what`."""
     remedy = "Copy or download it again."
-    with blaming(path), mne.use_log_level("warning"), warnings.catch_warnings(record=True) as caught:
+    with (
+        blaming(path),
+        _MNE_LOCK,
+        mne.use_log_level("warning"),
+        warnings.catch_warnings(record=True) as caught,
+    ):
         warnings.simplefilter("always")
         try:
             _check_file(path)
             yield
         except (InputError, MemoryError):
             raise
-        except PermissionError as error:
-            raise InputError(f"no permission to read {error.filename}. Ask its owner for access.") from error
         except Exception as error:  # on damaged bytes, parsers fail in every way there is
             cause = " ".join(f"{type(error).__name__}: {error}".split())[:300]
-            raise InputError(f"truncated, damaged or not {what} ({cause}). {remedy}") from error
+            message = _not_damage(error, cause) or f"truncated, damaged or not {what} ({cause}). {remedy}"
+            raise InputError(message) from error
         for warning in caught:
             if any(sign in str(warning.message) for sign in _SIGNS_OF_TRUNCATION):
                 raise InputError(f"truncated: it ends before its header says it should. {remedy}")
+
+
+def _not_damage(error: Exception, cause: str) -> str | None:
+    if isinstance(error, PermissionError):
+        return f"no permission to read {error.filename}. Ask its owner for access."
+    if isinstance(error, FileNotFoundError):
+        return f"a file that belongs to it is missing ({cause}). Put that file beside it."
+    is_import = isinstance(error, ImportError) or "could not be imported" in str(error)
+    if is_import and (package := _NEEDS_PACKAGE.search(str(error))):
+        return (
+            f"reading this format needs the package {package[1]}. Install it with `pip install {package[1]}`."
+        )
+    if is_import or isinstance(error, NotImplementedError):
+        return (
+            f"MNE cannot read this form of its format here ({cause}). Export it as FIF, EDF or BrainVision."
+        )
+    return None
 
 
 def check_file(path: Path) -> None:
@@ -65,6 +99,8 @@ def check_file(path: Path) -> None:
 def _check_file(path: Path) -> None:
     if path.is_dir():
         return
+    if path.is_symlink() and not path.exists():
+        raise InputError("this is a link to a file that is not there. Fetch it, as with `datalad get`.")
     if not path.is_file():
         raise InputError("no such file. Check the path.")
     check_size(path.stat().st_size)

@@ -41,7 +41,7 @@ def read_names(path: Path, variable: str) -> list[str]:
     quoted = r"""['"]([^'"]*)['"]"""
     if re.sub(quoted, "", value).strip(" \t\r\n,;"):
         raise InputError(f"`{variable}` is not a list of quoted names. Download it again.")
-    return [name.strip() for name in re.findall(quoted, value)]
+    return [name.strip() for name in re.findall(quoted, value) if name.strip()]
 
 
 def read_numbers(path: Path, variable: str) -> np.ndarray:

@@ -1,4 +1,7 @@
-"""4D Neuroimaging (BTi Magnes) runs. MNE reads their headers, and the samples are read here."""
+"""4D Neuroimaging (BTi Magnes) runs. MNE reads their headers, and the samples are read here.
+
+Beyond 2 GiB, MNE's file offset overflows, and it returns the wrong samples.
+"""
 
 import tempfile
 from collections.abc import Callable
@@ -11,14 +14,13 @@ import numpy as np
 from meginv.errors import InputError
 from meginv.reading.from_mne import from_mne
 from meginv.reading.guard import blaming, check_file, reading
-from meginv.reading.recording import Recording, back_to_back
+from meginv.reading.recording import Recording, Wishes, back_to_back
 
-MNE_MAX_BYTES = 2**31  # beyond this MNE's file offset overflows, and it returns the wrong samples
 _SAMPLE_TYPES = {1: ">i2", 2: ">i4", 3: ">f4", 4: ">f8"}
 _FORMAT, _N_EPOCHS, _N_CHANNELS, _EPOCHS, _EPOCH_SIZE = 8, 12, 52, 96, 56  # bytes, within the header
 
 
-def read_4d(path: Path, config: Path, head_shape: Path | None, modality: str | None = None) -> Recording:
+def read_4d(path: Path, config: Path, head_shape: Path | None, wishes: Wishes) -> Recording:
     if not config.is_file():
         with blaming(path):
             raise InputError(f"its 4D config file {config} is missing. Name the run's own with --config.")
@@ -26,7 +28,7 @@ def read_4d(path: Path, config: Path, head_shape: Path | None, modality: str | N
     for header in headers:
         check_file(header)
     with reading(path, f"a 4D recording that goes with {' and '.join(map(str, headers))}"):
-        recording = from_mne(_open(path, config, head_shape), path, modality)
+        recording = from_mne(_open(path, config, head_shape), path, wishes)
         recording.segments = epoch_segments(path)
         recording.read = _sample_reader(path, config, recording)
     return recording

@@ -3,12 +3,14 @@
 from pathlib import Path
 from typing import Any
 
+import h5py
 import numpy as np
 import scipy.io
 from pymatreader import read_mat
 
 from meginv.errors import InputError
 from meginv.reading.guard import check_size
+from meginv.storage.limits import check_datasets, check_declared
 
 MAX_MAT_BYTES = 16 * 2**30  # they are read whole
 _METRES = {"m": 1.0, "dm": 0.1, "cm": 0.01, "mm": 0.001}
@@ -18,8 +20,12 @@ def read_struct(path: Path, fields: tuple[str, ...], what: str) -> dict[str, Any
     """The one structure in the file that has all of `fields`. Call it inside `reading`."""
     check_size(path.stat().st_size, MAX_MAT_BYTES)
     if scipy.io.matlab.matfile_version(path)[0] < 2:
+        for name, shape, _ in scipy.io.whosmat(path):
+            check_declared(name, shape, MAX_MAT_BYTES // 4)
         variables = scipy.io.loadmat(path, simplify_cells=True)
     else:
+        with h5py.File(path, "r", locking=False) as file:
+            check_datasets(file, lambda name: MAX_MAT_BYTES // 4)
         variables = read_mat(path, ignore_fields=["cfg", "hdr"])
     found = [
         name for name, value in variables.items() if isinstance(value, dict) and set(fields) <= set(value)

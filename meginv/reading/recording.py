@@ -2,15 +2,28 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 import mne
 import numpy as np
 
 from meginv.errors import InputError
 
+if TYPE_CHECKING:
+    from meginv.reading.caps import Cap
+
 BRAIN_KINDS = ("mag", "grad", "eeg")
 MAX_CHANNELS = 2000
+
+
+@dataclass(frozen=True, kw_only=True)
+class Wishes:
+    """How a recording is to be read."""
+
+    modality: str | None = None
+    prefer_digitised: bool = False  # electrodes' positions in the file, to those that their names give
+    cap: "Cap | None" = None  # in place of both
+    grade: int | None = None  # the compensation that CTF data are brought to
 
 
 @dataclass
@@ -33,11 +46,11 @@ class Sensors:
 
     The head frame has x to the right, y to the nose and z up, in metres, whatever the scanner's.
     `placement` is "measured" if the pickups are in that frame, "standard" for electrodes placed on the
-    template by name, and "unknown" if only the helmet's own axes are known.
+    template by name, "assumed" if they may be in that frame, and "unknown" if only the helmet's own axes are.
     """
 
     info: mne.Info
-    placement: Literal["measured", "standard", "unknown"]
+    placement: Literal["measured", "standard", "assumed", "unknown"]
     fiducials: np.ndarray | None = None  # left ear, nasion, right ear
     head_points: np.ndarray = field(default_factory=lambda: np.empty((0, 3)))
 
@@ -72,6 +85,12 @@ class Recording:
         The channels' positions, where the file states them apart from the pickups'.
     bad_spans : list of (start, stop, reason)
         In samples. An empty span is only a boundary.
+    channel_spans : list of (channel, start, stop, reason)
+        Spans in which only that channel is bad.
+    projectors : ndarray, shape (n_channels, n_patterns), optional
+        Those among `nuisance` that the samples have already lost.
+    tones : list of float
+        The frequencies of head-position coils, which may have been left on.
     rank : int, optional
         The rank that Maxwell filtering left.
     artefacts : (topographies, unmixing, channel names), optional
@@ -100,6 +119,9 @@ class Recording:
     places: np.ndarray | None = None
     bad_channels: dict[str, str] = field(default_factory=dict)
     bad_spans: list[tuple[int, int, str]] = field(default_factory=list)
+    channel_spans: list[tuple[str, int, int, str]] = field(default_factory=list)
+    projectors: np.ndarray | None = None
+    tones: list[float] = field(default_factory=list)
     rank: int | None = None
     artefacts: tuple[np.ndarray, np.ndarray, list[str]] | None = None
     line_frequency: float | None = None
@@ -119,6 +141,12 @@ class Recording:
     @property
     def brain(self) -> np.ndarray:
         return np.isin(self.kinds, BRAIN_KINDS)
+
+    def rescale(self, factors: np.ndarray) -> None:
+        """Correct each channel's unit. The lead field is in SI units already, and stays as it is."""
+        if (factors != 1).any():
+            read = self.read
+            self.read = lambda start, stop: read(start, stop) * factors[:, None]
 
     def channel_positions(self) -> np.ndarray:
         """Where each channel's own pickup lies, in the head frame."""

@@ -12,6 +12,7 @@ import numpy as np
 
 from meginv.errors import InputError
 from meginv.storage.atomic import write_whole
+from meginv.storage.limits import MAX_MATRIX_VALUES, MAX_SAMPLE_VALUES, check_datasets
 
 _NEWEST_VERSION = {"scan": 1, "fit": 2}
 _MADE_BY = {"scan": "meginv preprocess", "fit": "meginv fit"}
@@ -39,11 +40,16 @@ def opening(path: Path, kind: str) -> Iterator[h5py.File]:
     try:
         with h5py.File(path, "r", locking=False) as file:
             _check_format(file, kind)
+            check_datasets(file, lambda name: MAX_SAMPLE_VALUES if name == "y" else MAX_MATRIX_VALUES)
             yield file
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
     except PermissionError as error:
         raise InputError(f"{path}: no permission to read it. Ask its owner for access.") from error
+    except MemoryError as error:
+        raise InputError(
+            f"{path}: it does not fit in memory. Use a machine with more, or a shorter scan."
+        ) from error
     except KeyError as error:
         raise InputError(f"{path}: a required field is missing ({error.args[0]}). {remedy}") from error
     except (OSError, RuntimeError, TypeError, ValueError) as error:

@@ -10,6 +10,7 @@ import h5py
 import numpy as np
 
 from meginv.errors import InputError
+from meginv.storage.limits import check_datasets, check_declared
 from meginv.storage.tables import read_rows
 
 _WORDS = {"true": 1.0, "false": 0.0}
@@ -110,11 +111,33 @@ def _are_labels(cells: Sequence[str]) -> bool:
     return len(set(cells)) == len(cells) > 2 and all(cell.isdigit() for cell in cells)
 
 
+def _matrix_among(rows: list[list[str]]) -> list[list[str]]:
+    """Its rows and any header, without the notes above and below it or its empty columns."""
+    if 2 * sum(not any(row[1:]) and " " in row[0] for row in rows) > len(rows):
+        rows = [" ".join(row).split() for row in rows]  # as numpy.savetxt and MATLAB's save -ascii write
+    counts = [sum(_number(cell) is not None for cell in row) * (row[0][:1] != "#") for row in rows]
+    body = [
+        index
+        for index, count in enumerate(counts)
+        if 2 * count > max(counts) and count >= sum(map(bool, rows[index])) / 2
+    ]
+    if not body:
+        return rows
+    above, rows = rows[: body[0]], rows[body[0] : body[-1] + 1]
+    used = [index for index in range(max(map(len, rows))) if any(any(row[index : index + 1]) for row in rows)]
+    if above and above[-1][0] == "#":
+        above[-1] = above[-1][1:]
+    header = [row for row in above[-1:] if sum(map(bool, row)) >= max(counts) and _are_names(row, len(used))]
+    return [[row[index] for index in used if index < len(row)] for row in header + rows]
+
+
+def _are_names(cells: list[str], width: int) -> bool:
+    """A line of notes may have as many words as the matrix has columns, but seldom no more."""
+    return sum(map(bool, cells)) <= width + 1
+
+
 def _from_rows(rows: list[list[str]]) -> tuple[np.ndarray, list[Names]]:
-    if len(rows[0]) == 1:  # separated by spaces, as numpy.savetxt and MATLAB's save -ascii write
-        rows = [row[0].split() for row in rows]
-    while len(rows) > 2 and sum(map(bool, rows[0])) == 1 < sum(map(bool, rows[1])):
-        rows = rows[1:]  # a title
+    rows = _matrix_among(rows)
     first = [cell for cell in (rows[0][0].lstrip("# "), *rows[0][1:]) if cell]
     labellings: list[Names] = []
     has_header = _are_labels(first)
@@ -137,6 +160,10 @@ def _from_rows(rows: list[list[str]]) -> tuple[np.ndarray, list[Names]]:
 
 def _from_npy(path: Path) -> tuple[np.ndarray, list[Names]]:
     with path.open("rb") as file:
+        is_first = np.lib.format.read_magic(file)[0] == 1
+        read_header = np.lib.format.read_array_header_1_0 if is_first else np.lib.format.read_array_header_2_0
+        check_declared("its array", read_header(file)[0])
+        file.seek(0)
         array = np.lib.format.read_array(file, allow_pickle=False)
     if array.dtype.names or (array.dtype.kind in "SU" and array.ndim == 2):
         header = [list(array.dtype.names)] if array.dtype.names else []
@@ -167,8 +194,11 @@ def _classic_variables(path: Path) -> dict[str, np.ndarray | Names]:
     from scipy import io, sparse
 
     variables: dict[str, np.ndarray | Names] = {}
+    for name, shape, _ in io.whosmat(path):
+        check_declared(name, shape)
     pending = [item for item in io.loadmat(path).items() if not item[0].startswith("__")]
     for name, value in pending:
+        check_declared(name, value.shape)
         value = value.toarray() if sparse.issparse(value) else value
         if isinstance(value, io.matlab.MatlabOpaque):
             raise _unreadable_object()
@@ -185,6 +215,7 @@ def _hdf5_variables(path: Path) -> dict[str, np.ndarray | Names]:
     """Version 7.3 files, whose arrays are stored transposed."""
     variables: dict[str, np.ndarray | Names] = {}
     with h5py.File(path, "r", locking=False) as file:
+        check_datasets(file)
         pending = [item for item in file.items() if not item[0].startswith("#")]
         for name, item in pending:
             kind = np.bytes_(item.attrs.get("MATLAB_class", b""))
@@ -205,7 +236,9 @@ def _hdf5_variables(path: Path) -> dict[str, np.ndarray | Names]:
 
 def _dense(group: h5py.Group) -> np.ndarray:
     starts = group["jc"][()].astype(int)
-    values = np.zeros((int(np.asarray(group.attrs["MATLAB_sparse"]).item()), len(starts) - 1))
+    shape = int(np.asarray(group.attrs["MATLAB_sparse"]).item()), len(starts) - 1
+    check_declared(group.name, shape)
+    values = np.zeros(shape)
     if "data" in group:
         values[group["ir"][()], np.repeat(np.arange(len(starts) - 1), np.diff(starts))] = group["data"][()]
     return values

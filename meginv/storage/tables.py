@@ -4,6 +4,7 @@ import codecs
 import csv
 import io
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Iterable
 from pathlib import Path
@@ -18,6 +19,8 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_MAX_BYTES = 2**28
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\u00ad"))
 _REMEDY = "Save it from your spreadsheet as CSV UTF-8."
 
 
@@ -29,6 +32,10 @@ def read_rows(path: str | Path) -> list[list[str]]:
     """
     path = Path(path)
     try:
+        if path.stat().st_size > _MAX_BYTES:
+            raise InputError(
+                f"{path}: the limit for a table is {_MAX_BYTES // 2**20} MiB. Is it the right file?"
+            )
         text = _decoded(path.read_bytes(), path)
     except OSError as error:
         raise InputError(f"{path}: cannot be read ({error.strerror}). Check the path.") from error
@@ -60,7 +67,9 @@ def _decoded(raw: bytes, path: Path) -> str:
         except UnicodeDecodeError:
             continue
         if "\0" not in text:
-            return text.replace("\ufeff", "").rstrip("\x1a")
+            return (
+                unicodedata.normalize("NFC", text.translate(_INVISIBLE)).replace("\xa0", " ").rstrip("\x1a")
+            )
     raise InputError(f"{path}: not text in UTF-8, UTF-16 or Windows-1252. {_REMEDY}")
 
 

@@ -12,6 +12,7 @@ from meginv.preprocessing.anatomy.atlas_files import atlas_files
 from meginv.preprocessing.runs import Preprocessor, check_ready, recorded_settings, with_empty_room
 from meginv.preprocessing.settings import Settings
 from meginv.reading import bids
+from meginv.reading.caps import read_cap
 from meginv.reading.discovery import Found
 from meginv.reading.formats import companions
 from meginv.reading.guard import reading
@@ -57,6 +58,8 @@ class ScanTask(Task):
 def plan_scans(found: Found, output: Path, settings: Settings) -> tuple[list[ScanTask], list[Outcome]]:
     """A task for each subject with anatomy of its own, or else for each run; and a failure for the rest."""
     _check_one_head_each(found.runs, settings)
+    if settings.montage:  # a mistake in it is told once, and before any work
+        read_cap(settings.montage)
     failures = [Outcome.failure(label, reason) for label, reason in found.failures]
     labels = [f"{run.subject}_{run.scan}" for run in found.runs]
     counts, groups = Counter(labels), defaultdict(list)
@@ -120,7 +123,7 @@ def _recording_files(run: Run, settings: Settings) -> list[Path]:
             continue
         with reading(file.path, "a recording"):
             files += companions(file.path, settings.config) + bids.sidecars(file.path)
-    return files + [path for path in (settings.config, settings.head_shape) if path]
+    return files + [path for path in (settings.config, settings.head_shape, settings.montage_file) if path]
 
 
 def _anatomy_files(run: Run, settings: Settings) -> list[Path]:

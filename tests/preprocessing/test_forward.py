@@ -11,9 +11,10 @@ from stand_ins.neuromag import HEAD
 from meginv.meshes.surfaces import Surface, even_sphere, unit
 from meginv.preprocessing.anatomy.forward import conductor, dipole_fields
 from meginv.preprocessing.anatomy.sources import Dipoles
-from meginv.reading.electrodes import montage_by_position
+from meginv.reading.caps import Cap
+from meginv.reading.electrodes import place_electrodes
 from meginv.reading.frames import point_coils
-from meginv.reading.recording import Notes, Sensors
+from meginv.reading.recording import Notes, Sensors, Wishes
 
 
 @pytest.fixture(scope="module")
@@ -48,7 +49,8 @@ def test_meg_is_within_two_percent_from_10_mm_down():
 def test_eeg_follows_the_layered_sphere(monkeypatch):
     monkeypatch.setattr("meginv.preprocessing.anatomy.forward.MESH_SIZES", {"template": (350, 300)})
     places = dict(enumerate(0.094 * even_sphere(40).vertices))
-    sensors = montage_by_position(places, None, np.empty((0, 3)), Notes()).sensors
+    cap = Cap({f"E{number}": place for number, place in places.items()})
+    sensors = place_electrodes(list(cap.positions), cap, Wishes(), Notes()).sensors
     dipoles = tangential_dipoles(np.repeat([0.06, 0.04], 20))
     layers = conductor(replace(HEAD, shell=ball(0.08), scalp=ball(0.094)), is_eeg=True)
     found = dipole_fields(dipoles, layers, np.eye(4), sensors)

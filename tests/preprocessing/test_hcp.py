@@ -15,6 +15,7 @@ from meginv.preprocessing.anatomy.parts import part_labels
 from meginv.preprocessing.anatomy.sources import vertex_dipoles
 from meginv.preprocessing.one_recording import preprocess_recording
 from meginv.reading.hcp_marks import read_names, read_numbers
+from meginv.reading.hcp_trials import read_rmegpreproc
 from meginv.storage.scan import read_scan
 
 PACKAGES = {
@@ -50,9 +51,23 @@ def test_rmegpreproc_gives_the_planted_signal_and_its_lead_field(released, refer
     assert np.mean(np.sum(reference.H**2, axis=1)) == pytest.approx(1)
 
 
-def test_rmegpreproc_has_two_notches_and_no_other_filter(reference):
-    assert reference.band.tolist() == [0, 250]
-    assert reference.notches.tolist() == [[59, 61], [119, 121]]
+def test_rmegpreproc_loses_the_harmonics_that_hcp_left(home, reference):
+    run = hcp.plan_run(3)
+    data = hcp.fieldtrip_data(run, 7)
+    hum = np.sin(2 * np.pi * np.c_[[180, 240]] * data["time"][0] + 1).sum(axis=0)
+    data["trial"] = hcp.cell([trial + np.outer(trial[:, 500], hum) for trial in data["trial"]])
+    scan = preprocess_recording(hcp.write_rmegpreproc(home, run, data))
+    assert np.linalg.norm(scan.y - reference.y) < 0.1 * np.linalg.norm(reference.y)
+    assert scan.band.tolist() == [0, 250]
+    assert scan.notches.tolist() == [[59, 61], [119, 121], [179, 181], [239, 241]]
+
+
+def test_the_ends_of_trials_have_their_true_size(released):
+    run = released[1][3]
+    recording = read_rmegpreproc(next(released[0].rglob("*3-Restin_rmegpreproc.mat")))
+    found = np.array([recording.read(*bounds)[:, [0, 1, -2, -1]] for bounds in recording.segments])
+    true = np.array([run.leadfield @ block[:, [0, 4, -5, -1]] for block in hcp.source_blocks(run, 7)])
+    np.testing.assert_allclose((found * true).sum((0, 1)) / (true**2).sum((0, 1)), 1, atol=0.07)
 
 
 def test_parts_follow_the_closed_form_through_the_runs_projections(released, reference):

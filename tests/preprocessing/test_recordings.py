@@ -189,7 +189,7 @@ def test_damaged_files_are_named(tmp_path, name, damage):
 
 
 def test_limits_refuse_before_any_work(scan_of, monkeypatch):
-    monkeypatch.setattr("meginv.preprocessing.signals.MAX_VALUES", 1000)
+    monkeypatch.setattr("meginv.preprocessing.signals.MAX_SAMPLE_VALUES", 1000)
     monkeypatch.setattr("meginv.preprocessing.locating.region_fields", None)
     with pytest.raises(InputError, match=r"a_raw\.fif: .*the limit is.*--span"):
         scan_of(make_raw())

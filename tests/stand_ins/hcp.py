@@ -92,9 +92,10 @@ def fieldtrip_data(run, n_trials=3, dtype=float):
     rng = np.random.default_rng([run.number, 2])
     names, positions, normals = sphere.sensors(run.n_sensors)
     cleaning = run.tra[np.ix_(run.good, run.good)]
+    blocks = (scipy.signal.resample_poly(block, 1, 4, axis=1) for block in source_blocks(run, n_trials))
     trials = [
-        (run.leadfield @ block[:, ::4] + cleaning @ rng.normal(0, NOISE, (len(run.good), 1018))).astype(dtype)
-        for block in source_blocks(run, n_trials)
+        (run.leadfield @ block + cleaning @ rng.normal(0, NOISE, (len(run.good), 1018))).astype(dtype)
+        for block in blocks
     ]
     grad = {"label": cell(names), "chanpos": positions, "coilpos": positions, "coilori": normals}
     return {

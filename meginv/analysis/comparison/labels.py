@@ -1,5 +1,6 @@
 """The user's table of subject, scan and group."""
 
+import re
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 
@@ -13,6 +14,8 @@ _HEADINGS = {
     "scan": ("scan", "scanid"),
     "group": ("group",),
 }
+_MISSING = ("n/a", "#n/a")  # as BIDS and spreadsheets write; NA could be someone's initials
+_NO_GROUP = (*_MISSING, "na", "nan")
 
 
 @dataclass(frozen=True)
@@ -34,15 +37,36 @@ def read_labels(path: Path) -> LabelTable:
             raise InputError(f"{path}: two columns mean the same in {header}. Remove or rename one.")
         if len(known) > 1 and ("file" in known or {"subject", "group"} <= set(known)):
             body = [
-                {name: cell for name, cell in zip(columns, row, strict=True) if name and cell}
+                {
+                    name: cell
+                    for name, cell in zip(columns, row, strict=True)
+                    if name and _is_given(name, cell)
+                }
                 for row in rows[number + 1 :]
                 if row != header
             ]
-            return LabelTable(path, [row for row in body if row], "file" in known)
+            return LabelTable(path, _spelt_alike([row for row in body if row]), "file" in known)
     raise InputError(
         f"{path}: no usable header; the first row is {rows[0]}. Head the columns `file` and any of "
         "`subject`, `scan` and `group`, or `subject` and `group` to assign groups alone."
     )
+
+
+def _is_given(column: str, cell: str) -> bool:
+    return bool(cell) and cell.lower() not in (_NO_GROUP if column == "group" else _MISSING)
+
+
+def _spelt_alike(rows: list[dict[str, str]]) -> list[dict[str, str]]:
+    """Groups that differ only in case or spacing get the spelling that comes first."""
+    first: dict[str, str] = {}
+    for row in (row for row in rows if "group" in row):
+        row["group"] = first.setdefault(" ".join(row["group"].casefold().split()), row["group"])
+    return rows
+
+
+def _loosely(subject: str) -> str:
+    """Without BIDS's prefix, case, and the leading zeros that a spreadsheet drops."""
+    return re.sub(r"^(sub-)?0*(?=.)", "", subject.casefold())
 
 
 def _column(heading: str) -> str | None:
@@ -57,14 +81,14 @@ def apply_labels(table: LabelTable, members: list[Member]) -> list[str]:
         for key in _keys(member, table.by_file):
             index.setdefault(key, []).append(member)
     labels: dict[Member, dict[str, str]] = {}
-    unused = []
+    unused, changed = [], ("subject", "scan", "group") if table.by_file else ("group",)
     for row in table.rows:
         matches = _matches(row, index, table)
         if not matches:
             unused.append(row.get("file") or row.get("subject") or str(row))
         for member in matches:
             given = labels.setdefault(member, {})
-            if any(given.setdefault(name, value) != value for name, value in row.items() if name != "file"):
+            if any(given.setdefault(name, value) != value for name, value in row.items() if name in changed):
                 raise InputError(f"{table.path}: two rows disagree about {member.path}. Keep one of them.")
     if not labels:
         example = members[0].path.name if table.by_file else members[0].subject
@@ -82,7 +106,8 @@ def apply_labels(table: LabelTable, members: list[Member]) -> list[str]:
 
 def _keys(member: Member, by_file: bool) -> set[tuple[str, ...]]:
     if not by_file:
-        return {(member.subject,), (member.subject, member.scan)}
+        names = member.subject, f"\0{_loosely(member.subject)}"
+        return {key for name in names for key in ((name,), (name, member.scan))}
     paths = [path.parts for path in (member.path.absolute(), member.path.resolve())]
     return {parts[start:] for parts in paths for start in range(len(parts))} | {(member.path.stem,)}
 
@@ -91,7 +116,14 @@ def _matches(
     row: dict[str, str], index: dict[tuple[str, ...], list[Member]], table: LabelTable
 ) -> list[Member]:
     if not table.by_file:
-        return index.get((row.get("subject", ""), *([row["scan"]] if "scan" in row else [])), [])
+        subject, scan = row.get("subject", ""), [row["scan"]] if "scan" in row else []
+        names = subject, subject.removeprefix("sub-"), f"\0{_loosely(subject)}"
+        matches = next((index[key] for name in names if (key := (name, *scan)) in index), [])
+        if len(subjects := sorted({member.subject for member in matches})) > 1:
+            raise InputError(
+                f"{table.path}: subject `{subject}` could be {some(subjects)}. Write it as in the fits."
+            )
+        return matches
     parts = PurePosixPath(row.get("file", "").replace("\\", "/")).parts
     beside_table = (table.path.parent / Path(*parts)).resolve().parts
     matches = index.get(parts) or index.get(beside_table, [])

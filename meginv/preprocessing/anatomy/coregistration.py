@@ -20,6 +20,7 @@ from meginv.reading.recording import Notes, Sensors
 TYPICAL_SCALE = 0.95  # fsaverage is larger than most heads
 DEFAULT_GAP = 0.025  # from the scalp to the coils, for a head resting in the helmet
 _MIN_HEAD_POINTS = 15
+_OPM_COILS = 8  # the thousands of their numbers in FIF
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +44,11 @@ def place_head(head: Head, sensors: Sensors, helmet: np.ndarray, notes: Notes) -
     resizable = head.kind == "template"
     if sensors.placement == "standard" and resizable:
         return Placement(head, head_frame(head.fiducials), "standard electrode positions")
-    if sensors.placement != "unknown":
+    if sensors.placement == "assumed":
+        placement = _fit_to_points(head, sensors, resizable)
+        if 0.65 < placement.scale < 1.25 and _is_in_helmet(placement, helmet, _least_gap(sensors)):
+            return placement
+    elif sensors.placement != "unknown":
         if sensors.fiducials is not None or sensors.is_eeg:
             placement = _fit_to_points(head, sensors, resizable)
             if sensors.is_eeg or (0.65 < placement.scale < 1.25 and _is_in_helmet(placement, helmet, -0.015)):
@@ -84,8 +89,8 @@ def place_with_trans(head: Head, path: Path, sensors: Sensors, helmet: np.ndarra
     if len(points) >= _MIN_HEAD_POINTS and not head.scalp_is_estimated:
         error = float(np.median(np.abs(scalp_distances(head, transform(np.linalg.inv(to_sensors), points)))))
     placement = Placement(head, to_sensors, "given", error=error)
-    if sensors.placement == "unknown":
-        if not _is_in_helmet(placement, helmet, 0):
+    if sensors.placement in ("assumed", "unknown"):
+        if not _is_in_helmet(placement, helmet, min(_least_gap(sensors), 0)):
             return place_head(head, sensors, helmet, notes)
         notes.warn(
             "The recording has no head position. By default its sensors were taken to be in the head frame."
@@ -97,6 +102,12 @@ def scalp_distances(head: Head, points: np.ndarray) -> np.ndarray:
     """Signed distance of each point from the tangent plane at the nearest vertex of the scalp."""
     nearest = KDTree(head.scalp.vertices).query(points)[1]
     return np.sum((points - head.scalp.vertices[nearest]) * unit(area_vectors(head.scalp))[nearest], axis=1)
+
+
+def _least_gap(sensors: Sensors) -> float:
+    """Cooled coils are well off the scalp. Optically pumped ones lie on it, so may seem to be inside."""
+    coil = sensors.info["chs"][0]["coil_type"]
+    return -0.015 if coil // 1000 == _OPM_COILS or coil == FIFF.FIFFV_COIL_POINT_MAGNETOMETER else 0.005
 
 
 def _is_in_helmet(placement: Placement, helmet: np.ndarray, least_gap: float) -> bool:

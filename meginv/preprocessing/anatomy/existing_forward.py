@@ -14,11 +14,12 @@ from meginv.meshes.template import template_surface
 from meginv.preprocessing.anatomy import fsaverage
 from meginv.preprocessing.anatomy.atlas import Atlas, bundled_atlas
 from meginv.preprocessing.anatomy.coregistration import Placement
-from meginv.preprocessing.anatomy.forward import RegionFields, check_regions_present
+from meginv.preprocessing.anatomy.forward import RegionFields, check_regions_present, regions_that_lost
 from meginv.preprocessing.anatomy.head import Head, borrowed_scalp, template_around
 from meginv.preprocessing.anatomy.parts import N_PARTS, part_labels
 from meginv.preprocessing.anatomy.sources import moment_matrix, vertex_dipoles
 from meginv.reading.guard import reading
+from meginv.reading.labels import bare_name
 from meginv.reading.recording import Recording, listing
 
 _MAX_DISTANCE = 0.015  # from a vertex to the source that stands in for it
@@ -38,10 +39,12 @@ def read_forward(path: Path, recording: Recording, atlas: Atlas | None) -> tuple
             )
         to_sensors = forward["mri_head_t"]["trans"]
         head = _head(forward, atlas)
-        columns, counts = _columns(forward, head.moved(to_sensors))
+        columns, counts, losers = _columns(forward, head.moved(to_sensors))
         fields = _for_channels(forward, forward["sol"]["data"] @ columns, recording)
     parts = fields.reshape(len(fields), -1, N_PARTS)
-    return Placement(head, to_sensors, "that of the forward solution"), RegionFields(parts, counts)
+    return Placement(head, to_sensors, "that of the forward solution"), RegionFields(
+        parts, counts, None, losers
+    )
 
 
 def _head(forward: Any, atlas: Atlas | None) -> Head:
@@ -75,7 +78,7 @@ def _head(forward: Any, atlas: Atlas | None) -> Head:
     )
 
 
-def _columns(forward: Any, head: Head) -> tuple[scipy.sparse.csc_array, dict[str, int]]:
+def _columns(forward: Any, head: Head) -> tuple[scipy.sparse.csc_array, dict[str, int], tuple[str, ...]]:
     """The matrix from the solution's columns to the parts of the regions."""
     dipoles = vertex_dipoles(head)
     left, n_sources = forward["src"][0], forward["nsource"]
@@ -89,12 +92,13 @@ def _columns(forward: Any, head: Head) -> tuple[scipy.sparse.csc_array, dict[str
     moments = np.einsum("vdx,vx->vd", directions[nearest[kept]], dipoles.moments[kept])
     labels = part_labels(dipoles)[kept]
     columns = moment_matrix(nearest[kept], moments, labels, n_sources, len(head.regions) * N_PARTS)
-    return columns, {"total": len(kept), "outside_shell": 0, "moved": 0, "lost": int(np.sum(~kept))}
+    counts = {"total": len(kept), "outside_shell": 0, "moved": 0, "lost": int(np.sum(~kept))}
+    return columns, counts, regions_that_lost(head.regions, dipoles.labels, kept)
 
 
 def _for_channels(forward: Any, fields: np.ndarray, recording: Recording) -> np.ndarray:
-    row_of = {_bare(name): row for row, name in enumerate(forward["sol"]["row_names"])}
-    rows = np.array([row_of.get(_bare(name), -1) for name in recording.channels])
+    row_of = {bare_name(name): row for row, name in enumerate(forward["sol"]["row_names"])}
+    rows = np.array([row_of.get(bare_name(name), -1) for name in recording.channels])
     absent = np.array(recording.channels)[(rows < 0) & recording.brain].tolist()
     if lacking := [name for name in absent if name not in recording.bad_channels]:
         raise InputError(
@@ -103,19 +107,19 @@ def _for_channels(forward: Any, fields: np.ndarray, recording: Recording) -> np.
         )
     if not recording.sensors.is_eeg:
         _check_same_sensors(forward["info"], recording)
+    elif (recording.mixing < 0).any(axis=0).sum() > 1:
+        raise InputError(
+            "it has one electrode for each channel, but the recording's channels are bipolar, or differ in "
+            "their reference. Leave out --forward, and give the FreeSurfer subject as --anatomy."
+        )
     gain = fields[rows] * ((rows >= 0) & recording.brain)[:, None]
     return gain if recording.applied is None else recording.applied @ gain
 
 
-def _bare(name: str) -> str:
-    """A channel's name without the padding and the CTF suffix that readers treat differently."""
-    return name.replace(" ", "").split("-")[0] if name.startswith("M") else name
-
-
 def _check_same_sensors(info: Any, recording: Recording) -> None:
-    coils = {_bare(channel["ch_name"]): channel for channel in info["chs"]}
-    rows = [row for row in np.flatnonzero(recording.brain) if _bare(recording.channels[row]) in coils]
-    theirs = [coils[_bare(recording.channels[row])] for row in rows]
+    coils = {bare_name(channel["ch_name"]): channel for channel in info["chs"]}
+    rows = [row for row in np.flatnonzero(recording.brain) if bare_name(recording.channels[row]) in coils]
+    theirs = [coils[bare_name(recording.channels[row])] for row in rows]
     grade = int(theirs[0]["coil_type"]) >> 16
     if recording.applied is None and grade != recording.grade:
         raise InputError(

@@ -17,6 +17,7 @@ from meginv.preprocessing.anatomy.head import Head
 from meginv.preprocessing.anatomy.motion import motion_fields
 from meginv.preprocessing.anatomy.parts import N_PARTS, part_labels
 from meginv.preprocessing.anatomy.sources import Dipoles, merged, moment_matrix, vertex_dipoles
+from meginv.reading.guard import quiet_mne
 from meginv.reading.recording import Sensors, listing
 
 MIN_DEPTH = 0.003  # nearer to the mesh than this, the method is inaccurate
@@ -31,12 +32,14 @@ _recent: dict[str, deque[tuple[bytes, Any]]] = {"solution": deque(maxlen=1), "ga
 class RegionFields(NamedTuple):
     """`parts` and `motion` have a row for each pickup or channel, and a column for each region.
 
-    They are a scan's `leadfield_parts` and `leadfield_motion`. `sources` counts what became of the dipoles.
+    They are a scan's `leadfield_parts` and `leadfield_motion`. `sources` counts what became of the dipoles,
+    and `losers` names the regions that lost some.
     """
 
     parts: np.ndarray
     sources: dict[str, int]
     motion: np.ndarray | None = None
+    losers: tuple[str, ...] = ()
 
     @property
     def gain(self) -> np.ndarray:
@@ -45,7 +48,7 @@ class RegionFields(NamedTuple):
     def mixed(self, matrix: np.ndarray) -> "RegionFields":
         """The fields at the weighted sums of pickups or channels that the rows of `matrix` give."""
         motion = None if self.motion is None else np.tensordot(matrix, self.motion, 1)
-        return RegionFields(np.tensordot(matrix, self.parts, 1), self.sources, motion)
+        return RegionFields(np.tensordot(matrix, self.parts, 1), self.sources, motion, self.losers)
 
 
 def region_fields(head: Head, to_sensors: np.ndarray, sensors: Sensors) -> RegionFields:
@@ -70,7 +73,14 @@ def region_fields(head: Head, to_sensors: np.ndarray, sensors: Sensors) -> Regio
         return parts, motion_fields(parts.sum(axis=2), placed, halves, centre, sensors)
 
     parts, motion = _remembered("gain", geometry, compute)
-    return RegionFields(parts, counts, motion)
+    return RegionFields(parts, counts, motion, regions_that_lost(head.regions, cortex.labels, kept))
+
+
+def regions_that_lost(regions: tuple[str, ...], labels: np.ndarray, kept: np.ndarray) -> tuple[str, ...]:
+    """Each with its share of sources that were not kept, the largest first."""
+    shares = np.bincount(labels, ~kept, len(regions)) / np.bincount(labels, minlength=len(regions)).clip(1)
+    order = np.argsort(-shares, kind="stable")
+    return tuple(f"{regions[index]} ({100 * shares[index]:.3g} %)" for index in order if shares[index])
 
 
 def conductor(head: Head, is_eeg: bool) -> list[Surface]:
@@ -125,7 +135,7 @@ def _free_fields(
             f"{n_inside} MEG coils lie inside the skull, so the sensors and the anatomy do not belong "
             "together. Check the head position, the coregistration and the units."
         )
-    with mne.use_log_level("error"):
+    with quiet_mne():
         solution = _remembered("solution", [layer.vertices for layer in layers], lambda: _solve(layers))
         space = mne.setup_volume_source_space(pos={"rr": dipoles.positions, "nn": unit(dipoles.moments)})
         trans = mne.transforms.Transform("mri", "head", to_sensors)

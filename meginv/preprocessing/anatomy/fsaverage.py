@@ -10,6 +10,7 @@ from scipy.spatial import KDTree
 from meginv.meshes.surfaces import unit
 from meginv.meshes.template import bundled
 from meginv.preprocessing.anatomy.atlas import N_32K, Atlas
+from meginv.reading.guard import quiet_mne
 
 GRADES = {10 * 4**grade + 2: grade for grade in range(3, 8)}  # fsaverage3 to fsaverage, by their size
 
@@ -20,7 +21,8 @@ def fsaverage_sphere(grade: int) -> np.ndarray:
     if grade <= 5:
         return unit(bundled("fsaverage5_sphere")[: 10 * 4**grade + 2])
     old = fsaverage_sphere(grade - 1)
-    triangles = mne.grade_to_tris(grade, verbose="error")
+    with quiet_mne():
+        triangles = mne.grade_to_tris(grade)
     triangles = triangles[: len(triangles) // 2]  # the left hemisphere; the right is numbered alike
     edges = triangles.ravel(), np.roll(triangles, 1, axis=1).ravel()
     parents = coo_array((np.ones(triangles.size), edges)).tocsr()[len(old) :, : len(old)]

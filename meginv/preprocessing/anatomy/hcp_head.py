@@ -13,11 +13,9 @@ from meginv.reading.frames import FROM_NOSE_FIRST
 from meginv.reading.guard import reading
 from meginv.reading.matlab import first_of, in_metres, read_struct
 
-_MARGIN = 0.005  # HCP's shell wraps the brain, about this far inside the skull
-
 
 def hcp_head(headmodel: Path, sourcemodel: Path, atlas: Atlas) -> Head:
-    """The head in the frame of the subject's sensors."""
+    """The head in the frame of the subject's sensors. HCP's shell includes the fluid, so it is not grown."""
     with reading(headmodel, "an HCP head model"):
         model = read_struct(headmodel, ("bnd",), "a single-shell head model")
         shell, n_turned = facing_outward(_surface(model["bnd"], model))
@@ -37,7 +35,6 @@ def hcp_head(headmodel: Path, sourcemodel: Path, atlas: Atlas) -> Head:
         cortex=cortex,
         labels=labels,
         shell=shell,
-        margin=_MARGIN,
         scalp=scalp,
         scalp_is_estimated=True,
         fiducials=fiducials,

@@ -10,6 +10,7 @@ from scipy.spatial.transform import Rotation
 
 from meginv.meshes.surfaces import unit
 from meginv.preprocessing.anatomy.sources import Dipoles, centroids, moment_matrix
+from meginv.reading.guard import quiet_mne
 from meginv.reading.recording import Sensors
 
 _STEP = 0.05  # mm or degrees
@@ -43,7 +44,7 @@ def _sphere_fields(
     """Shape (n_pickups, 3 * n_dipoles), for unit moments along axes that turn with the head."""
     turn = Rotation.from_rotvec(movement[3:], degrees=True).as_matrix()
     origin = centre + movement[:3] / 1000
-    with mne.use_log_level("error"):
+    with quiet_mne():
         space = mne.setup_volume_source_space(pos={"rr": origin + offsets @ turn.T, "nn": unit(offsets)})
         sphere = mne.make_sphere_model(origin, head_radius=None)
         fields = mne.make_forward_solution(sensors.info, None, space, sphere, eeg=False)["sol"]["data"]

@@ -21,6 +21,7 @@ from meginv.workflows.cohort.task import Emit, Event, Outcome, Task
 _ATTEMPTS = 3
 _BOOT = "import sys; sys.path[:] = sys.argv[1:]; from meginv.workflows.cohort.worker import serve; serve()"
 _ONE_THREAD = {f"{library}_NUM_THREADS": "1" for library in ("OMP", "OPENBLAS", "MKL", "BLIS")}
+_ONE_THREAD["VECLIB_MAXIMUM_THREADS"] = "1"  # Apple's Accelerate
 _DIED = "died"
 
 

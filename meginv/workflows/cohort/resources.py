@@ -5,7 +5,8 @@ import os
 from collections.abc import Sequence
 from contextlib import suppress
 
-from meginv.estimation.threads import CGROUP, usable_cores
+from meginv.estimation.quotas import memory_quota
+from meginv.estimation.threads import usable_cores
 from meginv.workflows.cohort.task import Task
 
 
@@ -20,11 +21,14 @@ def share_out(tasks: Sequence[Task], jobs: int | None) -> tuple[int, int]:
 
 def usable_memory() -> float:
     """Bytes that tasks may take, leaving a quarter for everything else."""
-    limits = [math.inf]
+    limits = [memory_quota()]
     with suppress(AttributeError, OSError, ValueError):
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    with suppress(OSError, ValueError):
-        limits.append(int((CGROUP / "memory.max").read_text()))
     with suppress(KeyError, ValueError):
         limits.append(int(os.environ["SLURM_MEM_PER_NODE"]) * 2**20 or math.inf)
+    with suppress(KeyError, ValueError):
+        cores = int(
+            os.environ.get("SLURM_CPUS_ON_NODE") or os.environ.get("SLURM_CPUS_PER_TASK") or usable_cores()
+        )
+        limits.append(int(os.environ["SLURM_MEM_PER_CPU"]) * cores * 2**20 or math.inf)
     return 0.75 * min(limits)

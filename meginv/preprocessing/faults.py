@@ -1,0 +1,156 @@
+"""The channels and spans of a recording that hold no signal, found before anything is resampled."""
+
+from collections import Counter, defaultdict
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from meginv.errors import InputError
+from meginv.preprocessing.spans import joined, runs_of, without
+from meginv.reading.recording import Recording, listing
+
+_CHUNK = 32_768
+_FLAT_IN_ALL, _FLAT_IN_ONE = 0.05, 0.5  # seconds
+_FEWEST_FLAT = 16  # samples in one channel; coarse steps repeat a value by chance
+_FEWEST_BLANK = 3  # samples; programs blank an artefact with NaN, but never so short a one
+_FLAT, _BLANK = "flat", "blanked with NaN"
+
+Span = tuple[int, int, str]
+
+
+@dataclass
+class _Findings:
+    of_all: list[Span] = field(default_factory=list)
+    flat: dict[int, list[tuple[int, int]]] = field(default_factory=lambda: defaultdict(list))
+    blank: dict[int, list[tuple[int, int]]] = field(default_factory=lambda: defaultdict(list))
+
+
+def usable_segments(recording: Recording, segments: np.ndarray) -> np.ndarray:
+    """Take out what is marked, flat or blank. Channels that are lost are entered in the recording."""
+    marked = set(recording.bad_channels)
+    segments = _remove(recording, segments, recording.bad_spans)
+    found = _inspect(recording, segments)
+    segments = _remove(recording, segments, found.of_all)
+    faults: dict[str, list[Span]] = defaultdict(list)
+    for name, start, stop, reason in recording.channel_spans:
+        faults[name].append((start, stop, reason))
+    for row, spans in found.flat.items():
+        long = [(a, b) for a, b in joined(spans) if _is_long(a, b, segments, recording.sfreq)]
+        faults[recording.channels[row]] += [(*span, _FLAT) for span in long]
+    for row, spans in found.blank.items():
+        faults[recording.channels[row]] += [
+            (*span, _BLANK) for span in _checked_blanks(recording, row, spans)
+        ]
+    segments = _lose_least(recording, segments, faults)
+
+    brain = set(np.array(recording.channels)[recording.brain].tolist()) - marked
+    if len(segments) and len(lost := sorted(brain & set(recording.bad_channels))) > len(brain) / 2:
+        raise InputError(
+            f"{len(lost)} of its {len(brain)} channels are flat or blank ({listing(lost, 5)}). "
+            "If they were not in use, mark them as bad; if they failed partway, take the rest with --span."
+        )
+    return segments
+
+
+def _length(segments: np.ndarray) -> int:
+    return int(np.diff(segments).sum())
+
+
+def _remove(recording: Recording, segments: np.ndarray, spans: list[Span]) -> np.ndarray:
+    for reason, count in Counter(span[2] for span in spans).items():
+        chosen, sfreq = [(start, stop) for start, stop, why in spans if why == reason], recording.sfreq
+        kept = without(segments, chosen)
+        if lost := _length(segments) - _length(kept):
+            times = listing([f"{a / sfreq:.2f} to {b / sfreq:.2f} s" for a, b in chosen], 6)
+            recording.notes.remove(
+                f"{lost / sfreq:.2f} s in {count} span{'s' * (count > 1)} ({times})", reason
+            )
+        segments = kept
+    return segments
+
+
+def _inspect(recording: Recording, segments: np.ndarray) -> _Findings:
+    used = ~np.isin(recording.channels, list(recording.bad_channels))
+    watched, found = used & recording.brain, _Findings()
+    if not watched.any():
+        return found
+    for first, last in segments:
+        repeats, blanks = np.zeros(last - first - 1, bool), np.zeros(last - first, bool)
+        for start in range(first, last - 1, _CHUNK):  # neighbouring chunks share a sample
+            values, at = recording.read(start, min(start + _CHUNK + 1, last)), start - first
+            same, missing = values[:, 1:] == values[:, :-1], ~np.isfinite(values)
+            repeats[at : at + _CHUNK] = (same | missing[:, 1:])[watched].all(axis=0) & same[watched].any(
+                axis=0
+            )
+            blanks[at : at + _CHUNK + 1] = in_all = missing[watched].all(axis=0)
+            for row in np.flatnonzero(used & missing.any(axis=1, where=~in_all)).tolist():
+                found.blank[row] += map(tuple, (start + runs_of(missing[row] & ~in_all)).tolist())
+            fewest = min(_FEWEST_FLAT, same.shape[1])
+            for row in np.flatnonzero(used & (same.sum(axis=1) >= fewest)).tolist():
+                runs = start + runs_of(same[row] & ~repeats[at : at + _CHUNK])
+                found.flat[row] += [(a, b + 1) for a, b in runs[np.diff(runs)[:, 0] >= fewest].tolist()]
+        flat = runs_of(repeats)
+        long = flat[np.diff(flat)[:, 0] >= max(_FLAT_IN_ALL * recording.sfreq, 4)]
+        found.of_all += [(first + start, first + stop + 1, "flat in every channel") for start, stop in long]
+        found.of_all += [
+            (first + start, first + stop, f"{_BLANK} in every channel") for start, stop in runs_of(blanks)
+        ]
+    return found
+
+
+def _is_long(start: int, stop: int, segments: np.ndarray, sfreq: float) -> bool:
+    """A whole segment counts, however short it is."""
+    return stop - start >= _FLAT_IN_ONE * sfreq or bool(
+        ((segments[:, 0] >= start) & (segments[:, 1] <= stop)).any()
+    )
+
+
+def _checked_blanks(recording: Recording, row: int, spans: list[tuple[int, int]]) -> list[tuple[int, int]]:
+    spans = joined(spans)
+    if recording.brain[row] and (stray := [start for start, stop in spans if stop - start < _FEWEST_BLANK]):
+        seconds = stray[0] / recording.sfreq
+        raise InputError(
+            f"the data are not finite in {recording.channels[row]}, first at {seconds:.3f} s. "
+            "Mark those channels or spans as bad, or remove them."
+        )
+    return spans
+
+
+def _lose_least(recording: Recording, segments: np.ndarray, faults: dict[str, list[Span]]) -> np.ndarray:
+    """Drop the channels that are bad for longest and the spans of the rest, to keep the most values."""
+    total, is_brain = _length(segments), dict(zip(recording.channels, recording.brain, strict=True))
+    bounds = {
+        name: [span[:2] for span in spans]
+        for name, spans in faults.items()
+        if name not in recording.bad_channels
+    }
+    lost = {name: total - _length(without(segments, spans)) for name, spans in bounds.items()}
+    # A helper is not worth any span. A flat one does no harm, unless it always is.
+    for name in (name for name in lost if not is_brain[name] and lost[name]):
+        if lost[name] == total or any(span[2] != _FLAT for span in faults[name]):
+            recording.bad_channels[name] = faults[name][0][2]
+    faulty = sorted((name for name in lost if is_brain[name] and lost[name]), key=lost.__getitem__)
+
+    n_sound = sum(brain and name not in recording.bad_channels for name, brain in is_brain.items()) - len(
+        faulty
+    )
+    left, values_kept = segments, [n_sound * total]
+    for number, name in enumerate(faulty, start=1):
+        left = without(left, bounds[name])
+        values_kept.append((n_sound + number) * _length(left))
+    n_kept = int(np.argmax(values_kept))
+
+    def described(names: list[str]) -> str:
+        return listing(
+            [f"{name} ({faults[name][0][2]} for {lost[name] / recording.sfreq:.3g} s)" for name in names]
+        )
+
+    if dropped := faulty[n_kept:]:
+        recording.bad_channels |= {name: faults[name][0][2] for name in dropped}
+        recording.notes.warn(f"Left out, which loses less than their bad spans would: {described(dropped)}.")
+    if kept := faulty[:n_kept]:
+        recording.notes.warn(
+            f"Bad for a while, so those spans were cut from every channel: {described(kept)}."
+        )
+    spans = [(start, stop, f"{reason} in {name}") for name in kept for start, stop, reason in faults[name]]
+    return _remove(recording, segments, spans)

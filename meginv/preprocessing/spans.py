@@ -1,0 +1,35 @@
+"""Stretches of samples, as rows of [start, stop)."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+
+def without(segments: np.ndarray, spans: Iterable[tuple[int, int]], shortest: int = 1) -> np.ndarray:
+    """What is left of the segments outside the spans. An empty span splits its segment."""
+    kept = []
+    bounds = np.array(sorted(spans), np.int64).reshape(-1, 2)
+    reach = np.maximum.accumulate(bounds[:, 1])
+    for start, stop in segments:
+        near = bounds[np.searchsorted(reach, start, "right") : np.searchsorted(bounds[:, 0], stop)]
+        for first, last in near[near[:, 1] > start]:
+            kept.append((start, first))
+            start = max(start, last)
+        kept.append((start, stop))
+    return np.array([row for row in kept if row[1] - row[0] >= shortest], np.int64).reshape(-1, 2)
+
+
+def runs_of(flags: np.ndarray) -> np.ndarray:
+    """Each run of true values."""
+    return np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2)
+
+
+def joined(spans: Iterable[tuple[int, int]]) -> list[tuple[int, int]]:
+    """In order, with those that touch made one."""
+    result: list[tuple[int, int]] = []
+    for start, stop in sorted(spans):
+        if result and start <= result[-1][1]:
+            result[-1] = result[-1][0], max(stop, result[-1][1])
+        else:
+            result.append((start, stop))
+    return result

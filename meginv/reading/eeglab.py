@@ -1,0 +1,35 @@
+"""EEGLAB data sets, continuous or in epochs."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import mne
+from pymatreader import read_mat
+from scipy.spatial.transform import Rotation
+
+from meginv.reading.caps import Cap, cap_of
+
+_NOSE_DEGREES = {"+Y": -90, "-X": 180, "-Y": 90}  # the turn that MNE leaves out; it always takes +X
+
+
+def open_eeglab(path: Path) -> Any:
+    try:
+        return mne.io.read_raw_eeglab(path)
+    except TypeError as error:
+        if "trials" not in str(error):
+            raise
+    return mne.read_epochs_eeglab(path)
+
+
+def eeglab_cap(path: Path, info: mne.Info) -> Cap:
+    cap = cap_of(info)
+    if not cap.positions:
+        return cap
+    variables = read_mat(path, ["EEG", "chaninfo"], ignore_fields=["data", "icaact"])
+    about = variables.get("EEG", variables).get("chaninfo")
+    nose = str(about.get("nosedir")).upper() if isinstance(about, dict) else ""
+    affine = mne.transforms.translation()
+    affine[:3, :3] = Rotation.from_euler("z", _NOSE_DEGREES.get(nose, 0), degrees=True).as_matrix()
+    # MNE makes up the fiducials, or else leaves the file's own in another frame and unit than the electrodes.
+    return replace(cap, fiducials=None).moved(affine)

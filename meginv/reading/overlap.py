@@ -1,0 +1,54 @@
+"""Trials that share samples. Few formats say where a trial came from, so the samples are compared."""
+
+from itertools import pairwise
+
+import numpy as np
+import scipy.signal
+
+from meginv.reading.recording import Notes
+
+_N_CHANNELS, _LONGEST = 16, 20_000  # that are compared
+# The least correlation and overlap, for copies of the same samples and for those resampled since.
+_EXACT, _FEWEST_EXACT, _ALIKE, _FEWEST_ALIKE = 0.9999, 8, 0.8, 50
+_PEAK_WIDTH, _SIDE_PEAK = 10, 0.6  # a rhythm or mains noise would match at other lags too
+
+
+def without_repeats(trials: list[np.ndarray], rows: np.ndarray, notes: Notes) -> list[np.ndarray]:
+    """Join each trial to the one before if it goes on from its samples. `rows` are brain channels."""
+    rows = rows[:: 1 + len(rows) // _N_CHANNELS]
+    stretches, n_repeated = [[trials[0]]], 0
+    for before, trial in pairwise(trials):
+        shared, exact = _overlap(before[rows, -_LONGEST:], trial[rows, :_LONGEST])
+        n_repeated += shared
+        if exact:  # each trial may have lost a baseline of its own
+            offset = np.nan_to_num(stretches[-1][-1][:, -1:] - trial[:, shared - 1 : shared])
+            stretches[-1] += [trial[:, shared:] + offset] * (shared < trial.shape[1])
+        elif shared < trial.shape[1]:
+            stretches.append([trial[:, shared:]])
+    if n_repeated:
+        notes.remove(f"{n_repeated} samples", "they repeat those of the trial before")
+        notes.warn("Its trials overlap, so the samples that repeat were counted only once.")
+    return [np.hstack(parts) if len(parts) > 1 else parts[0] for parts in stretches]
+
+
+def _overlap(before: np.ndarray, after: np.ndarray) -> tuple[int, bool]:
+    """How many samples end the one and begin the other, and whether they are exact copies."""
+    length = min(before.shape[1], after.shape[1]) - 1
+    if length < _FEWEST_EXACT:
+        return 0, False
+    a, b = (np.nan_to_num(np.diff(part.astype(float)), posinf=0, neginf=0) for part in (before, after))
+    sizes = np.sqrt((a**2).mean(1, keepdims=True) + (b**2).mean(1, keepdims=True)) + 1e-300
+    a, b = a[:, -length:] / sizes, b[:, :length] / sizes
+    # Entry k is for an overlap of k + 1 steps.
+    products = scipy.signal.fftconvolve(a[:, ::-1], b, axes=1).sum(0)[:length]
+    energies = np.cumsum((a**2).sum(0)[::-1]) * np.cumsum((b**2).sum(0))
+    r = products / np.sqrt(energies + 1e-12)
+    steps = np.arange(1, length + 1)
+    if (exact := np.flatnonzero((r > _EXACT) & (steps >= _FEWEST_EXACT))).size:
+        best = exact[r[exact].argmax()]
+        if 1 - r[best] < 0.01 * np.min(1 - r[exact[exact != best]], initial=1):  # else it is merely periodic
+            return int(best) + 2, True
+    r *= (steps >= _FEWEST_ALIKE) & (steps < length - _PEAK_WIDTH)  # an evoked response matches as a whole
+    best = r.argmax()
+    others = np.abs(r[np.abs(steps - 1 - best) > _PEAK_WIDTH]).max(initial=0)
+    return (int(best) + 2 if r[best] > _ALIKE and others < _SIDE_PEAK * r[best] else 0), False
