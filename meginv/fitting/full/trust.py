@@ -11,10 +11,10 @@ from meginv.model.rhythm import LEAST_DAMPING
 
 # The posterior takes the coupling between regions as known, although each input shifts a region's apparent
 # rhythm. These allowances were set on simulated brains; docs/trust.md gives the coverage on others.
-_SHIFT_OF_ANGLE, _SHIFT_OF_RATE = 0.08, 0.05  # times the summed standard deviations of a region's inputs
+_SHIFT_OF_ANGLE, _SHIFT_OF_RATE = 0.08, 0.07  # times the summed standard deviations of a region's inputs
 _SHARE_OF_WEIGHT = 0.3  # counts toward that deviation, however sure the weight is
 _FLANKS = 0.05  # times the rate; the background takes some of each peak's flanks, which narrows and moves it
-_SPARSE_WIDTH = 0.9  # a sparse posterior has long tails, so 90 % of it lies within fewer deviations
+_SPARSE_WIDTH = 0.8  # a sparse posterior has long tails, so 90 % of it lies within fewer deviations
 _WELL_DETERMINED = 0.35  # most error, in spreads of all weights
 _SETTLED_SHARE = 0.5  # of a weight's prior variance, that the data must have removed
 
