@@ -153,7 +153,7 @@ def main() -> None:
         ]
         scores |= extras(fit, scans, truth) if options.extras else {}
         show(f"{name}: {len(H)} components, {fit.quality['model']} model, {list(failed_checks(fit))}", scores)
-        groups[re.sub(r"\d+(?=\.h5|$)", "", name)].append(scores)
+        groups[re.sub(r"\d+(\.h5)?$", "", name)].append(scores)
     for name, group in groups.items():
         show(f"mean of {len(group)}, {name}", {key: np.mean([s[key] for s in group], 0) for key in group[0]})
 

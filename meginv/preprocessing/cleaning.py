@@ -11,6 +11,7 @@ from meginv.errors import InputError
 from meginv.preprocessing import artefacts
 from meginv.preprocessing.filters import TONE_WINDOW, band_pass, peak_height, remove_line, remove_tones
 from meginv.preprocessing.reduction import projector_without, type_weights
+from meginv.preprocessing.resampling import REACH
 from meginv.preprocessing.signals import Signals
 from meginv.reading.recording import Recording, listing
 
@@ -44,10 +45,11 @@ def remove_coil_tones(recording: Recording, signals: Signals) -> np.ndarray:
     if len(tones):
         spectrum = signals.spectrum(np.eye(len(signals.data))[enough_channels(recording)])
         tones = np.array([tone for tone in tones if peak_height(*spectrum, tone) > _TONE_PROMINENCE])
-    if len(tones):
-        recording.notes.remove(
-            f"tones at {', '.join(f'{tone:g}' for tone in tones)} Hz", "head-position coils"
-        )
+    if not len(tones):
+        return tones
+    recording.notes.remove(f"tones at {', '.join(f'{tone:g}' for tone in tones)} Hz", "head-position coils")
+    if signals.sfreq < 0.999 * recording.sfreq:  # near the ends, resampling has bent the tones out of shape
+        signals.cut([(edge - REACH, edge + REACH) for edge in np.unique(signals.segments).tolist()])
     for stretch in signals.stretches():
         remove_tones(stretch, signals.sfreq, tones, TONE_WINDOW)
     return tones

@@ -8,10 +8,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-_ZERO_CROSSINGS = 16  # of the sinc, on each side
+REACH = 16  # of the sinc to each side, in new samples
 _BLOCK = 64  # new samples per matrix product; small, because the matrix is banded
 _CHUNK = 128 * _BLOCK  # new samples per read
-_GRID = np.linspace(-_ZERO_CROSSINGS, _ZERO_CROSSINGS, 2**16 + 1)
+_GRID = np.linspace(-REACH, REACH, 2**16 + 1)
 _KERNEL = np.sinc(_GRID) * np.kaiser(len(_GRID), 8.0)
 
 
@@ -25,7 +25,7 @@ def resample(read: Callable[[int, int], np.ndarray], n_times: int, step: float, 
 
     The cut-off is the new Nyquist frequency itself, so no band is left empty.
     """
-    half = int(np.ceil(_ZERO_CROSSINGS * step))
+    half = int(np.ceil(REACH * step))
     for first in range(0, out.shape[1], _CHUNK):
         last = min(first + _CHUNK, out.shape[1])
         if step == 1:
@@ -40,6 +40,6 @@ def resample(read: Callable[[int, int], np.ndarray], n_times: int, step: float, 
             times = np.arange(block, min(block + _BLOCK, last)) * step - start
             low, high = max(int(times[0]) - half, 0), min(int(times[-1]) + half + 1, old.shape[1])
             lags = (np.arange(low, high)[:, None] - times) / step
-            index = np.rint((lags + _ZERO_CROSSINGS) / (_GRID[1] - _GRID[0])).astype(np.intp)
+            index = np.rint((lags + REACH) / (_GRID[1] - _GRID[0])).astype(np.intp)
             weights = _KERNEL.take(index, mode="clip")
             out[:, block : block + len(times)] = old[:, low:high] @ (weights / weights.sum(axis=0))

@@ -184,3 +184,22 @@ def test_one_recording_preprocessed_twice_is_no_retest_but_its_halves_are(tmp_pa
 def test_the_fitters_own_warning_reaches_the_comparison(tmp_path):
     write_fit(made_up_fit("a", "1", quality={"warnings": ["It is far too short."]}), tmp_path / "a.h5")
     assert "a.h5: It is far too short." in kept(tmp_path)[1].warnings
+
+
+def test_a_bids_table_of_participants_assigns_groups(tmp_path):
+    write_cohort(tmp_path, {"01": 1, "02": 1, "03": 1, "04": 1, "05": 1})
+    rows = [
+        "participant_id\tage\tGroup",
+        "sub-01\t30\tpatient",
+        "sub-02\tn/a\tPatient\xa0",
+        "03\t41\tPATIENT\u200b",
+    ]
+    (tmp_path / "participants.tsv").write_text("\n".join([*rows, "sub-04\t29\tn/a", "sub-05\t33\tcontrol"]))
+    members = select_fits([tmp_path], tmp_path / "participants.tsv").members
+    assert [(m.subject, m.group) for m in members] == [
+        ("01", "patient"),
+        ("02", "patient"),
+        ("03", "patient"),
+        ("04", ""),
+        ("05", "control"),
+    ]

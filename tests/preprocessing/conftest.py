@@ -37,3 +37,8 @@ def reference(released, coarse_meshes):
 def preprocess(meginv, tmp_path):
     """The command, in this process, writing to `tmp_path / "out"`."""
     return lambda *arguments: meginv("preprocess", *arguments, "-o", tmp_path / "out", "--jobs", 1)
+
+
+@pytest.fixture
+def with_template():
+    return lambda path, **options: preprocess_recording(path, anatomy="template", **options)

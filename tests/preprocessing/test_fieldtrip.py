@@ -108,8 +108,8 @@ def test_ica_in_single_precision_with_a_full_rank_empty_room(scan_of, described)
     assert described or any("have rank" in warning for warning in scan.provenance["warnings"])
 
 
-@pytest.mark.parametrize(("unit", "per_metre"), [("m", 1), ("cm", 100)])
-def test_planar_gradiometers_agree_with_the_same_recording_as_fif(tmp_path, unit, per_metre):
+@pytest.mark.parametrize(("unit", "per_metre", "of_samples"), [("m", 1, 1), ("cm", 100, 100), ("cm", 100, 1)])
+def test_planar_gradiometers_agree_with_the_same_recording_as_fif(tmp_path, unit, per_metre, of_samples):
     raw = neuromag.make_raw()
     frames = np.array([channel["loc"].reshape(4, 3) for channel in raw.info["chs"]])
     centres = frames[:, 0] + raw.info["dev_head_t"]["trans"][:3, 3]
@@ -127,7 +127,7 @@ def test_planar_gradiometers_agree_with_the_same_recording_as_fif(tmp_path, unit
         "unit": unit,
         "coordsys": "neuromag",
     }
-    values = raw.get_data() / np.where(is_planar, per_metre, 1)[:, None]
+    values = raw.get_data() / np.where(is_planar, of_samples, 1)[:, None]
     data = {"trial": hcp.cell([values]), "label": grad["label"], "fsample": 500, "grad": grad}
     found = preprocess_recording(hcp.save(tmp_path / "a.mat", {"data": data}), anatomy="template")
     raw.info["dig"].clear()

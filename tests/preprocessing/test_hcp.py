@@ -232,6 +232,17 @@ def test_sources_outside_the_shell_are_counted_and_keep_their_labels(home, refer
     assert sphere.scaled_error(scan.leadfield[:, others], reference.leadfield[:, others]) < 1e-6
 
 
+def test_the_regions_that_lost_sources_are_named(home, reference):
+    (cortex, labels), vertices = sphere.cortex(), sphere.cortex()[0].vertices.copy()
+    moved = np.flatnonzero(labels == 30)[:5]
+    vertices[moved] = sphere.CENTRE + 1.15 * np.linalg.norm(
+        sphere.shell().vertices[0] - sphere.CENTRE
+    ) * unit(vertices[moved] - sphere.CENTRE)
+    hcp.write_anatomy(home, cortex=cortex._replace(vertices=vertices))
+    warnings = preprocess_recording(home, scan="3").provenance["warnings"]
+    assert any(f"5 were lost, from {reference.regions[30]} (" in warning for warning in warnings)
+
+
 @pytest.mark.parametrize("encoding", ["ascii", "utf-8-sig", "utf-16"])
 @pytest.mark.parametrize(
     ("text", "expected"),
@@ -248,7 +259,8 @@ def test_both_layouts_of_numbers(tmp_path, text, expected, encoding):
 
 
 @pytest.mark.parametrize(
-    ("value", "expected"), [("[]", []), ("{}", []), ("{ 'A2' }", ["A2"]), ("{\n 'A2', 'A7'\n}", ["A2", "A7"])]
+    ("value", "expected"),
+    [("[]", []), ("{}", []), ("{ 'A2', '' }", ["A2"]), ("{\n 'A2', 'A7'\n}", ["A2", "A7"])],
 )
 def test_both_layouts_of_names(tmp_path, value, expected):
     assert read_names(hcp.save(tmp_path / "a.txt", f"x.all = {value};"), "x.all") == expected

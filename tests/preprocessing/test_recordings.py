@@ -7,6 +7,7 @@ import mne
 import mne_bids
 import numpy as np
 import pytest
+from scan_tools import warned
 from stand_ins import hcp, neuromag, sphere
 from stand_ins.neuromag import make_raw, saved
 from stand_ins.scanners import write_4d
@@ -47,10 +48,6 @@ def scan_of(tmp_path):
 def eeg(names=ELECTRODES, seconds=8):
     data = np.random.default_rng(0).normal(0, 1e-5, (len(names), 160 * seconds))
     return mne.io.RawArray(data, mne.create_info(list(names), 160.0, "eeg"), verbose="error")
-
-
-def warned(scan, text):
-    return any(text in warning for warning in scan.provenance["warnings"])
 
 
 def test_y_is_the_projection_of_the_data_with_both_kinds_scaled_by_their_noise(scan_of):

@@ -106,3 +106,18 @@ def test_what_is_no_mask_is_refused_with_the_cause(tmp_path, name, content, caus
     {str: type(path).write_text, dict: io.savemat, np.ndarray: np.save}[type(content)](path, content)
     with pytest.raises(InputError, match=f"{name}: .*{cause}"):
         read_mask(path)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Tracts of 2024\nThreshold, as agreed\n\n0,1,0\n1,0,1\n0,0,1\nExported by hand\n",
+        "Notes,,,\nmore notes,,,\n,0,1,0\n,1,0,1\n,0,0,1\n",
+        "# from 3 subjects, 2 scans each\n# thresholded\n0 1 0\n1 0 1\n0 0 1\n",
+        "Tracts\nregion;a;comment;b;c\na;0;;1;0\nb;1;;0;1\nc;0;;0;1\n",
+        "Threshold,5\n,a,b,c,\na,0,1,0,\nb,1,0,1,\nc,0,0,1,\n",
+    ],
+)
+def test_notes_and_empty_columns_are_passed_over(tmp_path, text):
+    (tmp_path / "mask.csv").write_text(text)
+    assert read_mask(tmp_path / "mask.csv").for_regions("abc").tolist() == [[0, 1, 0], [1, 0, 1], [0, 0, 1]]

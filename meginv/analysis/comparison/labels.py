@@ -1,6 +1,5 @@
 """The user's table of subject, scan and group."""
 
-import re
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 
@@ -65,8 +64,7 @@ def _spelt_alike(rows: list[dict[str, str]]) -> list[dict[str, str]]:
 
 
 def _loosely(subject: str) -> str:
-    """Without BIDS's prefix, case, and the leading zeros that a spreadsheet drops."""
-    return re.sub(r"^(sub-)?0*(?=.)", "", subject.casefold())
+    return subject.casefold().removeprefix("sub-")
 
 
 def _column(heading: str) -> str | None:

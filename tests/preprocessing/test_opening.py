@@ -1,0 +1,118 @@
+"""Sound files are opened, and every file that is not gets the true reason."""
+
+import shutil
+import struct
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import mne
+import numpy as np
+import pytest
+from scan_tools import lengths, warned
+from stand_ins import eeg
+from stand_ins.eeg import NAMES, RATE
+from stand_ins.neuromag import saved
+
+from meginv.errors import InputError
+from meginv.reading.discovery import find_runs
+from meginv.reading.formats import read_recording
+from meginv.reading.guard import quiet_mne
+from meginv.reading.labels import bare_name
+
+
+def test_a_note_in_latin_1(tmp_path, with_template):
+    path = eeg.write_edf(tmp_path / "a.edf", notes=[(1, None, "geXffnet"), (2, 1, "BAD")])
+    path.write_bytes(path.read_bytes().replace(b"geXffnet", "geöffnet".encode("latin-1")))
+    assert lengths(with_template(path)) == [320, 1120]
+
+
+def test_brainvision_files_that_were_renamed(tmp_path, with_template):
+    eeg.make_raw().set_annotations(mne.Annotations([2], [1], ["BAD"])).export(
+        tmp_path / "a.vhdr", verbose="error"
+    )
+    expected, folder = with_template(tmp_path / "a.vhdr"), tmp_path / "Müller 100%"
+    folder.mkdir()
+    for suffix in ".vhdr", ".vmrk", ".eeg":
+        shutil.copy(tmp_path / f"a{suffix}", folder / f"b{suffix}")
+    np.testing.assert_array_equal(with_template(folder / "b.vhdr").y, expected.y)
+    (folder / "b.vmrk").unlink()
+    assert warned(with_template(folder / "b.vhdr"), "marker file")
+    shutil.copy(tmp_path / "a.eeg", folder)
+    with pytest.raises(InputError, match=r"names a\.eeg, but b\.eeg.*DataFile"):
+        with_template(folder / "b.vhdr")
+
+
+def test_egis_simple_binary(tmp_path, with_template):
+    values = np.random.default_rng(0).normal(0, 10, (320, 128)).astype(">f4")
+    header = struct.pack(">i6hi5hih", 4, 2020, 1, 1, 0, 0, 0, 0, RATE, 128, 1, 0, 0, len(values), 0)
+    (tmp_path / "a.raw").write_bytes(header + values.tobytes())
+    scan = with_template(tmp_path, montage="GSN-HydroCel-128", band=(0, np.inf))
+    np.testing.assert_allclose(scan.y, 1e-6 * (values - values.mean(0)) @ scan.projection.T, atol=1e-9)
+
+
+def test_a_missing_package_and_an_unknown_format_are_not_called_damage(tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "antio", None)
+    (tmp_path / "a.cnt").write_bytes(b"RIFF" + bytes(100))
+    (tmp_path / "a.xdf").write_bytes(b"XDF:" + bytes(100))
+    saved(mne.EvokedArray(eeg.volts(), eeg.make_raw().info), tmp_path / "a-ave.fif")
+    for name, cause in ("a.cnt", "pip install antio"), ("a.xdf", r"ends in \.xdf"), ("a-ave.fif", "evoked"):
+        with pytest.raises(InputError, match=cause) as caught:
+            read_recording(tmp_path / name)
+        assert "damaged" not in str(caught.value)
+
+
+def test_derivatives_are_runs_of_their_subject(tmp_path, with_template):
+    folder = eeg.bids_folder(tmp_path)
+    raw = eeg.make_raw()
+    paths = [saved(raw, folder / "sub-01_task-rest_proc-clean_raw.fif")]
+    paths.append(
+        saved(mne.make_fixed_length_epochs(raw, 2, verbose="error"), folder / "sub-01_task-move_epo.fif")
+    )
+    eeg.write_table(
+        folder / "sub-01_task-move_channels.tsv", [("name", "type", "status"), (NAMES[0], "EEG", "bad")]
+    )
+    for inputs in [tmp_path], paths:
+        labels = sorted((run.subject, run.scan) for run in find_runs(inputs).runs)
+        assert labels == [("01", "task-move"), ("01", "task-rest_proc-clean")]
+    scan = with_template(tmp_path, scan="task-move")
+    assert lengths(scan) == [320] * 5 and list(scan.channels) == NAMES[1:]
+
+
+def test_each_file_in_a_folder_is_a_run_or_is_listed_with_the_reason(tmp_path, meginv):
+    for name in "rest.fif", "rest-2.fif", "p02_ica.fif":
+        saved(eeg.make_raw(), tmp_path / name)
+    eeg.make_raw(eeg.volts(100)).save(tmp_path / "long_raw.fif", split_size=2**21, verbose="error")
+    mne.write_trans(tmp_path / "a-trans.fif", mne.transforms.Transform("head", "mri"))
+    (tmp_path / "derivatives").mkdir()
+    for name in "notes.txt", "clinic.eeg":
+        (tmp_path / name).touch()
+    assert sorted(run.subject for run in find_runs([tmp_path]).runs) == ["long", "p02_ica", "rest", "rest-2"]
+    lines = meginv("preprocess", tmp_path, "--list").output.splitlines()
+    reasons = {
+        "long_raw-1.fif": "later part",
+        "a-trans.fif": "neither raw",
+        "notes.txt": "no recording format",
+    }
+    for name, reason in (reasons | {"clinic.eeg": "give it by name", "derivatives": "given itself"}).items():
+        assert any(name in line and reason in line for line in lines), name
+
+
+def test_threads_do_not_mistake_each_others_files(tmp_path):
+    whole = eeg.write_edf(tmp_path / "whole.edf")
+    (tmp_path / "cut.edf").write_bytes(whole.read_bytes()[:-10_001])
+
+    def opens(name):
+        with quiet_mne():  # as a lead field's computation does
+            mne.create_info(50, 100.0)
+        try:
+            return bool(read_recording(tmp_path / name))
+        except InputError:
+            return False
+
+    with ThreadPoolExecutor(6) as pool:
+        assert list(pool.map(opens, ["whole.edf", "cut.edf"] * 40)) == [True, False] * 40
+
+
+def test_names_of_one_channel_in_different_programs():
+    assert bare_name("MLC11-2805") == bare_name("MLC11-1") == bare_name("MLC11")
+    assert bare_name("MEG 0113") == bare_name("MEG0113") and bare_name("Fp1-F7") != bare_name("Fp1-F3")
