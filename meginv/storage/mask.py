@@ -128,7 +128,19 @@ def _matrix_among(rows: list[list[str]]) -> list[list[str]]:
     if above and above[-1][0] == "#":
         above[-1] = above[-1][1:]
     header = [row for row in above[-1:] if sum(map(bool, row)) >= max(counts) and _are_names(row, len(used))]
+    if header and len(header[0]) == len(rows[0]):
+        used = _with_names_first(used, header[0], rows)
     return [[row[index] for index in used if index < len(row)] for row in header + rows]
+
+
+def _with_names_first(columns: list[int], header: list[str], rows: list[list[str]]) -> list[int]:
+    """Of the columns of text, keep the one that names the rows; the others are comments."""
+    cells = {index: [row[index] for row in rows if index < len(row)] for index in columns}
+    text = [index for index in columns if all(_number(cell) is None for cell in cells[index])]
+    naming = [index for index in text if set(cells[index]) <= set(header)] or [
+        i for i in text if i == columns[0]
+    ]
+    return naming[:1] + [index for index in columns if index not in text]
 
 
 def _are_names(cells: list[str], width: int) -> bool:

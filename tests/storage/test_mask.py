@@ -115,6 +115,7 @@ def test_what_is_no_mask_is_refused_with_the_cause(tmp_path, name, content, caus
         "Notes,,,\nmore notes,,,\n,0,1,0\n,1,0,1\n,0,0,1\n",
         "# from 3 subjects, 2 scans each\n# thresholded\n0 1 0\n1 0 1\n0 0 1\n",
         "Tracts\nregion;a;comment;b;c\na;0;;1;0\nb;1;;0;1\nc;0;;0;1\n",
+        "a,b,c,region,checked\n0,1,0,a,yes\n1,0,1,b,\n0,0,1,c,no\n",
         "Threshold,5\n,a,b,c,\na,0,1,0,\nb,1,0,1,\nc,0,0,1,\n",
     ],
 )

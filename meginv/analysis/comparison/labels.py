@@ -1,5 +1,6 @@
 """The user's table of subject, scan and group."""
 
+import unicodedata
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 
@@ -56,10 +57,11 @@ def _is_given(column: str, cell: str) -> bool:
 
 
 def _spelt_alike(rows: list[dict[str, str]]) -> list[dict[str, str]]:
-    """Groups that differ only in case or spacing get the spelling that comes first."""
+    """Groups that differ only in case, spacing or a full stop get the spelling that comes first."""
     first: dict[str, str] = {}
     for row in (row for row in rows if "group" in row):
-        row["group"] = first.setdefault(" ".join(row["group"].casefold().split()), row["group"])
+        plain = unicodedata.normalize("NFKC", row["group"]).casefold()
+        row["group"] = first.setdefault(" ".join(plain.split()).rstrip("."), row["group"])
     return rows
 
 
