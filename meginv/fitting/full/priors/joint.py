@@ -44,6 +44,9 @@ class Priors:
     regions: RegionPrior
     connections: ConnectionPrior
     matrices: dict[str, MatrixPrior]
+    # With positions but no parts, the free error does the parts' work, harmlessly. With neither, it grows
+    # where drive that neighbours share is mistaken for connections.
+    error_shows_misfit: bool
 
     @property
     def n_exact(self) -> int:
@@ -78,6 +81,7 @@ class Priors:
             RegionPrior.vague(coordinates.anatomy.likeness, np.concatenate(list(sd.values()))),
             ConnectionPrior.holding(start["weights"], free, coordinates.anatomy),
             matrices,
+            bool(start["parts0"].size or not coordinates.anatomy.distances.any()),
         )
 
     def learn(
@@ -90,7 +94,7 @@ class Priors:
         for name, prior in self.matrices.items():
             widening = min(self.connections.misfit, _MOST_WIDENING) if "terms" in name else 1.0
             prior.learn(values[name], *kronecker_factors(information, name), widening)
-        if values["parts0"].size:
+        if self.error_shows_misfit:
             least = _MISFIT_AT_LIMIT if self.regions.parts_at_limit else 1.0
             errors = [prior.variances[0] for name, prior in self.matrices.items() if "error" in name]
             self.connections.least_misfit = max(least, min(errors) / _HARMLESS_ERROR**2)
