@@ -1,10 +1,12 @@
 """EEGLAB data sets, continuous or in epochs."""
 
+import re
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import mne
+import numpy as np
 from pymatreader import read_mat
 from scipy.spatial.transform import Rotation
 
@@ -17,9 +19,11 @@ def open_eeglab(path: Path) -> Any:
     try:
         return mne.io.read_raw_eeglab(path)
     except TypeError as error:
-        if "trials" not in str(error):
+        if not (found := re.search(r"number of trials is (\d+)", str(error))):
             raise
-    return mne.read_epochs_eeglab(path)
+    # Events of our own, since MNE fails on several of the forms in which EEGLAB keeps those of epochs.
+    events = np.array([[trial, 0, 1] for trial in range(int(found[1]))])
+    return mne.read_epochs_eeglab(path, events, {"trial": 1})
 
 
 def eeglab_cap(path: Path, info: mne.Info) -> Cap:
