@@ -3,10 +3,10 @@
     python benchmarks/recovery.py [--networks 2] [--extras]
     python benchmarks/recovery.py SCAN.h5... [--extras]
 
-Scans from another simulator need SCAN.truth.npz beside them, holding `Wp` and `Wr`, and perhaps `frequency`
-and `damping`. Cases whose names differ only in their last number are averaged at the end. `--extras` adds
-fits with another seed, with the true mask, with two spikes and with an offset in the data, and a joint one
-where several scans share a brain.
+Scans from another simulator need SCAN.truth.npz beside them, holding `Wp` and `Wr`, and perhaps `frequency`,
+`damping` and `first_states`. Cases whose names differ only in their last number are averaged at the end.
+`--extras` adds fits with another seed, with the true mask, with two spikes and with an offset in the data, and
+a joint one where several scans share a brain.
 """
 
 import argparse
@@ -20,7 +20,7 @@ from pathlib import Path
 import numpy as np
 from known_networks import WEIGHTS, between_regions, correlation, known_scan, visible_part
 
-from meginv import Fit, Scan, read_scan
+from meginv import Fit, Scan, estimate_states, read_scan
 from meginv.estimation.autoregression import lagged_moments, least_squares
 from meginv.fitting.cautions import excess_loss, failed_checks
 from meginv.fitting.full.priors.anatomy import anatomy_of
@@ -104,6 +104,14 @@ def honesty(fit: Fit, truth: dict[str, np.ndarray]) -> Scores:
     return scores
 
 
+def states(fit: Fit, scan: Scan, true: np.ndarray) -> Scores:
+    """Mean correlation over regions, in the first two seconds."""
+    n, found = len(scan.regions), estimate_states(fit, scan, span=(0, 2))
+    estimates = found.smoothed[:, :n], scan.y[found.samples] @ np.linalg.pinv(scan.H).T
+    true = true[found.samples, :n]
+    return {"states, and minimum norm": [np.diag(np.corrcoef(x.T, true.T), n).mean() for x in estimates]}
+
+
 def extras(fit: Fit, scans: list[Scan], truth: dict[str, np.ndarray]) -> Scores:
     scan, y = scans[0], scans[0].y.copy()
     y[[len(y) // 3 + 17, 2 * len(y) // 3 + 411]] += 200 * y.std(0)
@@ -151,6 +159,7 @@ def main() -> None:
         scores["free run: dB, covariance"] = [
             fit.quality[key] for key in ("spectrum_error_db", "covariance_error")
         ]
+        scores |= states(fit, scans[0], truth["first_states"]) if "first_states" in truth else {}
         scores |= extras(fit, scans, truth) if options.extras else {}
         show(f"{name}: {len(H)} components, {fit.quality['model']} model, {list(failed_checks(fit))}", scores)
         groups[re.sub(r"\d+(\.h5)?$", "", name)].append(scores)

@@ -29,7 +29,7 @@ def checked_geometry(
     notes.warnings += head.warnings
     if head.kind == "template":
         notes.warn("Template anatomy was used, not this person's: the lead field is approximate.")
-    _report_sources(fields, head, notes)
+    _report_sources(fields, head, sensors.is_eeg, notes)
     gaps = 1000 * placement.gaps(helmet)
     nearest, typical = float(np.nanmin(gaps)), float(np.nanmedian(gaps))
     advice = "Check the head position and the coregistration on the check page."
@@ -66,13 +66,15 @@ def checked_geometry(
     return Geometry(head, fields, centroids(vertex_dipoles(head), len(head.regions)), record)
 
 
-def _report_sources(fields: RegionFields, head: Head, notes: Notes) -> None:
+def _report_sources(fields: RegionFields, head: Head, is_eeg: bool, notes: Notes) -> None:
     counts, losers = fields.sources, f", from {listing(list(fields.losers))}" * bool(fields.losers)
     if counts["lost"]:
         notes.remove(
             f"{counts['lost']} sources", f"over {1000 * (MAX_MOVE - MIN_DEPTH):g} mm outside the skull"
         )
-    if counts["lost"] or (head.kind != "template" and (counts["outside_shell"] or counts["moved"])):
+    if counts["lost"] or (
+        head.kind != "template" and (counts["outside_shell"] or (is_eeg and counts["moved"]))
+    ):
         grown = f", which was grown by {1000 * head.margin:g} mm" if head.margin else ""
         notes.warn(
             f"Of {counts['total']} sources, {counts['outside_shell']} lay outside the shell{grown}; "

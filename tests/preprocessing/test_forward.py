@@ -9,8 +9,8 @@ from stand_ins import sphere
 from stand_ins.neuromag import HEAD
 
 from meginv.meshes.surfaces import Surface, even_sphere, unit
-from meginv.preprocessing.anatomy.forward import conductor, dipole_fields
-from meginv.preprocessing.anatomy.sources import Dipoles
+from meginv.preprocessing.anatomy.forward import conductor, dipole_fields, region_fields
+from meginv.preprocessing.anatomy.sources import Dipoles, vertex_dipoles
 from meginv.reading.caps import Cap
 from meginv.reading.electrodes import place_electrodes
 from meginv.reading.frames import point_coils
@@ -44,6 +44,18 @@ def test_meg_is_within_two_percent_from_10_mm_down():
     )
     expected = sphere.sarvas(dipoles.positions, dipoles.moments, coils, normals)
     assert (np.linalg.norm(found - expected, axis=0) / np.linalg.norm(expected, axis=0)).max() < 0.02
+
+
+def test_a_cortex_that_touches_the_shell_keeps_its_field():
+    (cortex, _), (_, coils, normals) = sphere.cortex(), sphere.sensors()
+    cortex, coils = cortex._replace(vertices=cortex.vertices - sphere.CENTRE), coils - sphere.CENTRE
+    radius = np.quantile(np.linalg.norm(cortex.vertices, axis=1), 0.97)
+    head = replace(HEAD, kind="hcp", cortex=cortex, shell=ball(radius))
+    found = region_fields(head, np.eye(4), Sensors(info=point_coils(coils, normals), placement="measured"))
+    dipoles = vertex_dipoles(head)
+    expected = sphere.sarvas(dipoles.positions, dipoles.moments, coils, normals) @ np.eye(100)[dipoles.labels]
+    assert found.sources["moved"] > 300 and not found.sources["lost"]
+    assert np.linalg.norm(found.gain - expected) < 0.008 * np.linalg.norm(expected)
 
 
 def test_eeg_follows_the_layered_sphere(monkeypatch):

@@ -14,9 +14,9 @@ from scipy.spatial import KDTree
 from meginv.errors import InputError
 from meginv.meshes.surfaces import Surface, even_sphere, height_above, reach, transform, unit
 from meginv.preprocessing.anatomy.head import Head
-from meginv.preprocessing.anatomy.motion import motion_fields
+from meginv.preprocessing.anatomy.motion import motion_fields, sphere_fields
 from meginv.preprocessing.anatomy.parts import N_PARTS, part_labels
-from meginv.preprocessing.anatomy.sources import Dipoles, merged, moment_matrix, vertex_dipoles
+from meginv.preprocessing.anatomy.sources import Dipoles, centroids, merged, moment_matrix, vertex_dipoles
 from meginv.reading.guard import quiet_mne
 from meginv.reading.recording import Sensors, listing
 
@@ -63,17 +63,35 @@ def region_fields(head: Head, to_sensors: np.ndarray, sensors: Sensors) -> Regio
 
     def compute() -> tuple[np.ndarray, np.ndarray | None]:
         fields = _free_fields(dipoles, layers, to_sensors, sensors)
+        centre = transform(to_sensors, head.centre)
+        if not sensors.is_eeg:
+            true = centroids(Dipoles(cortex.positions[kept], vertices.moments, sources), len(dipoles.labels))
+            _move_back(
+                fields,
+                *(transform(to_sensors, at) - centre for at in (dipoles.positions, true)),
+                centre,
+                sensors,
+            )
         moments, labels = vertices.moments @ to_sensors[:3, :3].T, part_labels(cortex)[kept]
         columns = moment_matrix(sources, moments, labels, len(dipoles.labels), len(head.regions) * N_PARTS)
         parts = (fields.reshape(len(fields), -1) @ columns).reshape(len(fields), -1, N_PARTS)
         if sensors.is_eeg:  # electrodes move with the head
             return parts, None
         placed = Dipoles(transform(to_sensors, vertices.positions), moments, vertices.labels)
-        halves, centre = labels // (N_PARTS // 2), transform(to_sensors, head.centre)
+        halves = labels // (N_PARTS // 2)
         return parts, motion_fields(parts.sum(axis=2), placed, halves, centre, sensors)
 
     parts, motion = _remembered("gain", geometry, compute)
     return RegionFields(parts, counts, motion, regions_that_lost(head.regions, cortex.labels, kept))
+
+
+def _move_back(
+    fields: np.ndarray, moved: np.ndarray, true: np.ndarray, centre: np.ndarray, sensors: Sensors
+) -> None:
+    """Add the change in a sphere's field, which is exact at any depth, for the dipoles that were pulled in."""
+    if (which := np.linalg.norm(true - moved, axis=1) > 1e-6).any():
+        before, after = (sphere_fields(at[which], centre, np.zeros(6), sensors) for at in (moved, true))
+        fields[:, which] += (after - before).reshape(len(fields), -1, 3)
 
 
 def regions_that_lost(regions: tuple[str, ...], labels: np.ndarray, kept: np.ndarray) -> tuple[str, ...]:

@@ -28,17 +28,17 @@ def motion_fields(
     present, sources = np.unique(groups, return_inverse=True)
     offsets = centroids(vertices._replace(labels=sources), len(present)) - centre
     moments = moment_matrix(sources, vertices.moments, vertices.labels, len(present), gain.shape[1])
-    fields = _sphere_fields(offsets, centre, np.zeros(6), sensors)
+    fields = sphere_fields(offsets, centre, np.zeros(6), sensors)
     # The least change of the moments that makes up for the skull's shape and the extent of the groups.
     scale = np.linalg.norm(fields, axis=1, keepdims=True) + 1e-300
     scaled = fields / scale
     gram = scaled @ scaled.T + _RIDGE * np.eye(len(fields))
     adjusted = moments + scaled.T @ np.linalg.solve(gram, (gain - fields @ moments) / scale)
-    moved = (_sphere_fields(offsets, centre, movement, sensors) for movement in _STEP * np.eye(6))
+    moved = (sphere_fields(offsets, centre, movement, sensors) for movement in _STEP * np.eye(6))
     return np.stack([(other - fields) @ adjusted / _STEP for other in moved], axis=2)
 
 
-def _sphere_fields(
+def sphere_fields(
     offsets: np.ndarray, centre: np.ndarray, movement: np.ndarray, sensors: Sensors
 ) -> np.ndarray:
     """Shape (n_pickups, 3 * n_dipoles), for unit moments along axes that turn with the head."""
