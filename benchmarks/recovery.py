@@ -5,8 +5,8 @@
 
 Scans from another simulator need SCAN.truth.npz beside them, holding `Wp` and `Wr`, and perhaps `frequency`,
 `damping` and `first_states`. Cases whose names differ only in their last number are averaged at the end.
-`--extras` adds fits with another seed, with the true mask, with two spikes and with an offset in the data, and
-a joint one where several scans share a brain.
+`--extras` adds fits with another seed, with the true mask, with two spikes and with an offset in the data,
+and a joint one where several scans share a brain.
 """
 
 import argparse

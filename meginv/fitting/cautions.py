@@ -13,7 +13,7 @@ VAR_ORDERS = 2, 5, 10
 # Each limit lies beyond what fits of the model's own kind of data reach; docs/trust.md gives those figures.
 _POOR_EXCESS = 0.1
 _UNLIKE_DECIBELS, _UNLIKE_COVARIANCE = 3.0, 0.6
-_LARGE_MISFIT, _FAINT_NETWORK = 2.0, 0.05
+LARGE_MISFIT, _FAINT_NETWORK = 2.0, 0.05
 _NEAR_EDGE = 1.1  # a factor on the frequency, or on the least damping
 
 WORSE_THAN_PERSISTENCE = "predicts worse than repeating the last sample"
@@ -74,7 +74,7 @@ def _of_the_data(fit: Fit) -> dict[str, str]:
             f"The network accounts for at most {100 * heard:.0f} % of the data at any frequency, and the "
             "background for the rest. Do not interpret its rhythms; check the lead field and the band."
         )
-    if (misfit := recorded_number(fit.quality, "misfit") or 1) > _LARGE_MISFIT:
+    if (misfit := recorded_number(fit.quality, "misfit") or 1) > LARGE_MISFIT:
         failed["does not account for all of the data"] = (
             f"The data hold structure that the model lacks, so their evidence on weights and rhythms counts "
             f"{misfit:.0f} times less. The damping, and any single region's frequency, may then "

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from meginv.fitting.cautions import LARGE_MISFIT
 from meginv.fitting.full.coordinates import rhythms
 from meginv.fitting.full.priors.connections import ConnectionPrior
 from meginv.fitting.visibility import share_from_data
@@ -39,11 +40,14 @@ def trust_in(
     n, free = len(projector), prior.free
     weights, (mean, before) = weights.reshape(free.shape), prior.without_data()
     after = prior.posterior_variances * free
-    spread = ((weights**2 + after) * free).sum((1, 2), keepdims=True) / free.sum((1, 2), keepdims=True).clip(
-        1
+    counts = free.sum((1, 2), keepdims=True).clip(1)
+    first, second = (
+        (part * free).sum((1, 2), keepdims=True) / counts for part in (weights, weights**2 + after)
     )
-    spread -= ((weights * free).sum((1, 2), keepdims=True) / free.sum((1, 2), keepdims=True).clip(1)) ** 2
+    spread = second - first**2
     well_determined = free & (after < _WELL_DETERMINED**2 * spread) & (after < _SETTLED_SHARE * before)
+
+    well_determined &= prior.misfit <= LARGE_MISFIT
 
     angle, rate = rhythms(regions)
     inputs = np.sqrt(after + (_SHARE_OF_WEIGHT * weights) ** 2).sum(2).mean()

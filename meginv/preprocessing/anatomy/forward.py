@@ -88,7 +88,7 @@ def region_fields(head: Head, to_sensors: np.ndarray, sensors: Sensors) -> Regio
 def _move_back(
     fields: np.ndarray, moved: np.ndarray, true: np.ndarray, centre: np.ndarray, sensors: Sensors
 ) -> None:
-    """Add the change in a sphere's field, which is exact at any depth, for the dipoles that were pulled in."""
+    """Add the change in a sphere's field, which is exact at any depth, for dipoles that were pulled in."""
     if (which := np.linalg.norm(true - moved, axis=1) > 1e-6).any():
         before, after = (sphere_fields(at[which], centre, np.zeros(6), sensors) for at in (moved, true))
         fields[:, which] += (after - before).reshape(len(fields), -1, 3)
