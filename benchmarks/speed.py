@@ -1,8 +1,9 @@
 """The fitter's speed at 100 regions, as ratios to JAX and to a large matrix product in the same run.
 
-    python benchmarks/speed.py [SCAN.h5]
+    python benchmarks/speed.py [SCAN.h5...]
 
-Without a scan file, 300 s of the saturating regime are simulated. Run it on an idle machine.
+The whole command is timed on each scan given. The rest is measured on 300 s of the saturating regime, which
+are simulated here. Run it on an idle machine.
 """
 
 import sys
@@ -26,7 +27,7 @@ from meginv.fitting.plain.start import ringing_start
 from meginv.fitting.plain.units import Standardised, as_recorded, standardise
 from meginv.model.ei_network import EINetwork
 from meginv.storage.fit import read_fit
-from meginv.storage.scan import read_scan, write_scan
+from meginv.storage.scan import write_scan
 
 BATCH_SAMPLES = 32_000, 10**9  # a stage of the plain model's fit, and its last: all the data
 
@@ -80,17 +81,16 @@ def main() -> None:
     baseline = jax_baseline.paper_minibatch_seconds()
     print(f"{cores} cores. Baseline, one minibatch of the paper's recipe in JAX: {baseline:.2f} s")
     with tempfile.TemporaryDirectory() as folder:
-        path, truth = Path(sys.argv[1]) if sys.argv[1:] else Path(folder, "scan.h5"), None
-        if not sys.argv[1:]:
-            simulated, truth = known_scan()
-            write_scan(simulated, path)
-        seconds, peak = run_command("fit", path, "-o", Path(folder, "fits"))
-        print(f"meginv fit: {seconds:.1f} s, or {seconds / baseline:.2f} baseline minibatches; {peak:.2f} GB")
-        if truth is not None:
-            fitted = read_fit(Path(folder, "fits", path.name)).params
-            print("  r with the truth:", *(f"{k} {correlation(fitted[k], truth[k]):.3f}" for k in WEIGHTS))
-        recorded = read_scan(path)
-    scan = standardise(recorded, as_recorded(recorded))
+        simulated, truth = known_scan()
+        write_scan(simulated, own := Path(folder, "saturating.h5"))
+        for path in *map(Path, sys.argv[1:]), own:
+            seconds, peak = run_command("fit", path, "-o", Path(folder, "fits"))
+            print(
+                f"{path.name}: {seconds:.1f} s, or {seconds / baseline:.2f} baseline minibatches; {peak:.2f} GB"
+            )
+        fitted = read_fit(Path(folder, "fits", own.name)).params
+        print("  r with the truth:", *(f"{k} {correlation(fitted[k], truth[k]):.3f}" for k in WEIGHTS))
+    scan = standardise(simulated, as_recorded(simulated))
     seconds = paper_seconds(scan, cores)
     print(f"Minibatch of the paper's recipe: {seconds:.2f} s, {baseline / seconds:.1f} times as fast")
     for size in BATCH_SAMPLES:

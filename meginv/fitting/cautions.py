@@ -10,7 +10,7 @@ from meginv.storage.fit import Fit
 _SAMPLES_PER_REGION = 50  # below this the weights are almost all prior
 _SHORT_SECONDS = 0.3  # per region
 VAR_ORDERS = 2, 5, 10
-# Each limit lies beyond what fits of the model's own kind of data reach; docs/trust.md gives those figures.
+# Each limit lies well beyond what sound fits of simulated data reach.
 _POOR_EXCESS = 0.1
 _UNLIKE_DECIBELS, _UNLIKE_COVARIANCE = 3.0, 0.6
 LARGE_MISFIT, _FAINT_NETWORK = 2.0, 0.05
