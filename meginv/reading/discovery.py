@@ -92,7 +92,11 @@ def _search(given: Path, found: Found) -> tuple[list[Stored], list[Path]]:
         (up / "dataset_description.json").is_file() for up in (given, *given.absolute().parents[:3])
     )
     reasons = {path: _why_passed_over(path, is_dataset) for path in paths}
-    reasons |= dict.fromkeys(unsearched, "such a folder is searched only if it is given itself")
+    for folder in unsearched:
+        is_named = folder.name in _NOT_SEARCHED
+        reasons[folder] = (
+            "such a folder is searched only if it is given itself" if is_named else "it cannot be listed"
+        )
     found.passed_over += [(path, reason) for path, reason in reasons.items() if reason]
     if all(reasons.values()):
         raise InputError(
@@ -104,7 +108,7 @@ def _search(given: Path, found: Found) -> tuple[list[Stored], list[Path]]:
 
 def _why_passed_over(path: Path, is_dataset: bool) -> str | None:
     reason = why_not_a_recording(path)
-    if not is_dataset:
+    if not is_dataset and not bids.dataset_root(path):
         return reason
     if reason == NO_FORMAT and path.suffix in (".json", ".tsv"):
         return "it describes the data set or a recording"

@@ -7,7 +7,8 @@ import pytest
 from lifelike import lifelike_scan
 
 from meginv.fitting.evidence.observed import observe
-from meginv.fitting.full.likelihood.objective import FilterObjective, SpectralObjective
+from meginv.fitting.full.likelihood.filter_objective import FilterObjective
+from meginv.fitting.full.likelihood.objective import SpectralObjective
 from meginv.fitting.full.likelihood.spectral import Prediction
 from meginv.fitting.full.priors.joint import Priors
 from meginv.fitting.full.start import make_start

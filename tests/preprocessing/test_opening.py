@@ -97,6 +97,15 @@ def test_each_file_in_a_folder_is_a_run_or_is_listed_with_the_reason(tmp_path, m
         assert any(name in line and reason in line for line in lines), name
 
 
+def test_a_data_set_below_the_given_folder_keeps_its_empty_room_apart(tmp_path):
+    folder = eeg.bids_folder(tmp_path / "study", "meg")
+    for task in "rest", "noise":
+        (folder / f"sub-01_task-{task}_meg.fif").touch()
+    found = find_runs([tmp_path])
+    assert [run.scan for run in found.runs] == ["task-rest"]
+    assert (folder / "sub-01_task-noise_meg.fif", "it is an empty room") in found.passed_over
+
+
 def test_threads_do_not_mistake_each_others_files(tmp_path):
     whole = eeg.write_edf(tmp_path / "whole.edf")
     (tmp_path / "cut.edf").write_bytes(whole.read_bytes()[:-10_001])

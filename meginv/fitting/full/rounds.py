@@ -15,7 +15,8 @@ from meginv.estimation.snapshot import from_arrays, to_arrays
 from meginv.estimation.threads import Mapper
 from meginv.fitting.evidence.observed import Observed
 from meginv.fitting.full.coordinates import Reference
-from meginv.fitting.full.likelihood.objective import FilterObjective, SpectralObjective
+from meginv.fitting.full.likelihood.filter_objective import FilterObjective
+from meginv.fitting.full.likelihood.objective import SpectralObjective
 from meginv.fitting.full.priors.connections import ConnectionPrior
 from meginv.fitting.full.priors.joint import Posterior, Priors
 from meginv.fitting.full.priors.kronecker import MatrixPrior
