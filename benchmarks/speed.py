@@ -85,9 +85,7 @@ def main() -> None:
         write_scan(simulated, own := Path(folder, "saturating.h5"))
         for path in *map(Path, sys.argv[1:]), own:
             seconds, peak = run_command("fit", path, "-o", Path(folder, "fits"))
-            print(
-                f"{path.name}: {seconds:.1f} s, or {seconds / baseline:.2f} baseline minibatches; {peak:.2f} GB"
-            )
+            print(f"{path.name}: {seconds:.1f} s, or {seconds / baseline:.2f} minibatches; {peak:.2f} GB")
         fitted = read_fit(Path(folder, "fits", own.name)).params
         print("  r with the truth:", *(f"{k} {correlation(fitted[k], truth[k]):.3f}" for k in WEIGHTS))
     scan = standardise(simulated, as_recorded(simulated))

@@ -66,12 +66,8 @@ def region_fields(head: Head, to_sensors: np.ndarray, sensors: Sensors) -> Regio
         centre = transform(to_sensors, head.centre)
         if not sensors.is_eeg:
             true = centroids(Dipoles(cortex.positions[kept], vertices.moments, sources), len(dipoles.labels))
-            _move_back(
-                fields,
-                *(transform(to_sensors, at) - centre for at in (dipoles.positions, true)),
-                centre,
-                sensors,
-            )
+            moved, true = (transform(to_sensors, at) - centre for at in (dipoles.positions, true))
+            _move_back(fields, moved, true, centre, sensors)
         moments, labels = vertices.moments @ to_sensors[:3, :3].T, part_labels(cortex)[kept]
         columns = moment_matrix(sources, moments, labels, len(dipoles.labels), len(head.regions) * N_PARTS)
         parts = (fields.reshape(len(fields), -1) @ columns).reshape(len(fields), -1, N_PARTS)
