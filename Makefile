@@ -9,7 +9,7 @@ demo: .venv/.installed
 	$(BIN)/meginv demo -o demo-output
 
 test: .venv/.installed-test
-	$(BIN)/pytest -q
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadfile
 
 lint: .venv/.installed-lint
 	$(BIN)/ruff check .

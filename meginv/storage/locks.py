@@ -63,7 +63,7 @@ def _has_locks(folder: Path) -> bool:
         return True
     import fcntl
 
-    with (folder / "probe").open("a+") as file:
+    with (folder / "probe.lock").open("a+") as file:
         try:
             fcntl.flock(file.fileno(), fcntl.LOCK_SH | fcntl.LOCK_NB)
         except OSError as error:
