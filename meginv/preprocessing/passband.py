@@ -5,6 +5,7 @@ import numpy as np
 from meginv.preprocessing.cleaning import Recipe
 from meginv.preprocessing.filters import TONE_WINDOW, harmonics, tone_bands
 from meginv.preprocessing.signals import Signals
+from meginv.preprocessing.spans import joined
 from meginv.reading.recording import Recording
 
 
@@ -27,10 +28,5 @@ def notches(recording: Recording, recipe: Recipe, signals: Signals, tones: np.nd
     bands = recording.notches + tone_bands(typical, signals.sfreq, tones, TONE_WINDOW)
     if recipe.line:
         bands += tone_bands(typical, signals.sfreq, harmonics(recipe.line, signals.sfreq))
-    joined: list[list[float]] = []
-    for low, high in np.clip(sorted(bands), 0, signals.sfreq / 2):
-        if joined and low <= joined[-1][1]:
-            joined[-1][1] = max(joined[-1][1], high)
-        elif low < high:
-            joined.append([low, high])
-    return np.array(joined, float).reshape(-1, 2)
+    inside = np.clip(bands, 0, signals.sfreq / 2).tolist()
+    return np.array(joined((low, high) for low, high in inside if low < high), float).reshape(-1, 2)

@@ -33,7 +33,7 @@ def with_empty_room(run: Run, settings: Settings) -> Run:
     """Add the room that the user or the BIDS data set names."""
     room = settings.empty_room
     if room is None and run.layout == "bids" and settings.modality != "eeg":
-        named = [bids.recording_in(entry) for entry in named_empty_rooms(run.files["data"].path)]
+        named = named_empty_rooms(run.files["data"].path)
         candidates = named or filter(None, [bids.room_nearest_in_date(run.files["data"].path)])
         rooms = [bids.recording_in(entry) for entry in candidates]
         room = next((path for path in rooms if path.exists()), None)

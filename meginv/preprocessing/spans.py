@@ -1,8 +1,11 @@
 """Stretches of samples, as rows of [start, stop)."""
 
 from collections.abc import Iterable
+from typing import TypeVar
 
 import numpy as np
+
+Edge = TypeVar("Edge", int, float)
 
 
 def without(segments: np.ndarray, spans: Iterable[tuple[int, int]], shortest: int = 1) -> np.ndarray:
@@ -24,9 +27,9 @@ def runs_of(flags: np.ndarray) -> np.ndarray:
     return np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2)
 
 
-def joined(spans: Iterable[tuple[int, int]]) -> list[tuple[int, int]]:
-    """In order, with those that touch made one."""
-    result: list[tuple[int, int]] = []
+def joined(spans: Iterable[tuple[Edge, Edge]]) -> list[tuple[Edge, Edge]]:
+    """In order, with those that touch made one. They may be bands of frequency too."""
+    result: list[tuple[Edge, Edge]] = []
     for start, stop in sorted(spans):
         if result and start <= result[-1][1]:
             result[-1] = result[-1][0], max(stop, result[-1][1])

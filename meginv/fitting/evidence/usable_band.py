@@ -5,6 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.ndimage import median_filter
 
+from meginv.preprocessing.spans import joined
+
 LOWEST = 2.0  # below this a piece holds too few cycles, and drifts and blinks dominate
 _HIGHEST = 0.98  # times half the sampling rate
 ABOVE_HIGH_PASS = 1.3
@@ -60,9 +62,8 @@ def find_usable_band(
 
     gaps = _peaks_and_dips(frequencies, decibels, n_pieces) + ([] if notches is None else notches.tolist())
     widened = np.reshape(gaps, (-1, 2)) + max(MARGIN, step) * np.array([-1, 1])
-    return UsableBand(
-        float(low), float(high), _merged(widened[(widened[:, 1] > low) & (widened[:, 0] < high)])
-    )
+    inside = joined((first, last) for first, last in widened.tolist() if last > low and first < high)
+    return UsableBand(float(low), float(high), np.reshape(inside, (-1, 2)))
 
 
 def _edge(frequencies: np.ndarray, level: np.ndarray, outward: int) -> float:
@@ -103,13 +104,3 @@ def _peaks_and_dips(frequencies: np.ndarray, decibels: np.ndarray, n_pieces: int
         for index, centre, depth in zip(after, frequencies[found], common[found], strict=True)
         if centre > _AROUND
     ]
-
-
-def _merged(gaps: np.ndarray) -> np.ndarray:
-    merged: list[list[float]] = []
-    for low, high in sorted(gaps.tolist()):
-        if merged and low <= merged[-1][1]:
-            merged[-1][1] = max(merged[-1][1], high)
-        else:
-            merged.append([low, high])
-    return np.reshape(merged, (-1, 2))
