@@ -6,7 +6,7 @@ The names below, and those of `meginv.general`, are the public interface. Other 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 if TYPE_CHECKING:
     from meginv.analysis.results.export import export_fit

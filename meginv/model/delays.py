@@ -26,8 +26,9 @@ class DelayedNetwork:
         n, W = params["W"].shape[1], params["W"]
         taps = W[None] if lags is None else (W * lag_shares(lags)).astype(W.dtype)
         self._now = EINetwork(params | {"W": taps[0]})
-        self._later = np.ascontiguousarray(taps[1:].mT.reshape(-1, 2 * n))
-        self._past = np.zeros((n_runs, len(self._later)), W.dtype)
+        # Most of a step's work, and a small part of its result, so single precision will do.
+        self._later = np.ascontiguousarray(taps[1:].mT.reshape(-1, 2 * n), np.float32)
+        self._past = np.zeros((n_runs, len(self._later)), np.float32)
 
     def rescale(self, factor: float) -> None:
         self._past *= factor

@@ -25,7 +25,7 @@ from meginv.fitting.full.start import FAINT_BEND, Start
 from meginv.fitting.full.steps import Memory, Point, descend
 
 MAX_ROUNDS = 40
-_LINEAR_STEPS, _FILTER_STEPS = 20, 8
+_LINEAR_STEPS, _FILTER_STEPS = (3, 20), (1, 8)  # the fewest and the most in a round
 # In the second round the weights have one common pattern, and from the third their own prior. On recordings,
 # which no model describes exactly, the priors would creep on for ever, so their learning ends.
 _COMMON_ROUND, _FEWEST_LINEAR_ROUNDS, _LEARNING_ROUNDS, _MOST_LINEAR_ROUNDS = 1, 8, 10, 14
@@ -98,9 +98,9 @@ def _round(state: State, linear: SpectralObjective, seed: int) -> None:
 
     chance = np.sqrt(_n_values(objective) * priors.connections.misfit)
     settled = (_LINEAR_SETTLED if state.linear else _FILTER_SETTLED) * chance
-    n_steps = _LINEAR_STEPS if state.linear else _FILTER_STEPS
+    steps = _LINEAR_STEPS if state.linear else _FILTER_STEPS
     enough = settled / (200 if state.linear else 50)  # of one step; the filter's cost more
-    point, fall, promised = descend(objective, n_samples, posterior, point, state.memory, n_steps, enough)
+    point, fall, promised = descend(objective, n_samples, posterior, point, state.memory, steps, enough)
     state.vector, state.variances = point.vector, np.diag(posterior.covariance)[layout.slices["regions"]]
     state.losses.append(point.loss / n_samples)
     if n_done <= _COMMON_ROUND:

@@ -33,12 +33,12 @@ def descend(
     posterior: Posterior,
     point: Point,
     memory: Memory,
-    n_steps: int,
+    n_steps: tuple[int, int],
     enough: float,
 ) -> tuple[Point, float, float]:
     """Returns where it ended, how far the loss with its priors fell, and what a further step promised.
 
-    It ends early once a step gains less than `enough`.
+    It takes between the two `n_steps`, and ends once steps gain less than `enough`.
     """
 
     def total(point: Point) -> float:
@@ -54,7 +54,7 @@ def descend(
 
     changes, promised = list(map(with_priors, memory.steps, memory.changes)), 0.0
     falls: list[float] = []
-    while len(falls) < n_steps and (len(falls) < 3 or max(falls[-2:]) > enough):
+    while len(falls) < n_steps[1] and (len(falls) < n_steps[0] or max(falls[-2:]) > enough):
         gradient = point.gradient + posterior.prior_times(point.vector - posterior.centre)
         step = lbfgs_direction(gradient, memory.steps, changes, posterior.solve)
         promised = -float(gradient @ step) / 2
@@ -71,6 +71,7 @@ def descend(
                 break
             memory.steps, memory.changes, changes = [], [], []
             falls.append(0.0)
+            n_steps = max(n_steps[0], len(falls) + 1), n_steps[1]  # it has yet to try without its memory
             continue
         step, fall, after = found
         memory.steps = [*memory.steps, step.astype(np.float32)][-_MEMORY:]

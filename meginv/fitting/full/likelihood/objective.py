@@ -12,7 +12,7 @@ from meginv.estimation.riccati import FilterDiverged
 from meginv.estimation.threads import Mapper
 from meginv.fitting.evidence.observed import Observed
 from meginv.fitting.full.coordinates import Coordinates, Model, Reference
-from meginv.fitting.full.likelihood.information import band_information, exact_names
+from meginv.fitting.full.likelihood.information import exact_information, exact_names, matrix_information
 from meginv.fitting.full.likelihood.response import LinearNetwork
 from meginv.fitting.full.likelihood.spectral import Prediction
 from meginv.model.aligned import keep_freed_memory
@@ -96,26 +96,22 @@ class SpectralObjective:
         ]
 
     def information(self, vector: np.ndarray, n_exact: int) -> Arrays:
-        """The terms of `band_information`, with "exact" for the first `n_exact` coordinates."""
-        (values, model, network), slices = self.model(vector), self.coordinates.layout.slices
+        """The terms of `matrix_information`, and "exact" for the first `n_exact` coordinates."""
+        (values, model, network), coordinates = self.model(vector), self.coordinates
+        slices = coordinates.layout.slices
 
-        def run(task: tuple[int, slice]) -> Arrays:
-            k, bands = task[0], self.observed[task[0]].bands[task[1]]
+        def run(task: tuple[int, slice]) -> tuple[Arrays, np.ndarray]:
+            k, rows = task
+            bands, spectra = self.observed[k].bands[rows], self.observed[k].spectra[rows]
+            counts = self.n_samples[k] * bands.shares
             prediction = Prediction(network, model.Q, model.sensors[k], bands.angles)
-            return band_information(
-                self.coordinates,
-                values,
-                network,
-                k,
-                prediction,
-                self.observed[k].spectra[task[1]],
-                self.n_samples[k] * bands.shares,
-            )
+            terms = matrix_information(coordinates, values, k, prediction, spectra, counts)
+            return terms, exact_information(coordinates, values, network, k, prediction, counts)
 
         tasks, total, exact = self._band_tasks(), Arrays(), np.zeros((n_exact, n_exact))
-        for (k, _), terms in zip(tasks, self.mapper(run, tasks), strict=True):
+        for (k, _), (terms, part) in zip(tasks, self.mapper(run, tasks), strict=True):
             indices = np.r_[tuple(slices[name] for name in exact_names(k))]
-            exact[np.ix_(indices, indices)] += terms.pop("exact")
+            exact[np.ix_(indices, indices)] += part
             accumulate(total, terms)
         exact[slices["bend"], slices["bend"]] = self._bend_information(vector, total["inputs"])
         return total | {"exact": exact}

@@ -87,7 +87,7 @@ class Response:
     def pull_back(self, minus_M: np.ndarray, u: np.ndarray) -> Arrays:
         """The loss changes by 2 Re sum(minus_M * -dM) + 2 Re sum(u * du)."""
         n = minus_M.shape[1]
-        u = u + np.einsum("fij,fij->fi", minus_M, self.Wr)
+        u = u + (minus_M[..., None, :] @ self.Wr[..., None])[..., 0, 0]
         halves = [
             2 * (self.phases.T @ part.reshape(-1, n * n)).real
             for part in (minus_M, minus_M * self.u[..., None])
