@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from meginv.estimation.parametrisation import System
+from meginv.fitting.baselines import source_baselines
 from meginv.fitting.cautions import failed_checks, far_too_short
 from meginv.fitting.settings import FitSettings
 from meginv.fitting.visibility import visibility
@@ -17,7 +18,7 @@ from meginv.provenance import software_versions
 from meginv.storage.fit import Fit
 from meginv.storage.scan import Scan
 
-_ROWS_AT_ONCE = 8192
+_N_VISITED = 128
 
 
 @dataclass(kw_only=True)
@@ -26,6 +27,7 @@ class Result:
 
     system: System
     slope: np.ndarray
+    states: np.ndarray  # a sample of the filtered ones, as rows
     losses: list[float]
     converged: bool
     n_samples: float  # that were used, for fitting or for judging the fit
@@ -35,6 +37,7 @@ class Result:
     per_scan: list[Arrays] = field(default_factory=list)
     uncertainty: Arrays = field(default_factory=dict)
     well_determined: Arrays = field(default_factory=dict)
+    prior: Arrays = field(default_factory=dict)
 
 
 def halves(stacked: np.ndarray) -> Arrays:
@@ -45,6 +48,8 @@ def assemble(scans: Sequence[Scan], result: Result, settings: FitSettings) -> Fi
     scan, system = scans[0], result.system
     frequency, damping = np.multiply(angle_and_rate(system.params, result.slope), scan.sfreq / (2 * np.pi))
     enough = not far_too_short(result.n_samples, len(scan.regions))
+    covariance, autoregression = source_baselines(scan)
+    picks = np.unique(np.linspace(0, len(result.states) - 1, _N_VISITED).astype(int))
     fit = Fit(
         subject=scan.subject,
         scan="+".join(part.scan for part in scans),
@@ -60,11 +65,15 @@ def assemble(scans: Sequence[Scan], result: Result, settings: FitSettings) -> Fi
         delays=result.delays,
         per_scan=result.per_scan,
         segment_lengths=np.diff(scan.segments).ravel(),
-        source_covariance=_source_covariance(scan),
+        source_covariance=covariance,
+        source_autoregression=autoregression,
+        visited=result.states[picks].astype(np.float32),
         positions=scan.positions,
         uncertainty=result.uncertainty,
         visibility=dict.fromkeys(("Wp", "Wr"), visibility([part.H for part in scans])),
         well_determined={name: marks & enough for name, marks in result.well_determined.items()},
+        prior=result.prior,
+        group={} if settings.prior is None else settings.prior.for_a_fit(),
         diagnostics=result.diagnostics,
         joint={
             f"{name}{k}": value[k]
@@ -79,17 +88,8 @@ def assemble(scans: Sequence[Scan], result: Result, settings: FitSettings) -> Fi
             "data": [part.fingerprint() for part in scans],
             "scans": [part.scan for part in scans],
             "scan": scan.provenance,
+            "helped_by": settings.data_behind(),
         },
     )
     fit.quality["warnings"] = list(failed_checks(fit).values())
     return fit
-
-
-def _source_covariance(scan: Scan) -> np.ndarray:
-    total, to_sources = np.zeros((len(scan.H),) * 2), np.linalg.pinv(scan.H)
-    for first, last in scan.segments:
-        mean = scan.y[first:last].mean(0, dtype=float)
-        for start in range(first, last, _ROWS_AT_ONCE):
-            rows = scan.y[start : min(start + _ROWS_AT_ONCE, last)] - mean
-            total += rows.T @ rows
-    return to_sources @ total @ to_sources.T / np.diff(scan.segments).sum()

@@ -91,6 +91,11 @@ def _of_the_search(fit: Fit) -> dict[str, str]:
             f"The model predicts held-out data worse than repeating the last sample "
             f"(R² {model:.4f} against {persistence:.4f}). Do not interpret its parameters."
         )
+    if fit.quality.get("plain_model_untried") is True:
+        failed["takes saturating data for nearly linear"] = (
+            "The data show saturation, which a fit against a group cannot follow. Fit this scan without "
+            "--pool or --prior too, and see which predicts held-out data better."
+        )
     if not fit.converged:
         reason = fit.quality.get("stop_reason") or "its parameters might still have changed"
         failed["did not converge"] = f"The fit has not converged: {reason}."

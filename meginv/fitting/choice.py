@@ -41,15 +41,17 @@ def fit_best(scans: Sequence[Scan], settings: FitSettings, monitor: Monitor, map
             return []  # the full model may still suit the data
 
     plain_first = bend > np.clip(_BENDS * len(scans[0].regions) / 100, _MAY_BEND, _BENDS)
-    results = try_plain(0) if plain_first else []
+    may_be_plain = settings.prior is None  # a group's prior is on the full model's coordinates
+    results = try_plain(0) if plain_first and may_be_plain else []
     if not results or _excess(results[0]) > _DECISIVE:
         results.append(fit_full(scans, observed, settings, _Stage(monitor, saved, 1), mapper))
         failed = runs_unlike_the_data(results[-1].quality) or _excess(results[-1]) > -_DECISIVE
-        if failed and bend > _MAY_BEND and not plain_first:
+        if failed and bend > _MAY_BEND and not plain_first and may_be_plain:
             results += try_plain(2)
     best = min(results, key=_excess)
     best.quality |= {
         "nonlinear_gain": bend,
+        "plain_model_untried": bool(plain_first and not may_be_plain),
         "seconds_dropped": sum(seen.n_dropped for seen in observed) / scans[0].sfreq,
     }
     return best

@@ -13,11 +13,15 @@ def scale_states(system: System, factors: np.ndarray | float) -> System:
     return System(scaled, system.Q * np.outer(a, a), [H / a[0] for H in system.H], system.R)
 
 
+def state_signs(system: System) -> np.ndarray:
+    """The factor by which `settle_signs` multiplies each state."""
+    params, n = system.params, system.params["W"].shape[1]
+    return np.r_[np.ones(n), np.where(params["J"][:n] * params["s"][n:] < 0, -1.0, 1.0)]
+
+
 def settle_signs(system: System) -> System:
     """The same model with s and Jp not negative."""
-    params, n = system.params, system.params["W"].shape[1]
-    flipped = params["J"][:n] * params["s"][n:] < 0
-    system = scale_states(system, np.r_[np.ones(n), np.where(flipped, -1.0, 1.0)])
+    system, n = scale_states(system, state_signs(system)), system.params["W"].shape[1]
     params = system.params
     sign = np.where(params["s"] < 0, -1.0, 1.0)  # tanh is odd, so its sign can move to the weights
     params |= {

@@ -8,6 +8,7 @@ import numpy as np
 
 from meginv.errors import InputError
 from meginv.storage.fit import Fit
+from meginv.storage.prior import GroupPrior
 
 RECIPES = ("fast", "paper")
 _OPEN_EDGE = 1e9  # stands for infinity, which JSON lacks
@@ -24,6 +25,7 @@ class FitSettings:
     fixed: tuple[str, ...] = ()  # Q and R keep the scan's values; parameters keep those of `start`
     start: Fit | None = None
     band: tuple[float, float] | None = None  # Hz, in place of the band that is found
+    prior: GroupPrior | None = None  # in place of the one that is learned from the scan alone
 
     def __post_init__(self) -> None:
         if self.recipe not in RECIPES:
@@ -41,11 +43,27 @@ class FitSettings:
             raise InputError("The mask holds values other than 0 and 1. Give 1 where a connection may exist.")
         if self.distance_prior and self.recipe == "paper":
             raise InputError("The paper's recipe has no prior. Leave out the recipe or the distance prior.")
+        if self.prior is not None:
+            self.require_poolable()
         if self.band is not None:
             if np.shape(self.band) != (2,) or not 0 <= self.band[0] < self.band[1]:
                 raise InputError(f"The band is {self.band}. Give a low edge in Hz, and then a higher one.")
             if self.recipe == "paper":
                 raise InputError("The paper's recipe uses all frequencies. Leave out the recipe or the band.")
+
+    def require_poolable(self) -> None:
+        if self.recipe == "paper":
+            raise InputError("The paper's recipe has no prior, so it cannot use a group's. Leave out one.")
+        if self.start is not None:
+            raise InputError(
+                "A group's prior and an earlier fit would both set where the fit begins. Leave out one."
+            )
+
+    def data_behind(self) -> list[str]:
+        """The fingerprints of the scans that made the start or the prior, however indirectly."""
+        records = [given.provenance for given in (self.start, self.prior) if given is not None]
+        lists = [record.get(key) for record in records for key in ("data", "helped_by")]
+        return sorted({str(item) for found in lists if isinstance(found, list) for item in found})
 
     def record(self) -> dict[str, Any]:
         """As JSON, with hashes in place of arrays. Equal records give equal fits of the same scan."""
@@ -59,6 +77,7 @@ class FitSettings:
             "fixed": sorted(set(self.fixed)),
             "start": None if start is None else _hash(*start.params.values(), start.Q, start.R, start.H),
             "band": None if self.band is None else [min(float(edge), _OPEN_EDGE) for edge in self.band],
+            "prior": None if self.prior is None else self.prior.digest(),
         }
 
 

@@ -9,14 +9,17 @@ from meginv.fitting.settings import FitSettings
 from meginv.model.ei_network import stack_populations
 from meginv.model.interface import Arrays
 from meginv.storage.fit import Fit, parameter_shapes
+from meginv.storage.prior import GroupPrior
 from meginv.storage.scan import Scan
 
 
 def check_compatible(scans: Sequence[Scan], settings: FitSettings) -> None:
     first, n = scans[0], len(scans[0].regions)
-    others: list[tuple[str, Scan | Fit]] = [(f"scan {other.scan!r}", other) for other in scans[1:]]
+    others: list[tuple[str, Scan | Fit | GroupPrior]] = [(f"scan {other.scan!r}", other) for other in scans[1:]]
     if settings.start is not None:
         others.append(("the fit to start from", settings.start))
+    if settings.prior is not None:
+        others.append(("the group's prior", settings.prior))
     for name, other in others:
         if other.regions != first.regions:
             raise InputError(

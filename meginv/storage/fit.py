@@ -12,9 +12,9 @@ from meginv.storage.checks import checked_array
 from meginv.storage.per_scan import checked_per_scan
 
 _RECORDS = ("settings", "quality", "provenance")
-_OPTIONAL_ARRAYS = ("segment_lengths", "source_covariance", "positions", "delays")
+_OPTIONAL_ARRAYS = ("segment_lengths", "source_covariance", "source_autoregression", "visited", "positions", "delays")
 _MOST_DELAY = 1.0  # seconds; no tract is nearly so slow, and a simulation would have to remember it all
-_GROUPS = ("rhythm", "uncertainty", "visibility", "well_determined", "diagnostics", "joint")
+_GROUPS = ("rhythm", "uncertainty", "visibility", "well_determined", "prior", "group", "diagnostics", "joint")
 
 
 def parameter_shapes(n_regions: int) -> dict[str, tuple[int, ...]]:
@@ -39,6 +39,8 @@ class Fit:
     loss: np.ndarray
     segment_lengths: np.ndarray | None = None
     source_covariance: np.ndarray | None = None
+    source_autoregression: np.ndarray | None = None
+    visited: np.ndarray | None = None
     positions: np.ndarray | None = None
     rhythm: dict[str, np.ndarray] = field(default_factory=dict)
     delays: np.ndarray | None = None
@@ -46,6 +48,8 @@ class Fit:
     uncertainty: dict[str, np.ndarray] = field(default_factory=dict)
     visibility: dict[str, np.ndarray] = field(default_factory=dict)
     well_determined: dict[str, np.ndarray] = field(default_factory=dict)
+    prior: dict[str, np.ndarray] = field(default_factory=dict)
+    group: dict[str, np.ndarray] = field(default_factory=dict)
     diagnostics: dict[str, np.ndarray] = field(default_factory=dict)
     joint: dict[str, np.ndarray] = field(default_factory=dict)
     settings: dict[str, Any] = field(default_factory=dict)
@@ -68,6 +72,8 @@ class Fit:
                 checked_array(f"{group}/{name}", value, (None,) * np.ndim(value))
         for name in {"frequency", "damping"} & set(self.rhythm):
             checked_array(f"rhythm/{name}", self.rhythm[name], (n_regions,))
+        if self.visited is not None:
+            self.visited = checked_array("visited", self.visited, (None, 2 * n_regions), np.float32)
         if self.delays is not None:
             self.delays = checked_array("delays", self.delays, (n_regions, n_regions))
             if self.delays.min() < 0 or self.delays.max() > _MOST_DELAY * max(self.sfreq, 100):

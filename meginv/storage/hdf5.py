@@ -1,4 +1,4 @@
-"""What scan and fit files share: the format tag, text, JSON and error messages."""
+"""What meginv's HDF5 files share: the format tag, text, JSON and error messages."""
 
 import io
 import json
@@ -14,13 +14,14 @@ from meginv.errors import InputError
 from meginv.storage.atomic import write_whole
 from meginv.storage.limits import MAX_MATRIX_VALUES, MAX_SAMPLE_VALUES, check_datasets
 
-_NEWEST_VERSION = {"scan": 1, "fit": 2}
+_NEWEST_VERSION = {"scan": 1, "fit": 2, "prior": 1, "contribution": 1}
 _MADE_BY = {"scan": "meginv preprocess", "fit": "meginv fit"}
+_MADE_BY |= dict.fromkeys(("prior", "contribution"), "meginv fit --pool")
 
 
 @contextmanager
 def creating(path: Path, kind: str, version: int = 1) -> Iterator[h5py.File]:
-    """Yield a new scan or fit file, which reaches `path` only once it is complete."""
+    """Yield a new file, which reaches `path` only once it is complete."""
     # Built in memory: HDF5 itself copes badly with a disk that fills up under it.
     buffer = io.BytesIO()
     with h5py.File(buffer, "w") as file:
@@ -31,7 +32,7 @@ def creating(path: Path, kind: str, version: int = 1) -> Iterator[h5py.File]:
 
 @contextmanager
 def opening(path: Path, kind: str) -> Iterator[h5py.File]:
-    """Yield a scan or fit file for reading; whatever is wrong with it becomes an InputError."""
+    """Yield a file for reading; whatever is wrong with it becomes an InputError."""
     remedy = f"Make the {kind} file again with `{_MADE_BY[kind]}`."
     if path.is_dir():
         raise InputError(f"{path}: this folder holds no .h5 file. Give the output of `{_MADE_BY[kind]}`.")

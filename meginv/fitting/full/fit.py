@@ -14,7 +14,7 @@ from meginv.fitting.convention import scale_states
 from meginv.fitting.evidence.observed import Observed
 from meginv.fitting.evidence.record import scan_fields
 from meginv.fitting.free_run import run_free
-from meginv.fitting.full.coordinates import Coordinates, Model
+from meginv.fitting.full.coordinates import Coordinates, Model, rhythms
 from meginv.fitting.full.likelihood.objective import SpectralObjective
 from meginv.fitting.full.quality import judge
 from meginv.fitting.full.rounds import SETTLED, State, fit_in_rounds
@@ -38,8 +38,7 @@ def fit_full(
 ) -> Result:
     """Raises `FilterDiverged`."""
     start, sfreq = make_start(scans, observed, settings), scans[0].sfreq
-    units_known = settings.start is None
-    state = fit_in_rounds(start, observed, units_known, settings.seed, settings.iterations, monitor, mapper)
+    state = fit_in_rounds(start, observed, settings.seed, settings.iterations, monitor, mapper)
     coordinates = start.coordinates
     values, model, network = SpectralObjective(coordinates, observed, state.reference).model(state.vector)
     unit = start.user_unit or float(np.exp(np.log(model.params["s"][: coordinates.n]).mean()))
@@ -70,6 +69,7 @@ def fit_full(
     return Result(
         system=system,
         slope=model.slope / unit,
+        states=state.reference.states * unit,
         losses=state.losses,
         converged=state.stop_reason == SETTLED,
         n_samples=sum(seen.n_samples for seen in observed),
@@ -91,7 +91,17 @@ def fit_full(
         per_scan=per_scan,
         uncertainty=uncertainty,
         well_determined=well_determined,
+        prior=_prior_means(coordinates, state, unit / model.slope[: coordinates.n], sfreq),
     )
+
+
+def _prior_means(coordinates: Coordinates, state: State, to_weights: np.ndarray, sfreq: float) -> Arrays:
+    """What the fit would hold without its data, but for the overall size of each field."""
+    centre = coordinates.layout.split(state.priors.centre)["regions"]
+    level = (coordinates.layout.split(state.vector)["regions"] - centre).mean(1, keepdims=True)
+    frequency, damping = np.multiply(rhythms(centre + level), sfreq / (2 * np.pi))
+    weights = np.vstack(list(state.priors.connections.without_data()[0])) * to_weights
+    return halves(weights) | {"frequency": frequency, "damping": damping}
 
 
 def _trust(

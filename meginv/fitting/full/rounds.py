@@ -18,6 +18,7 @@ from meginv.fitting.full.coordinates import Reference
 from meginv.fitting.full.likelihood.filter_objective import FilterObjective
 from meginv.fitting.full.likelihood.objective import SpectralObjective
 from meginv.fitting.full.priors.connections import ConnectionPrior
+from meginv.fitting.full.priors.group import GroupConnections
 from meginv.fitting.full.priors.joint import Posterior, Priors
 from meginv.fitting.full.priors.kronecker import MatrixPrior
 from meginv.fitting.full.priors.regions import RegionPrior
@@ -50,13 +51,12 @@ class State:
     stop_reason: str | None = None
 
 
-_CLASSES = State, Priors, RegionPrior, ConnectionPrior, MatrixPrior, Reference, Memory
+_CLASSES = State, Priors, RegionPrior, ConnectionPrior, GroupConnections, MatrixPrior, Reference, Memory
 
 
 def fit_in_rounds(
     start: Start,
     observed: Sequence[Observed],
-    units_known: bool,
     seed: int,
     max_rounds: int | None,
     monitor: Monitor,
@@ -67,7 +67,7 @@ def fit_in_rounds(
     if saved is None:
         state = State(
             coordinates.layout.join(coordinates.start),
-            Priors.first(coordinates, units_known),
+            Priors.first(coordinates, start.units_known, start.group),
             start.reference,
         )
     else:

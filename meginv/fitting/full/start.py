@@ -41,6 +41,8 @@ class Start:
     coordinates: Coordinates
     reference: Reference
     user_unit: float | None  # of the states, if held values tie the result to the user's own scale
+    units_known: bool  # the first scan's H defines the scale of the states
+    group: Arrays  # the `distribution` of a group's prior, or nothing
 
 
 def make_start(scans: Sequence[Scan], observed: Sequence[Observed], settings: FitSettings) -> Start:
@@ -60,6 +62,9 @@ def make_start(scans: Sequence[Scan], observed: Sequence[Observed], settings: Fi
         "coupling": np.zeros(2),
         "bend": np.r_[0, 0, _FIRST_LEAKS],
     }
+    group = {} if settings.prior is None else settings.prior.distribution
+    if group:  # only its pattern, since the data show the common level well
+        start["regions"] += group["local"] - group["local"].mean(1, keepdims=True)
     matrices = {"weights": np.zeros((2 * n, n))}
     given = {"W": np.zeros((2 * n, n)), "s": np.full(2 * n, FAINT_BEND), "Q": np.eye(2 * n)}
     given |= {name: np.zeros(2 * n) for name in ("J", "decay", "c")}
@@ -100,7 +105,8 @@ def make_start(scans: Sequence[Scan], observed: Sequence[Observed], settings: Fi
     coordinates = Coordinates(
         start | matrices, anatomy, observed[0].rate, leadfields, sensors, given, held, pattern, balance
     )
-    return Start(coordinates, Reference(states, np.zeros(2 * n)), unit if fixed - {"R"} else None)
+    reference = Reference(states, np.zeros(2 * n))
+    return Start(coordinates, reference, unit if fixed - {"R"} else None, earlier is None, group)
 
 
 def _take_over(earlier: System, slope: np.ndarray, start: Arrays, matrices: Arrays) -> np.ndarray:

@@ -49,18 +49,27 @@ def trust_in(
 
     well_determined &= prior.misfit <= LARGE_MISFIT
 
-    angle, rate = rhythms(regions)
-    inputs = np.sqrt(after + (_SHARE_OF_WEIGHT * weights) ** 2).sum(2).mean()
-    log_angle, log_excess = variances.reshape(3, n)[:2] * prior.misfit
-    # A rhythm that is held at the least damping may be sharper still.
-    floor = LEAST_DAMPING * angle
-    of_rate = (rate - floor) ** 2 * log_excess + floor**2 * (log_angle + (floor / rate) ** 4 / 4)
     return Trust(
         _SPARSE_WIDTH * np.sqrt(after).reshape(2 * n, n),
         well_determined.reshape(2 * n, n),
-        np.sqrt(angle**2 * log_angle + (_SHIFT_OF_ANGLE * inputs) ** 2 + (_FLANKS * rate) ** 2),
-        np.sqrt(of_rate + (_SHIFT_OF_RATE * inputs) ** 2 + (_FLANKS * rate) ** 2),
+        *rhythm_deviations(regions, variances * prior.misfit, weights, after),
         share_from_data((weights - mean)[0] * free[0], np.array([before[0], after[0]]), projector)
         if free[0].any()
         else None,
+    )
+
+
+def rhythm_deviations(
+    regions: np.ndarray, variances: np.ndarray, weights: np.ndarray, weight_variances: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Of the angles and rates, from the variances of the coordinates `regions` and of the weights."""
+    angle, rate = rhythms(regions)
+    inputs = np.sqrt(weight_variances + (_SHARE_OF_WEIGHT * weights) ** 2).sum(2).mean()
+    log_angle, log_excess = variances.reshape(3, -1)[:2]
+    # A rhythm that is held at the least damping may be sharper still.
+    floor = LEAST_DAMPING * angle
+    of_rate = (rate - floor) ** 2 * log_excess + floor**2 * (log_angle + (floor / rate) ** 4 / 4)
+    return (
+        np.sqrt(angle**2 * log_angle + (_SHIFT_OF_ANGLE * inputs) ** 2 + (_FLANKS * rate) ** 2),
+        np.sqrt(of_rate + (_SHIFT_OF_RATE * inputs) ** 2 + (_FLANKS * rate) ** 2),
     )

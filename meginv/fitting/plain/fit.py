@@ -14,7 +14,7 @@ from meginv.estimation.parametrisation import System
 from meginv.estimation.riccati import symmetric
 from meginv.estimation.threads import Mapper
 from meginv.fitting.assembly import Result, halves
-from meginv.fitting.convention import conventional_factors, scale_states, settle_signs
+from meginv.fitting.convention import conventional_factors, scale_states, settle_signs, state_signs
 from meginv.fitting.evidence.observed import Observed
 from meginv.fitting.evidence.record import scan_fields
 from meginv.fitting.plain.cleaned import clean
@@ -106,8 +106,9 @@ def _result(
     H = [part.colouring @ H for part, H in zip(units, system.H, strict=True)]
     R = [symmetric(part.colouring @ R @ part.colouring.T) for part, R in zip(units, system.R, strict=True)]
     system = System(system.params, system.Q, H, R)
+    states = estimate.states
     if start.user_unit is None:
-        system = settle_signs(system)
+        states, system = states * state_signs(system), settle_signs(system)
         factors = conventional_factors(system)
     else:
         factors = np.full(len(slope), start.user_unit)
@@ -118,6 +119,7 @@ def _result(
     result = Result(
         system=scale_states(system, factors),
         slope=slope / factors,
+        states=states * factors,
         losses=history.loss,
         converged=estimate.converged,
         n_samples=count_samples(

@@ -12,6 +12,7 @@ the `misfit`, and the evidence counts that many times less, as in a quasi-likeli
 """
 
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 from scipy.special import expit, logit
@@ -19,12 +20,10 @@ from scipy.special import expit, logit
 from meginv.fitting.full.priors.anatomy import Anatomy
 from meginv.fitting.full.priors.kronecker import KroneckerSystem
 
-_LOG_SPREAD = 0.9  # of existing weights; tract strengths span about two orders of magnitude
-_NODES = np.linspace(-2, 2.5, 7)  # the log-normal is a mixture of bumps at these standard deviations
-_BUMP_WIDTH = 0.35
-_SIZES = np.exp(_LOG_SPREAD * _NODES).astype(np.float32)[:, None, None]
-_SHARES = (np.exp(-(_NODES**2) / 2) / np.exp(-(_NODES**2) / 2).sum()).astype(np.float32)
-_MEAN_SIZE = float(_SHARES @ _SIZES.ravel())
+LOG_SPREAD = 0.9  # of existing weights; tract strengths span about two orders of magnitude
+NODES = np.linspace(-2, 2.5, 7)  # the log-normal is a mixture of bumps at these standard deviations
+BUMP_WIDTH = 0.35  # as a share of the bump's size
+SHARES = (np.exp(-(NODES**2) / 2) / np.exp(-(NODES**2) / 2).sum()).astype(np.float32)
 _FIRST_DENSITY, _DENSITY_WEIGHT = 0.3, 20.0  # the data seldom tell a few strong weights from many weak ones
 _FIRST_INPUT = 0.7  # a region's summed weights, as a share of its loop's rate of decay
 _MOST_INPUT = 2.0  # the same as a share of its angle; beyond this a region has no rhythm of its own
@@ -44,6 +43,16 @@ def first_chances(anatomy: Anatomy, free: np.ndarray) -> np.ndarray:
     return chances / max(chances.sum(1).mean(), 1e-9)
 
 
+def bumps_under(
+    h: np.ndarray, precision: np.ndarray, sizes: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each bump's log evidence, mean and variance under the likelihood exp(h w - precision w^2 / 2)."""
+    widths = (BUMP_WIDTH * sizes) ** 2
+    narrowing = 1 + precision * widths
+    logs = (h * h * widths + 2 * h * sizes - precision * sizes**2) / (2 * narrowing) - np.log(narrowing) / 2
+    return logs, (sizes + h * widths) / narrowing, widths / narrowing
+
+
 @dataclass
 class ConnectionPrior:
     """Arrays of weights have shape (2, n, n). `centre` and `variances` are those of the Gaussian."""
@@ -60,7 +69,7 @@ class ConnectionPrior:
     least_misfit: float = 1.0
 
     @classmethod
-    def holding(cls, start: np.ndarray, free: np.ndarray, anatomy: Anatomy) -> "ConnectionPrior":
+    def holding(cls, start: np.ndarray, free: np.ndarray, anatomy: Anatomy) -> Self:
         """Keeps the weights at `start`, until `learn` is first called."""
         n = start.shape[1]
         features = np.concatenate([np.ones((1, n, n)), anatomy.pair_features])
@@ -69,19 +78,36 @@ class ConnectionPrior:
             free.reshape(2, n, n), features, first, first, start.reshape(2, n, n), tiny, tiny, np.zeros(2)
         )
 
+    def log_odds(self) -> np.ndarray:
+        return np.tensordot(self.coefficients, self.features, 1)
+
+    def sizes(self) -> np.ndarray:
+        """Of each bump, in units of `scale`. Broadcasts to (2, n_bumps, n, n)."""
+        return np.exp(LOG_SPREAD * NODES).astype(np.float32)[:, None, None]
+
     def chances(self) -> np.ndarray:
-        return expit(np.tensordot(self.coefficients, self.features, 1)) * self.free
+        return expit(self.log_odds()) * self.free
+
+    def _moment(self, power: int) -> np.ndarray:
+        return self.chances() * (SHARES[:, None, None] * self.sizes() ** power).sum(-3)
 
     def without_data(self) -> tuple[np.ndarray, np.ndarray]:
         """Each weight's mean and variance."""
-        chances, scale = self.chances(), self.scale[:, None, None]
-        mean = chances * _MEAN_SIZE * scale
-        return mean, chances * (_SHARES @ _SIZES.ravel() ** 2) * (1 + _BUMP_WIDTH**2) * scale**2 - mean**2
+        scale = self.scale[:, None, None]
+        mean = self._moment(1) * scale
+        return mean, self._moment(2) * (1 + BUMP_WIDTH**2) * scale**2 - mean**2
 
     def learn_scale(self, weights: np.ndarray, angle: float, rate: float) -> None:
         """Far from the optimum, only match the prior's mean to the weights', and take it as Gaussian."""
         inputs = weights.reshape(self.free.shape).sum(2).mean(1)
-        self.scale = inputs.clip(min(_FIRST_INPUT * rate, angle), _MOST_INPUT * angle) / self._inputs()
+        wanted = self._first_inputs(inputs.clip(min(_FIRST_INPUT * rate, angle)))
+        self.scale = wanted.clip(max=_MOST_INPUT * angle) / self._inputs()
+        self.take_as_gaussian()
+
+    def _first_inputs(self, fitted: np.ndarray) -> np.ndarray:
+        return fitted
+
+    def take_as_gaussian(self) -> None:
         self.centre, variances = self.without_data()
         self.variances = self.posterior_variances = variances + _LEAST_VARIANCE * self._typical(variances)
 
@@ -104,7 +130,7 @@ class ConnectionPrior:
             system.rescale(self.variances * self.free)
 
     def _inputs(self) -> np.ndarray:
-        return _MEAN_SIZE * self.chances().sum(2).mean(1) + 1e-6
+        return self._moment(1).sum(2).mean(1) + 1e-6
 
     def _typical(self, values: np.ndarray) -> np.ndarray:
         return ((values * self.free).sum((1, 2)) / self.free.sum((1, 2)).clip(1) + 1e-30)[:, None, None]
@@ -114,28 +140,27 @@ class ConnectionPrior:
         scale = self.scale[:, None, None]
         h = (evidence * scale / self.misfit).astype(np.float32)[:, None]
         precision = (information * scale**2 / self.misfit).astype(np.float32)[:, None]
-        widths = (_BUMP_WIDTH * _SIZES) ** 2
-        narrowing = 1 + precision * widths
-        logs = (h * h * widths + 2 * h * _SIZES - precision * _SIZES**2) / (2 * narrowing) - np.log(
-            narrowing
-        ) / 2
+        logs, means, widths = bumps_under(h, precision, self.sizes())
         top = logs.max(1, keepdims=True)
-        bumps = np.exp(np.maximum(logs - top, -30)) * _SHARES[:, None, None]
+        bumps = np.exp(np.maximum(logs - top, -30)) * SHARES[:, None, None]
         total = bumps.sum(1, keepdims=True)
         odds = ((np.log(total) + top)[:, 0] * self.free).sum(0)
-        connected = expit((odds + odds.T + np.tensordot(self.coefficients, self.features, 1)).clip(-20, 20))
+        connected = expit((odds + odds.T + self.log_odds()).clip(-20, 20))
         bumps *= (connected * self.free).astype(np.float32)[:, None] / total
-        means = (_SIZES + h * widths) / narrowing
         mean = (bumps * means).sum(1, dtype=float)
-        variances = ((bumps * (means**2 + widths / narrowing)).sum(1) - mean**2).clip(1e-8) * scale**2
+        variances = ((bumps * (means**2 + widths)).sum(1) - mean**2).clip(1e-8) * scale**2
 
-        counts = bumps.sum((2, 3)) + _SHARES
-        change = _LOG_SPREAD * (counts @ _NODES / counts.sum(1) - _SHARES @ _NODES)
-        change = (_HASTE * change).clip(-_MOST_CHANGE, _MOST_CHANGE)
-        logs = np.log(self.scale) + change
-        self.scale = np.exp(logs + _TIE * (logs.mean() - logs))
+        counts = bumps.sum((2, 3)) + SHARES
+        self._move_scale(LOG_SPREAD * (counts @ NODES / counts.sum(1) - SHARES @ NODES))
         self._learn_odds(connected)
         return mean * scale, variances
+
+    def _move_scale(self, change: np.ndarray) -> None:
+        logs = np.log(self.scale) + (_HASTE * change).clip(-_MOST_CHANGE, _MOST_CHANGE)
+        self.scale = np.exp(logs + _TIE * (self._scale_tied_to(logs) - logs))
+
+    def _scale_tied_to(self, logs: np.ndarray) -> np.ndarray:
+        return logs.mean()
 
     def _learn_odds(self, connected: np.ndarray) -> None:
         """One Newton step of a logistic regression."""

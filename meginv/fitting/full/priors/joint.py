@@ -8,6 +8,7 @@ from meginv.estimation.parametrisation import Layout
 from meginv.fitting.full.coordinates import Coordinates, rhythms
 from meginv.fitting.full.likelihood.information import kronecker_factors
 from meginv.fitting.full.priors.connections import ConnectionPrior
+from meginv.fitting.full.priors.group import GroupConnections
 from meginv.fitting.full.priors.kronecker import KroneckerSystem, MatrixPrior
 from meginv.fitting.full.priors.regions import RegionPrior
 from meginv.model.interface import Arrays
@@ -57,8 +58,8 @@ class Priors:
         self.regions.sd[first : first + 2] = _SD["coupling"] if free else _HELD_SD
 
     @classmethod
-    def first(cls, coordinates: Coordinates, units_known: bool) -> "Priors":
-        """With `units_known`, the first scan's H defines the scale of the states."""
+    def first(cls, coordinates: Coordinates, units_known: bool, group: Arrays) -> "Priors":
+        """With `units_known`, the first scan's H defines the scale of the states. `group` may be empty."""
         start, n, sd, matrices = coordinates.start, coordinates.n, Arrays(), {}
         for name, value in start.items():
             kind = name.rstrip("0123456789")
@@ -76,10 +77,15 @@ class Priors:
         if units_known:
             sd["sizes0"][2] = _HELD_SD
         free = ~coordinates.held["W"] & ~np.tile(np.eye(n, dtype=bool), (2, 1))
+        connections = (GroupConnections if group else ConnectionPrior).holding(
+            start["weights"], free, coordinates.anatomy
+        )
+        if isinstance(connections, GroupConnections):
+            connections.adopt(group)
         return cls(
             coordinates.layout.join(start),
             RegionPrior.vague(coordinates.anatomy.likeness, np.concatenate(list(sd.values()))),
-            ConnectionPrior.holding(start["weights"], free, coordinates.anatomy),
+            connections,
             matrices,
             bool(start["parts0"].size or not coordinates.anatomy.distances.any()),
         )

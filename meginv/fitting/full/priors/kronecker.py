@@ -76,6 +76,25 @@ class KroneckerSystem:
         return (1 / kept - 1).clip(1e-6) / used[:, None, None]
 
 
+class DiagonalisedSystem(KroneckerSystem):
+    """A step D changes the gradient by left @ (left' D right * values) @ right', for orthogonal factors."""
+
+    def __init__(self, left: np.ndarray, right: np.ndarray, values: np.ndarray) -> None:
+        self._left, self._right, self._values = (part.astype(np.float32) for part in (left, right, values))
+        self._n = len(right)
+
+    def times(self, step: np.ndarray) -> np.ndarray:
+        inner = self._left.T @ step.reshape(-1, self._n).astype(np.float32) @ self._right * self._values
+        return (self._left @ inner @ self._right.T).reshape(step.shape)
+
+    def _diagonalise(self, variances: np.ndarray) -> None:
+        self._kept = 1 / (1 + np.float32(variances.mean()) * self._values)
+
+    def n_determined(self) -> float:
+        """How many entries' worth the data determine, under the prior in use."""
+        return float(np.sum(1 - self._kept, dtype=float))
+
+
 @dataclass
 class MatrixPrior:
     """Independent Gaussian entries around zero, with a learned variance for each group of columns."""

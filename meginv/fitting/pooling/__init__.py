@@ -1,0 +1,1 @@
+"""From the scans of a cohort to the prior that they share."""

@@ -1,0 +1,72 @@
+"""What one scan says of its group: the quadratic model of its loss, after a short fit.
+
+| Array                       | Holds                                                                      |
+|-----------------------------|----------------------------------------------------------------------------|
+| `weights`, `gradient`       | the coordinates `weights` at the end of that fit, and the loss's gradient  |
+| `left`, `right`, `values`   | the curvature there, as a `DiagonalisedSystem` takes it                    |
+| `local`                     | the coordinates `regions`                                                  |
+| `local_pull`, `local_information` | the gradient and curvature of its evidence, by the centre of their prior |
+| `local_centre`              | that centre                                                                |
+
+The evidence on weights is already divided by the `misfit`.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from meginv.estimation.monitor import Monitor
+from meginv.estimation.threads import Mapper
+from meginv.fitting.evidence.observed import observe
+from meginv.fitting.full.likelihood.information import kronecker_factors
+from meginv.fitting.full.likelihood.objective import SpectralObjective
+from meginv.fitting.full.rounds import fit_in_rounds
+from meginv.fitting.full.start import make_start
+from meginv.fitting.settings import FitSettings
+from meginv.storage.contribution import Contribution
+from meginv.storage.scan import Scan
+
+_ROUNDS = 5  # later ones hardly move the point where the loss is linearised
+
+
+def contribute(
+    scans: Sequence[Scan], settings: FitSettings, monitor: Monitor, mapper: Mapper
+) -> Contribution:
+    """Raises `FilterDiverged`."""
+    observed = [observe(scan, settings.band) for scan in scans]
+    start = make_start(scans, observed, settings)
+    state = fit_in_rounds(start, observed, settings.seed, _ROUNDS, monitor, mapper)
+    objective = SpectralObjective(start.coordinates, observed, state.reference, mapper)
+    priors, layout, misfit = state.priors, start.coordinates.layout, state.priors.connections.misfit
+    values, gradient = layout.split(state.vector), objective(state.vector)[1]
+    information = objective.information(state.vector, priors.n_exact)
+    (rows, left), (columns, right) = map(np.linalg.eigh, kronecker_factors(information, "weights"))
+
+    # All of the scan's own coordinates, such as its lead field's, are integrated out.
+    exact, local, shape = slice(priors.n_exact), layout.slices["regions"], priors.connections.free.shape
+    precision, covariance = priors.regions.precision(), priors.regions.covariance(information["exact"])
+    deviation = (state.vector - priors.centre)[exact]
+    deviation = (deviation - covariance @ (gradient[exact] + precision @ deviation))[local]
+    precision = precision[local, local]
+    arrays = {
+        "weights": values["weights"].reshape(shape),
+        "gradient": layout.split(gradient)["weights"].reshape(shape) / misfit,
+        "free": priors.connections.free,
+        "left": left.astype(np.float32),
+        "right": right.astype(np.float32),
+        "values": np.outer(rows.clip(0), columns.clip(0)).astype(np.float32) / np.float32(misfit),
+        "local": values["regions"],
+        "local_centre": priors.centre[local],
+        "local_pull": -precision @ deviation,
+        "local_information": precision - precision @ covariance[local, local] @ precision,
+        "misfit": np.array(misfit),
+    }
+    if scans[0].positions is not None:
+        arrays["positions"] = scans[0].positions
+    provenance = {
+        "data": [scan.fingerprint() for scan in scans],
+        "seconds": sum(seen.n_samples for seen in observed) / scans[0].sfreq,
+        "simulated": bool(scans[0].provenance.get("simulated")),
+        "template": scans[0].provenance.get("anatomy") == "template",
+    }
+    return Contribution(arrays, provenance)
