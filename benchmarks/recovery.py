@@ -90,7 +90,7 @@ def honesty(fit: Fit, truth: dict[str, np.ndarray]) -> Scores:
         fitted, true, sd, sure = map(
             between_regions, (fit.params[name], truth[name], fit.uncertainty[name], fit.well_determined[name])
         )
-        errors = np.abs(fitted - true * _common_scale(fitted, true))
+        errors = np.abs(fitted - true * common_scale(fitted, true))
         scores["covered"].append(np.mean(errors <= 1.645 * sd))
         scores["covered, if existing"].append(np.mean((errors <= 1.645 * sd)[true != 0]))
         scores["well determined"].append(sure.mean())
@@ -132,7 +132,7 @@ def show(heading: str, scores: Scores) -> None:
     print(heading, *rows, sep="\n", flush=True)
 
 
-def _common_scale(fitted: np.ndarray, true: np.ndarray) -> float:
+def common_scale(fitted: np.ndarray, true: np.ndarray) -> float:
     """The data leave each matrix's scale open. An honest estimate predicts the truth with a slope of 1."""
     return float(fitted @ fitted / (fitted @ true))
 

@@ -54,6 +54,14 @@ def run_options(command: Callable[..., None]) -> Callable[..., None]:
     return wrapper
 
 
+def run_with_display(title: str, tasks: Sequence[Task], options: RunOptions) -> list[Outcome]:
+    from meginv.workflows.cohort.display import Display
+    from meginv.workflows.cohort.runner import run_tasks
+
+    with Display(title, sum(len(task.targets) for task in tasks)) as display:
+        return run_tasks(tasks, options, display)
+
+
 def run_cohort(
     title: str, tasks: Sequence[Task], options: RunOptions, table: Path, failures: Sequence[Outcome] = ()
 ) -> list[Outcome]:
@@ -61,12 +69,8 @@ def run_cohort(
 
     `failures` are inputs for which no task could be made.
     """
-    from meginv.workflows.cohort.display import Display
-    from meginv.workflows.cohort.runner import run_tasks
-
     try:
-        with Display(title, sum(len(task.targets) for task in tasks)) as display:
-            outcomes = [*failures, *run_tasks(tasks, options, display)]
+        outcomes = [*failures, *run_with_display(title, tasks, options)]
     except Stopped as stopped:
         _close([*failures, *stopped.outcomes], table)
         raise
@@ -81,8 +85,7 @@ def _close(outcomes: Sequence[Outcome], table: Path) -> bool:
     click.echo(terminal_table(outcomes))
     for message in _grouped([(o.label, text) for o in outcomes for text in o.warnings]):
         warn(message)
-    for message in _grouped([(o.label, o.reason) for o in outcomes if o.status == "failed"]):
-        report_failure(message)
+    report_failures(outcomes)
     try:
         write_table(outcomes, table)
     except OutputError as error:
@@ -90,6 +93,11 @@ def _close(outcomes: Sequence[Outcome], table: Path) -> bool:
         return False
     click.echo(f"{tally(outcomes)}. Table: {table}")
     return True
+
+
+def report_failures(outcomes: Sequence[Outcome]) -> None:
+    for message in _grouped([(o.label, o.reason) for o in outcomes if o.status == "failed"]):
+        report_failure(message)
 
 
 def _grouped(messages: list[tuple[str, str]]) -> list[str]:

@@ -4,7 +4,17 @@ from pathlib import Path
 
 import click
 
-from meginv.cli.common import exit_if_failed, inputs_argument, output_option, run_cohort, run_options
+from meginv.cli.common import (
+    exit_if_failed,
+    inputs_argument,
+    output_option,
+    report_failures,
+    run_cohort,
+    run_options,
+    run_with_display,
+    warn,
+)
+from meginv.errors import InputError, MeginvError
 from meginv.workflows.cohort.task import RunOptions
 
 
@@ -54,6 +64,17 @@ from meginv.workflows.cohort.task import RunOptions
 )
 @click.option("--start", type=click.Path(path_type=Path), metavar="FIT", help="Start from an earlier fit.")
 @click.option("--joint", is_flag=True, help="Fit one model to all the scans of each subject.")
+@click.option(
+    "--pool",
+    is_flag=True,
+    help="Learn what the people have in common, write it as group/prior.h5, and fit each scan against it.",
+)
+@click.option(
+    "--prior",
+    type=click.Path(path_type=Path),
+    metavar="FILE",
+    help="Fit against a stored group: the group/prior.h5 of an earlier --pool.",
+)
 @run_options
 def fit(
     inputs: tuple[Path, ...],
@@ -67,6 +88,8 @@ def fit(
     fix: tuple[str, ...],
     start: Path | None,
     joint: bool,
+    pool: bool,
+    prior: Path | None,
     options: RunOptions,
 ) -> None:
     """Fit an excitatory/inhibitory network to each scan.
@@ -74,9 +97,11 @@ def fit(
     INPUTS are scan files or folders of them. Run the same command again to resume: finished fits are
     skipped, and interrupted ones go on from their checkpoints.
     """
+    from meginv.fitting.cautions import group_cautions
     from meginv.fitting.settings import FitSettings
     from meginv.storage.fit import read_fit
     from meginv.storage.mask import read_mask
+    from meginv.storage.prior import read_prior
     from meginv.workflows.cohort.fits import plan_fits
 
     settings = FitSettings(
@@ -88,7 +113,26 @@ def fit(
         fixed=tuple(" ".join(fix).replace(",", " ").split()),
         start=None if start is None else read_fit(start),
     )
+    if pool and prior:
+        raise InputError("--pool learns a group's prior, and --prior uses a stored one. Leave out one.")
+    if pool or prior:
+        settings.require_poolable()
     allowed = None if mask is None else read_mask(mask)
     tasks, failures = plan_fits(inputs, output, settings, mask=allowed, start_file=start, joint=joint)
+    if prior is not None:
+        group = read_prior(prior)
+        tasks = [task.against(group, prior) for task in tasks]
+    elif pool:
+        from meginv.workflows.pool import PRIOR_FILE, pool_tasks
+
+        try:
+            tasks, group = pool_tasks(tasks, output, options, run_with_display, failures)
+        except MeginvError:
+            report_failures(failures)
+            raise
     outcomes = run_cohort("Fitting", tasks, options, output / "fit_status.csv", failures)
+    for caution in group_cautions(group) if pool or prior else ():
+        warn(caution)
+    if pool:
+        click.echo(f"Group: {output / PRIOR_FILE}, and its page {output / PRIOR_FILE.parent / 'report.html'}")
     exit_if_failed(sum(not outcome.ok for outcome in outcomes), len(outcomes))

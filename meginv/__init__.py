@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from meginv.preprocessing.arrays import scan_from_arrays
     from meginv.preprocessing.one_recording import preprocess_recording
     from meginv.storage.fit import Fit, read_fit, write_fit
+    from meginv.storage.prior import GroupPrior, read_prior
     from meginv.storage.scan import Scan, read_scan, write_scan
     from meginv.workflows.compare import compare_scans
 
@@ -33,11 +34,13 @@ _HOMES = {
     "fitting.states": ("estimate_states",),
     "analysis.simulation.from_fit": ("simulate_fit",),
     "storage.fit": ("Fit", "read_fit", "write_fit"),
+    "storage.prior": ("GroupPrior", "read_prior"),
     "storage.scan": ("Scan", "read_scan", "write_scan"),
 }
 __all__ = [
     "Fit",
     "FitError",
+    "GroupPrior",
     "InputError",
     "MeginvError",
     "OutputError",
@@ -48,6 +51,7 @@ __all__ = [
     "fit_scan",
     "preprocess_recording",
     "read_fit",
+    "read_prior",
     "read_scan",
     "report_fit",
     "scan_from_arrays",

@@ -1,4 +1,4 @@
-"""Descriptions of a scan that need no network, on its minimum-norm sources. Comparisons set fits beside them."""
+"""What a scan's minimum-norm sources show without any network. Comparisons set fits beside it."""
 
 import numpy as np
 

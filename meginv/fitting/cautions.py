@@ -6,6 +6,7 @@ import numpy as np
 
 from meginv.model.rhythm import LEAST_DAMPING
 from meginv.storage.fit import Fit
+from meginv.storage.prior import GroupPrior
 
 _SAMPLES_PER_REGION = 50  # below this the weights are almost all prior
 _SHORT_SECONDS = 0.3  # per region
@@ -14,6 +15,7 @@ VAR_ORDERS = 2, 5, 10
 _POOR_EXCESS = 0.1
 _UNLIKE_DECIBELS, _UNLIKE_COVARIANCE = 3.0, 0.6
 LARGE_MISFIT, _FAINT_NETWORK = 2.0, 0.05
+_SMALL_GROUP = 10
 _NEAR_EDGE = 1.1  # a factor on the frequency, or on the least damping
 
 WORSE_THAN_PERSISTENCE = "predicts worse than repeating the last sample"
@@ -50,6 +52,26 @@ def runs_unlike_the_data(quality: dict[str, Any]) -> bool:
 def failed_checks(fit: Fit) -> dict[str, str]:
     """For each, a phrase that follows "the fit ...", and the warning in full."""
     return _of_the_data(fit) | _of_the_search(fit) | _of_the_dynamics(fit)
+
+
+def group_cautions(prior: GroupPrior) -> list[str]:
+    cautions = []
+    if (n_people := recorded_number(prior.quality, "n_people") or 0) < _SMALL_GROUP:
+        cautions.append(
+            f"The group has only {n_people:.0f} people, too few to say how much people differ, or to be a "
+            "reference for others."
+        )
+    if (recorded_number(prior.quality, "share_from_data") or 0) < 0.5:
+        cautions.append(
+            "The group's weights rest mostly on their prior, since the heads hide most patterns. Read means "
+            "over networks, not single connections."
+        )
+    if (misfit := recorded_number(prior.quality, "misfit") or 1) > LARGE_MISFIT:
+        cautions.append(
+            f"The scans hold structure that the model lacks, so their evidence counts {misfit:.0f} times "
+            "less. What they have in common may be an error that they share, such as a template's."
+        )
+    return cautions
 
 
 def _of_the_data(fit: Fit) -> dict[str, str]:

@@ -1,7 +1,9 @@
 """From scans to a fit."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -10,13 +12,16 @@ from meginv.errors import FitError, InputError
 from meginv.estimation.batches import count_samples
 from meginv.estimation.monitor import Monitor
 from meginv.estimation.riccati import FilterDiverged
-from meginv.estimation.threads import thread_mapper, usable_cores
+from meginv.estimation.threads import Mapper, thread_mapper, usable_cores
 from meginv.fitting.assembly import assemble
 from meginv.fitting.choice import fit_best
 from meginv.fitting.plain.fit import fit_as_published
+from meginv.fitting.pooling.contribution import contribute
 from meginv.fitting.settings import FitSettings
 from meginv.fitting.supplied import check_compatible
+from meginv.storage.contribution import Contribution
 from meginv.storage.fit import Fit
+from meginv.storage.prior import GroupPrior, read_prior
 from meginv.storage.scan import Scan
 
 
@@ -31,6 +36,7 @@ def fit_scan(
     fixed: Sequence[str] = (),
     start: Fit | None = None,
     band: tuple[float, float] | None = None,
+    prior: GroupPrior | str | Path | None = None,
 ) -> Fit:
     """`meginv fit` as a function. Several scans of one person are fitted jointly.
 
@@ -46,6 +52,7 @@ def fit_scan(
         fixed=(fixed,) if isinstance(fixed, str) else tuple(fixed),
         start=start,
         band=band,
+        prior=read_prior(prior) if isinstance(prior, str | Path) else prior,
     )
     fit = fit_scans([scan] if isinstance(scan, Scan) else scan, settings, threads=usable_cores())
     for warning in fit.quality["warnings"]:
@@ -60,14 +67,28 @@ def fit_scans(
     threads: int = 1,
 ) -> Fit:
     """Fit one model to one scan, or jointly to several of one person. `threads` changes no number."""
+    settings = settings or FitSettings()
+    with _fitting(scans, settings, threads) as mapper:
+        recipe = fit_as_published if settings.recipe == "paper" else fit_best
+        return assemble(scans, recipe(scans, settings, monitor or Monitor(), mapper), settings)
+
+
+def contribution_of(
+    scans: Sequence[Scan], settings: FitSettings, monitor: Monitor | None = None, threads: int = 1
+) -> Contribution:
+    """What one person's scans tell a group that is being pooled."""
+    with _fitting(scans, settings, threads) as mapper:
+        return contribute(scans, settings, monitor or Monitor(), mapper)
+
+
+@contextmanager
+def _fitting(scans: Sequence[Scan], settings: FitSettings, threads: int) -> Iterator[Mapper]:
     if not scans:
         raise InputError("There is no scan to fit. Give at least one.")
-    settings = settings or FitSettings()
     check_compatible(scans, settings)
     with threadpool_limits(1), thread_mapper(threads) as mapper:
-        recipe = fit_as_published if settings.recipe == "paper" else fit_best
         try:
-            return assemble(scans, recipe(scans, settings, monitor or Monitor(), mapper), settings)
+            yield mapper
         except (FilterDiverged, np.linalg.LinAlgError) as error:
             remedy = (
                 "Hold fewer values fixed, or fit without an earlier fit to start from."
@@ -87,4 +108,5 @@ def settings_like(fit: Fit) -> FitSettings:
         iterations=recorded.get("iterations"),
         distance_prior=bool(recorded.get("distance_prior")) and fit.positions is not None,
         band=tuple(recorded["band"]) if recorded.get("band") else None,
+        prior=GroupPrior.kept_in(fit),
     )

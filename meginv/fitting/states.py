@@ -10,15 +10,13 @@ from threadpoolctl import threadpool_limits
 from meginv.errors import FitError, InputError
 from meginv.estimation.kalman import extended_kalman
 from meginv.estimation.riccati import FilterDiverged
-from meginv.estimation.threads import Mapper, thread_mapper
-from meginv.fitting.full.likelihood.response import LinearNetwork
+from meginv.estimation.threads import thread_mapper
 from meginv.fitting.steady_states import SteadyEstimator
-from meginv.fitting.stored_model import fitted_scans
+from meginv.fitting.stored_model import fitted_scans, linearised
 from meginv.fitting.supplied import factor_between
 from meginv.model.ei_network import EINetwork, stack_populations
 from meginv.model.measurement import Measurement
 from meginv.storage import hdf5
-from meginv.storage.checks import checked_array
 from meginv.storage.fit import Fit
 from meginv.storage.scan import Scan
 
@@ -67,7 +65,7 @@ def states_in_threads(
         with threadpool_limits(1), thread_mapper(threads) as mapper:
             run = _extended(fit, H / size[:, None], R / np.outer(size, size), size)
             if measurement.background is not None:
-                run = _steady(fit, measurement, mapper)
+                run = SteadyEstimator(linearised(fit), fit.Q, measurement, mapper).estimate
             for end, _ in zip(ends, mapper(lambda task: run(*task), tasks), strict=True):
                 report(end / ends[-1])
         if not np.isfinite(smoothed).all():
@@ -86,13 +84,6 @@ def _extended(fit: Fit, H: np.ndarray, R: np.ndarray, size: np.ndarray) -> _Esti
         filtered[:], smoothed[:] = done.filtered, done.smoothed
 
     return run
-
-
-def _steady(fit: Fit, measurement: Measurement, mapper: Mapper) -> _Estimator:
-    n, params = len(fit.regions), stack_populations(fit.params)
-    slope = checked_array("rhythm/slope", fit.rhythm.get("slope", params["s"]), (2 * n,))
-    network = LinearNetwork(params, slope, np.zeros((n, n)) if fit.delays is None else fit.delays)
-    return SteadyEstimator(network, fit.Q, measurement, mapper).estimate
 
 
 def _measurement(fit: Fit, scan: Scan) -> Measurement:

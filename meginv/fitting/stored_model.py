@@ -6,9 +6,12 @@ from typing import Any
 import numpy as np
 
 from meginv.fitting.evidence.usable_band import ABOVE_HIGH_PASS, MARGIN
+from meginv.fitting.full.likelihood.response import LinearNetwork
 from meginv.model.background import Background
+from meginv.model.ei_network import stack_populations
 from meginv.model.interface import Arrays
 from meginv.model.measurement import Measurement
+from meginv.storage.checks import checked_array
 from meginv.storage.fit import Fit
 
 
@@ -47,6 +50,13 @@ def fitted_scans(fit: Fit) -> list[FittedScan]:
         measurement = Measurement(H, R, background, fields.get("filter_gain"), fields.get("loudness"))
         scans.append(FittedScan(measurement, fields.get("stated_H", H), fields))
     return scans
+
+
+def linearised(fit: Fit) -> LinearNetwork:
+    """The fit's network at the mean slope of its activations, or at their gain if that is not stored."""
+    n, params = len(fit.regions), stack_populations(fit.params)
+    slope = checked_array("rhythm/slope", fit.rhythm.get("slope", params["s"]), (2 * n,))
+    return LinearNetwork(params, slope, np.zeros((n, n)) if fit.delays is None else fit.delays)
 
 
 def background_fields(background: Background) -> Arrays:

@@ -15,7 +15,9 @@ from meginv.storage.scan import Scan
 
 def check_compatible(scans: Sequence[Scan], settings: FitSettings) -> None:
     first, n = scans[0], len(scans[0].regions)
-    others: list[tuple[str, Scan | Fit | GroupPrior]] = [(f"scan {other.scan!r}", other) for other in scans[1:]]
+    others: list[tuple[str, Scan | Fit | GroupPrior]] = [
+        (f"scan {other.scan!r}", other) for other in scans[1:]
+    ]
     if settings.start is not None:
         others.append(("the fit to start from", settings.start))
     if settings.prior is not None:

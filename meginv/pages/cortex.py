@@ -15,20 +15,37 @@ from scipy.sparse import coo_array
 from meginv.meshes.surfaces import Surface, box_centre, unit
 from meginv.meshes.template import region_maps, template_surface
 from meginv.pages.matrices import MISSING
-from meginv.pages.page import new_axes
+from meginv.pages.page import BLUE, new_axes
 
 _WIDTH, _HEIGHT = 360, 260  # pixels per view
 _SMOOTHING_STEPS = 25  # opens the sulci, which would hide parts of regions
 
 
-def cortex_figure(values: np.ndarray, regions: Sequence[str], label: str) -> Figure | None:
-    """Lateral views above medial ones. None if the regions are not the bundled atlas's."""
+def region_figure(values: np.ndarray, regions: Sequence[str], label: str, signed: bool = False) -> Figure:
+    """On the cortex, or as a row of dots if the regions are not the bundled atlas's."""
+    if (figure := cortex_figure(values, regions, label, signed)) is not None:
+        return figure
+    figure, axes = new_axes(2.4)
+    axes.plot(np.arange(len(values)) + 1, values, ".", color=BLUE)
+    axes.set(xlabel="Region, in the file's order", ylabel=label)
+    axes.ticklabel_format(useOffset=False)
+    axes.locator_params("x", integer=True)
+    return figure
+
+
+def cortex_figure(
+    values: np.ndarray, regions: Sequence[str], label: str, signed: bool = False
+) -> Figure | None:
+    """Lateral views above medial ones. With `signed`, zero is white. None for another atlas."""
     maps = region_maps(regions)
     if maps is None:
         return None
     vertex, light = _views()
     margin = 0.01 * (abs(values[0]) or 1) * (np.ptp(values) <= 1e-6 * np.abs(values).max())
     scale = ScalarMappable(Normalize(values.min() - margin, values.max() + margin), mpl.colormaps["viridis"])
+    if signed:
+        reach = float(np.abs(values).max()) or 1
+        scale = ScalarMappable(Normalize(-reach, reach), mpl.colormaps["RdBu_r"])
     colours = np.vstack([scale.to_rgba(values)[:, :3], to_rgb(MISSING)])  # label -1 takes the last row
     figure, axes = new_axes(2.9)
     axes.imshow(

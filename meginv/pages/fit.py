@@ -12,9 +12,9 @@ from meginv.errors import InputError
 from meginv.fitting.cautions import excess_loss, recorded_number
 from meginv.model.fixed_points import FixedPoint
 from meginv.pages import fit_figures
-from meginv.pages.cortex import cortex_figure
-from meginv.pages.matrices import connection_figure
-from meginv.pages.page import BLUE, Picture, embed, new_axes, write_page
+from meginv.pages.cortex import region_figure
+from meginv.pages.matrices import connection_figure, without_diagonal
+from meginv.pages.page import Picture, embed, write_page
 from meginv.storage.fit import Fit
 
 _CHECKS = {
@@ -58,6 +58,15 @@ def report_fit(fit: Fit, path: str | Path) -> None:
             for name, text in _RHYTHM.items()
             if name in regional
         ],
+        against_group=[
+            embed(
+                region_figure(z, fit.regions, "Standard deviations", signed=True),
+                f"{name}-against-group",
+                f"The {name}, against the group's.",
+            )
+            for name in RHYTHM
+            if (z := regional.get(f"{name}_z")) is not None
+        ],
         judged=[*fit_figures.spectrum_pictures(fit, run), *fit_figures.excess_pictures(fit)],
         scores=SCORES,
         checks={key: name for key, name in _CHECKS.items() if key in fit.quality},
@@ -94,7 +103,7 @@ def _weight_pictures(values: dict[str, np.ndarray], regions: tuple[str, ...]) ->
     pictures = []
     for ending, (label, caption) in kinds.items():
         for name in (name for name in WEIGHTS if name + ending in values):
-            matrix = np.where(np.eye(len(regions), dtype=bool), np.nan, values[name + ending])
+            matrix = without_diagonal(values[name + ending])
             limits = (0, float(np.nanmax(matrix, initial=0)) or 1) if ending else None
             figure = connection_figure(matrix, regions, label.format(name), limits)
             pictures.append(embed(figure, name + ending, caption.format(name)))
@@ -102,13 +111,7 @@ def _weight_pictures(values: dict[str, np.ndarray], regions: tuple[str, ...]) ->
 
 
 def _region_picture(name: str, meaning: str, values: np.ndarray, fit: Fit) -> Picture:
-    figure = cortex_figure(values, fit.regions, label := f"{name} (Hz)" if name in _RHYTHM else name)
-    if figure is None:
-        figure, axes = new_axes(2.4)
-        axes.plot(np.arange(len(values)) + 1, values, ".", color=BLUE)
-        axes.set(xlabel="Region, in the file's order", ylabel=label)
-        axes.ticklabel_format(useOffset=False)
-        axes.locator_params("x", integer=True)
+    figure = region_figure(values, fit.regions, f"{name} (Hz)" if name in _RHYTHM else name)
     return embed(
         figure, name, f"{meaning}." if name in _RHYTHM else f"{name}: {meaning[0].lower()}{meaning[1:]}."
     )

@@ -14,6 +14,10 @@ MISSING = "#bbbbbb"
 _MOST_NUMBERED = 8
 
 
+def without_diagonal(matrix: np.ndarray) -> np.ndarray:
+    return np.where(np.eye(len(matrix), dtype=bool), np.nan, matrix)
+
+
 def draw_matrix(
     axes: Axes, matrix: np.ndarray, label: str, limits: tuple[float, float] | None = None
 ) -> None:

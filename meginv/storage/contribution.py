@@ -1,4 +1,4 @@
-"""What one scan tells its group: a working file of `meginv fit --pool`, with no promise of a stable format."""
+"""What one scan tells its group: a working file of `meginv fit --pool`, whose format may change."""
 
 from dataclasses import dataclass, field
 from pathlib import Path

@@ -12,7 +12,14 @@ from meginv.storage.checks import checked_array
 from meginv.storage.per_scan import checked_per_scan
 
 _RECORDS = ("settings", "quality", "provenance")
-_OPTIONAL_ARRAYS = ("segment_lengths", "source_covariance", "source_autoregression", "visited", "positions", "delays")
+_OPTIONAL_ARRAYS = (
+    "segment_lengths",
+    "source_covariance",
+    "source_autoregression",
+    "visited",
+    "positions",
+    "delays",
+)
 _MOST_DELAY = 1.0  # seconds; no tract is nearly so slow, and a simulation would have to remember it all
 _GROUPS = ("rhythm", "uncertainty", "visibility", "well_determined", "prior", "group", "diagnostics", "joint")
 

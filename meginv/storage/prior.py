@@ -43,11 +43,15 @@ class GroupPrior:
             checked = {k: checked_array(f"{group}/{k}", v, shapes[k]) for k, v in fields if k in shapes}
             setattr(self, group, checked)
         if missing := [name for name in _DISTRIBUTION if name not in self.distribution]:
-            raise InputError(f"`distribution/{missing[0]}` is missing. Make it again with `meginv fit --pool`.")
+            raise InputError(
+                f"`distribution/{missing[0]}` is missing. Make it again with `meginv fit --pool`."
+            )
         chance, size, log_spread, local = (self.distribution[name] for name in _DISTRIBUTION)
         in_range = chance.min() >= 0 and chance.max() <= 1 and size.min() > 0 and log_spread.min() >= 0
         if not in_range or max(np.abs(local).max(), log_spread.max()) > _MOST_LOG:
-            raise InputError("`distribution` holds impossible values. Make it again with `meginv fit --pool`.")
+            raise InputError(
+                "`distribution` holds impossible values. Make it again with `meginv fit --pool`."
+            )
 
     def digest(self) -> str:
         """The same for any two priors that give the same fits."""
@@ -57,7 +61,12 @@ class GroupPrior:
     def for_a_fit(self) -> dict[str, np.ndarray]:
         """What a fit keeps: enough to repeat it, and to set its rhythms against the group's."""
         spreads = {f"{name}_spread": self.spread[name] for name in self.rhythm if name in self.spread}
-        return self.distribution | self.rhythm | spreads | {"n_people": np.array(self.quality.get("n_people", 0))}
+        return (
+            self.distribution
+            | self.rhythm
+            | spreads
+            | {"n_people": np.array(self.quality.get("n_people", 0))}
+        )
 
     @classmethod
     def kept_in(cls, fit: Fit) -> Self | None:

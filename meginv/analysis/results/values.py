@@ -48,7 +48,8 @@ def region_values(fit: Fit) -> Arrays:
     """The local parameters, each region's summed weights, how well it is seen, and any rhythm.
 
     `seen` is the diagonal of the projector on the rows of H: 1 where the sensors determine a region's
-    activity by themselves, 0 where they are blind to it.
+    activity by themselves, 0 where they are blind to it. With a group's prior, `_z` is the rhythm's
+    distance from the group's, in standard deviations of its people on a log scale.
     """
     values = local_parameters(fit.params)
     for name in WEIGHTS:
@@ -62,6 +63,12 @@ def region_values(fit: Fit) -> Arrays:
             values[f"{name}_sd"] = checked_array(
                 f"uncertainty/{name}", fit.uncertainty[name], values[name].shape
             )
+        if f"{name}_spread" in fit.group and name in fit.group:
+            usual, spread = (
+                checked_array(f"group/{key}", fit.group[key], values[name].shape).clip(1e-12)
+                for key in (name, f"{name}_spread")
+            )
+            values[f"{name}_z"] = np.log(values[name].clip(1e-12) / usual) * usual / spread
     return values
 
 

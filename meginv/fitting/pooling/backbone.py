@@ -31,7 +31,7 @@ class BackbonePrior(ConnectionPrior):
     own: np.ndarray
 
     def begin(self, weights: np.ndarray) -> None:
-        """With the mean size of these weights, and no evidence."""
+        """With no evidence yet. The scale stays that of these weights; learning it again only shrinks it."""
         self.scale = np.maximum(weights.sum(2).mean(1), 1e-9) / self._inputs()
         self.take_as_gaussian()
         self._posterior(0 * weights, 0 * weights)
@@ -53,6 +53,7 @@ class BackbonePrior(ConnectionPrior):
 
         h, precision = evidence * scale / self.misfit, information * scale**2 / self.misfit
         means = chances * np.exp(log_sizes + np.float32(own_spread**2 / 2))
+        expected_chance = np.tensordot(softmax(_LOG_SHARES), chances[:, 0, 0], 1)
         logs, means, widths = bumps_under(h.astype(np.float32), precision.astype(np.float32), means)
         logs += _LOG_SHARES[:, None, None, None]
         top = logs.max(1, keepdims=True)
@@ -76,6 +77,6 @@ class BackbonePrior(ConnectionPrior):
             "size": mean.clip(0.01 * chance) / chance * np.exp(-variance / 2) * scale,
             "log_spread": np.sqrt(variance),
         }
-        self._learn_odds(chance.mean(0))
-        self._move_scale(np.log(self._typical(mean.clip(0)) / self._typical(self._moment(1))).ravel())
+        # Against the grid's own expectation, or its coarseness would pass for evidence.
+        self._learn_odds(expit(self.log_odds()) + chance.mean(0) - expected_chance)
         return mean * scale * self.free, (square - mean**2).clip(1e-8) * scale**2

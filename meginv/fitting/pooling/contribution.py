@@ -1,14 +1,13 @@
 """What one scan says of its group: the quadratic model of its loss, after a short fit.
 
-| Array                       | Holds                                                                      |
-|-----------------------------|----------------------------------------------------------------------------|
-| `weights`, `gradient`       | the coordinates `weights` at the end of that fit, and the loss's gradient  |
-| `left`, `right`, `values`   | the curvature there, as a `DiagonalisedSystem` takes it                    |
-| `local`                     | the coordinates `regions`                                                  |
-| `local_pull`, `local_information` | the gradient and curvature of its evidence, by the centre of their prior |
-| `local_centre`              | that centre                                                                |
+| Array                             | Holds                                                           |
+|-----------------------------------|-----------------------------------------------------------------|
+| `weights`, `gradient`             | the coordinates `weights` after that fit, and the loss's slope  |
+| `left`, `right`, `values`         | the curvature there, as a `DiagonalisedSystem` takes it         |
+| `local`, `local_centre`           | the coordinates `regions`, and the centre of their prior        |
+| `local_pull`, `local_information` | the slope and curvature of the evidence, by that centre         |
 
-The evidence on weights is already divided by the `misfit`.
+All evidence is already divided by the `misfit`.
 """
 
 from collections.abc import Sequence
@@ -57,8 +56,8 @@ def contribute(
         "values": np.outer(rows.clip(0), columns.clip(0)).astype(np.float32) / np.float32(misfit),
         "local": values["regions"],
         "local_centre": priors.centre[local],
-        "local_pull": -precision @ deviation,
-        "local_information": precision - precision @ covariance[local, local] @ precision,
+        "local_pull": -precision @ deviation / misfit,
+        "local_information": (precision - precision @ covariance[local, local] @ precision) / misfit,
         "misfit": np.array(misfit),
     }
     if scans[0].positions is not None:

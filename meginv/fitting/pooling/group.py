@@ -9,7 +9,7 @@ from meginv.fitting.full.coordinates import rhythms
 from meginv.fitting.full.priors.anatomy import Anatomy, anatomy_of
 from meginv.fitting.full.priors.regions import RegionPrior
 from meginv.fitting.full.trust import rhythm_deviations
-from meginv.fitting.pooling.weights import Members, group_weights
+from meginv.fitting.pooling.weights import Members, group_weights, mean_over
 from meginv.fitting.visibility import share_from_data
 from meginv.model.interface import Arrays
 from meginv.storage.prior import GroupPrior
@@ -21,8 +21,8 @@ def learn_group(members: Members, regions: Sequence[str], sfreq: float) -> Group
     """The order of the members changes only the rounding."""
     positions = next((scan["positions"] for _, scan in members() if "positions" in scan), None)
     anatomy, n_people = anatomy_of(regions, positions), sum(share for share, _ in members())
-    misfit = float(np.exp(sum(share * np.log(scan["misfit"]) for share, scan in members()) / n_people))
-    local, variances = _group_rhythms(members, anatomy, n_people, misfit)
+    misfit = float(np.exp(mean_over(members, lambda scan: np.log(scan["misfit"]))))
+    local, variances = _group_rhythms(members, anatomy, n_people)
     angle, rate = rhythms(local)
     mean, prior = group_weights(members, anatomy, float(np.median(angle)))
 
@@ -32,8 +32,8 @@ def learn_group(members: Members, regions: Sequence[str], sfreq: float) -> Group
 
     values, after = named(mean, (angle, rate)), prior.posterior_variances * prior.free
     # Of the people's estimates, which are what a new person's estimate is set against.
-    squares = sum(share * np.log(np.divide(rhythms(scan["local"]), (angle, rate))) ** 2 for share, scan in members())
-    log_spread = np.sqrt(np.mean(squares, axis=1, keepdims=True) / (n_people - 1))
+    squares = mean_over(members, lambda scan: np.log(np.divide(rhythms(scan["local"]), (angle, rate))) ** 2)
+    log_spread = np.sqrt(squares.mean(1, keepdims=True) * n_people / (n_people - 1))
     without_data, before = prior.without_data()
     before = before * prior.shared
     return GroupPrior(
@@ -42,7 +42,7 @@ def learn_group(members: Members, regions: Sequence[str], sfreq: float) -> Group
         distribution=prior.distribution | {"local": local},
         params={name: values[name] for name in ("Wp", "Wr")},
         rhythm={name: values[name] for name in ("frequency", "damping")},
-        uncertainty=named(np.sqrt(after), rhythm_deviations(local, variances * misfit, mean, after)),
+        uncertainty=named(np.sqrt(after), rhythm_deviations(local, variances, mean, after)),
         spread=named(np.sqrt(prior.own), log_spread * (angle, rate)),
         quality={
             "n_people": round(n_people),
@@ -55,11 +55,9 @@ def learn_group(members: Members, regions: Sequence[str], sfreq: float) -> Group
     )
 
 
-def _group_rhythms(
-    members: Members, anatomy: Anatomy, n_people: float, misfit: float
-) -> tuple[np.ndarray, np.ndarray]:
+def _group_rhythms(members: Members, anatomy: Anatomy, n_people: float) -> tuple[np.ndarray, np.ndarray]:
     """The group's coordinates `regions`, and their variances."""
-    levels = sum(share * scan["local"].mean(1) for share, scan in members()) / np.float64(n_people)
+    levels = mean_over(members, lambda scan: scan["local"].mean(1))
     centre = np.repeat(levels, len(anatomy.distances))
     gradient, information = np.zeros(len(centre)), np.zeros((len(centre),) * 2)
     for share, scan in members():
@@ -69,13 +67,12 @@ def _group_rhythms(
     prior = RegionPrior.vague(anatomy.likeness, np.zeros(0))
     for _ in range(_LOCAL_UPDATES):
         prior.learn(0 * centre, gradient, information)
-        prior.restrain(misfit)
     covariance = prior.covariance(information)
     # Each fit finds its own levels, so the pattern's are replaced by the people's mean.
     pattern = -(covariance @ gradient).reshape(3, -1)
     n, blocks = pattern.shape[1], covariance.reshape(3, pattern.shape[1], 3, -1)
     own = np.array([blocks[k, :, k] for k in range(3)])
     variances = np.einsum("kii->ki", own) - 2 * own.mean(2) + own.mean((1, 2))[:, None]
-    scatter = sum(share * (scan["local"].mean(1) - levels) ** 2 for share, scan in members())
-    variances += np.reshape(scatter, (3, 1)) / (n_people * (n_people - 1) * misfit)
+    scatter = mean_over(members, lambda scan: (scan["local"].mean(1) - levels) ** 2)
+    variances += scatter[:, None] / (n_people - 1)
     return pattern - pattern.mean(1, keepdims=True) + levels[:, None], variances.reshape(3 * n)

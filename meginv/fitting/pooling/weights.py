@@ -21,10 +21,17 @@ _STEP = 0.7  # of Newton's, since the summed curvature is known only roughly
 _LEAST_OWN = 0.02  # of a departure's variance, over the mean
 
 
+def mean_over(members: Members, of_scan: Callable[[Arrays], np.ndarray]) -> np.ndarray:
+    """Each person counts once."""
+    total, n_people = np.zeros(()), 0.0
+    for share, scan in members():
+        total, n_people = total + share * of_scan(scan), n_people + share
+    return total / n_people
+
+
 def group_weights(members: Members, anatomy: Anatomy, angle: float) -> tuple[np.ndarray, BackbonePrior]:
     """`angle` is the typical rhythm's, which limits a region's input."""
-    n_people, free = sum(share for share, _ in members()), next(members())[1]["free"]
-    mean = sum(share * scan["weights"] for share, scan in members()) / np.float64(n_people)
+    mean, free = mean_over(members, lambda scan: scan["weights"]), next(members())[1]["free"]
     prior = BackbonePrior.holding(mean, free, anatomy)
     prior.begin(mean)
     if not free.any():

@@ -8,11 +8,10 @@ from pathlib import Path
 from threadpoolctl import threadpool_limits
 
 from meginv.errors import InputError, MeginvError
-from meginv.storage.fit import Fit, write_fit
 from meginv.storage.locks import sole_writer
-from meginv.storage.scan import Scan, write_scan
 from meginv.workflows.cohort import stamp as stamps
 from meginv.workflows.cohort.checkpoint import Checkpoints
+from meginv.workflows.cohort.results import Result, write_result
 from meginv.workflows.cohort.task import Advance, Context, Emit, Outcome, Status, Target, Task
 
 _REPORT_SECONDS = 0.2
@@ -60,15 +59,12 @@ class _Attempt:
                 checkpoints.discard()
                 raise InputError("the input changed while it was in use. Run the command again.")
             result.provenance = result.provenance | {stamps.KEY: stamp}
-            if isinstance(result, Fit):
-                write_fit(result, target.path)
-            else:
-                write_scan(result, target.path)
+            write_result(result, target.path)
             checkpoints.discard()
         remarks = ["resumed"] * checkpoints.resumed + ["replaced the earlier result"] * replaces
         return self.outcome(result, "done", "; ".join(remarks))
 
-    def outcome(self, result: Scan | Fit, status: Status, reason: str) -> Outcome:
+    def outcome(self, result: Result, status: Status, reason: str) -> Outcome:
         return Outcome(
             label=self.target.label,
             path=self.target.path,

@@ -16,7 +16,8 @@ from meginv.model.interface import Arrays
 from meginv.storage import hdf5
 from meginv.storage.fit import Fit
 from meginv.storage.mask import Mask
-from meginv.storage.scan import read_scan
+from meginv.storage.prior import GroupPrior, read_prior
+from meginv.storage.scan import Scan, read_scan
 from meginv.workflows.cohort.display import duration
 from meginv.workflows.cohort.names import distinct_names, file_names
 from meginv.workflows.cohort.task import Context, Outcome, Target, Task
@@ -31,14 +32,30 @@ class FitTask(Task):
     targets: tuple[Target, ...]
     settings: FitSettings
     memory: float = _BASE_BYTES
+    prior_file: Path | None = None  # read by the worker, so that a cohort's tasks stay small
 
-    def make(self, target: Target, context: Context) -> Fit:
+    def against(self, prior: GroupPrior, path: Path) -> "FitTask":
+        """The same, with the group's prior that is stored at `path`."""
+        record = replace(self.settings, prior=prior).record()
+        targets = tuple(replace(target, settings=record) for target in self.targets)
+        return replace(self, targets=targets, prior_file=path.absolute())
+
+    def inputs_of(self, target: Target) -> tuple[list[Scan], FitSettings]:
         scans = [read_scan(path) for path in target.inputs]
         if len(scans) > 1:  # the first scan's H and units are the fit's, whatever the order of the inputs
             scans.sort(key=lambda scan: (scan.scan, scan.fingerprint()))
+        if self.prior_file is None:
+            return scans, self.settings
+        prior = read_prior(self.prior_file)
+        if prior.digest() != target.settings["prior"]:
+            raise InputError(f"{self.prior_file} changed while it was in use. Run the command again.")
+        return scans, replace(self.settings, prior=prior)
+
+    def make(self, target: Target, context: Context) -> Fit:
+        scans, settings = self.inputs_of(target)
         is_long = self.settings.recipe == "paper"
         monitor = _Forecast(context.monitor, context.notify) if is_long else context.monitor
-        return fit_scans(scans, self.settings, monitor, context.threads)
+        return fit_scans(scans, settings, monitor, context.threads)
 
     def describe(self, result: Fit) -> dict[str, Any]:
         scores = {name: result.quality.get(name) for name in ("heldout_r2", "persistence_r2")}

@@ -11,8 +11,7 @@ import h5py
 import meginv
 from meginv.errors import InputError, OutputError
 from meginv.storage import hdf5
-from meginv.storage.fit import Fit, read_fit
-from meginv.storage.scan import Scan, read_scan
+from meginv.workflows.cohort.results import READERS, Result
 from meginv.workflows.cohort.task import Target
 
 Stamp = dict[str, Any]
@@ -33,7 +32,7 @@ def input_state(target: Target) -> list[tuple[Path, int, int]]:
     return [(file, file.stat().st_size, file.stat().st_mtime_ns) for file in files]
 
 
-def finished_result(target: Target, kind: str, stamp: Stamp, overwrite: bool) -> Scan | Fit | None:
+def finished_result(target: Target, kind: str, stamp: Stamp, overwrite: bool) -> Result | None:
     """The result, if it is up to date. None if it is to be made; an error if another file is in the way."""
     path = target.path
     if not path.exists():
@@ -41,7 +40,7 @@ def finished_result(target: Target, kind: str, stamp: Stamp, overwrite: bool) ->
     if any(given.exists() and path.samefile(given) for given in target.inputs):
         raise OutputError(f"The result would replace its own input, {path}. Choose another output folder.")
     try:
-        result = read_fit(path) if kind == "fit" else read_scan(path)
+        result = READERS[kind](path)
     except InputError as error:
         if path.is_dir() or _holds_something_else(path, kind):
             raise OutputError(

@@ -13,8 +13,7 @@ from meginv.errors import InputError
 
 if TYPE_CHECKING:  # `meginv --help` imports this module
     from meginv.estimation.monitor import Monitor
-    from meginv.storage.fit import Fit
-    from meginv.storage.scan import Scan
+    from meginv.workflows.cohort.results import Result
 
 Status = Literal["done", "skipped", "failed", "stopped"]
 
@@ -62,12 +61,12 @@ class Context:
 class Task(ABC):
     """Picklable work. Its targets are made in order by one process, so they can share what it caches."""
 
-    kind: ClassVar[str]  # "scan" or "fit"
+    kind: ClassVar[str]  # a key of `results.READERS`
     memory: float = 1e9  # peak bytes
     targets: tuple[Target, ...]
 
     @abstractmethod
-    def make(self, target: Target, context: Context) -> Scan | Fit:
+    def make(self, target: Target, context: Context) -> Result:
         """Compute a result, which the runner writes. An error fails this target alone."""
 
     def describe(self, result: Any) -> dict[str, Any]:

@@ -1,0 +1,58 @@
+"""The page of a group's prior."""
+
+from pathlib import Path
+
+import numpy as np
+
+from meginv.analysis.results.flags import SIMULATED, TEMPLATE
+from meginv.analysis.results.networks import network_means
+from meginv.analysis.results.values import RHYTHM, WEIGHTS
+from meginv.fitting.cautions import group_cautions
+from meginv.meshes.networks import regions_by_network
+from meginv.pages.cortex import region_figure
+from meginv.pages.matrices import connection_figure, network_figure, without_diagonal
+from meginv.pages.page import Picture, embed, write_page
+from meginv.storage.prior import GroupPrior
+
+
+def write_group_page(prior: GroupPrior, path: Path) -> None:
+    notices = [
+        text for key, text in (("simulated", SIMULATED), ("template", TEMPLATE)) if prior.provenance[key]
+    ]
+    write_page(
+        path,
+        "group.html",
+        prior=prior,
+        cautions=group_cautions(prior) + notices,
+        spread={name: float(np.mean(prior.spread[name] / prior.rhythm[name])) for name in RHYTHM},
+        rhythms=[
+            embed(region_figure(values[name], prior.regions, f"{name} (Hz)"), name + ending, caption)
+            for name, meaning in RHYTHM.items()
+            for values, ending, caption in (
+                (prior.rhythm, "", f"{meaning}."),
+                (prior.uncertainty, "_sd", f"Uncertainty of the group's {name}, as a standard deviation."),
+            )
+        ],
+        weights=[picture for name in WEIGHTS for picture in _weight_pictures(prior, name)],
+    )
+
+
+def _weight_pictures(prior: GroupPrior, name: str) -> list[Picture]:
+    kinds = {
+        name: (prior.params, f"The group's {name}, the effect of each column's region on each row's."),
+        f"Uncertainty of {name}": (prior.uncertainty, "A 90 % interval is ± 1.645 times this."),
+        f"Spread of {name}": (
+            prior.spread,
+            "How much people differ from the group, as a standard deviation.",
+        ),
+    }
+    pictures = []
+    for label, (fields, caption) in kinds.items():
+        matrix = without_diagonal(fields[name])
+        limits = (0, float(np.nanpercentile(matrix, 99.5)) or 1)
+        figure = connection_figure(matrix, prior.regions, label, limits)
+        pictures.append(embed(figure, label.replace(" ", "-"), caption))
+    if networks := regions_by_network(prior.regions):
+        figure = network_figure(network_means(without_diagonal(prior.params[name]), networks), name)
+        pictures.insert(1, embed(figure, f"{name}-by-network", f"The group's {name}, by network."))
+    return pictures
