@@ -4,8 +4,8 @@
     meginv fit SCANS -o POOLED --pool
     python benchmarks/pooling.py SCANS SEPARATE POOLED
 
-Each scan needs NAME.truth.npz beside it, as for recovery.py. Only scans that POOLED holds are scored. A person's
-departure is their values less the mean over people, in fits and truth alike.
+Each scan needs NAME.truth.npz beside it, as for recovery.py. Only scans that POOLED holds are scored.
+A person's departure is their values less the mean over people, in fits and truth alike.
 """
 
 import argparse

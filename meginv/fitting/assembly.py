@@ -88,6 +88,7 @@ def assemble(scans: Sequence[Scan], result: Result, settings: FitSettings) -> Fi
             "data": [part.fingerprint() for part in scans],
             "scans": [part.scan for part in scans],
             "scan": scan.provenance,
+            "scan_had_Q": scan.Q is not None,
             "helped_by": settings.data_behind(),
         },
     )

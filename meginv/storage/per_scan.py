@@ -16,6 +16,9 @@ def checked_per_scan(
     m = H_shape[0]
     shapes: dict[str, tuple[int | None, ...]] = {
         "stated_H": H_shape,
+        "stated_R": (m, m),
+        "stated_parts": (*H_shape, None),
+        "stated_motion": (*H_shape, 6),
         "band": (2,),
         "band_gaps": (None, 2),
         "background_root": (m, m),

@@ -14,7 +14,8 @@ from meginv.storage.fit import Fit
 
 _RECORDS = ("settings", "quality", "provenance")
 _GROUPS = ("distribution", "params", "rhythm", "uncertainty", "spread")
-_DISTRIBUTION = ("chance", "size", "log_spread", "local")
+_DISTRIBUTION = ("chance", "size", "log_spread", "local", "background")
+N_TERMS = 6  # the most that a background has
 _MOST_LOG = 20.0  # of a local coordinate or a spread; far beyond any brain, and safe to exponentiate
 
 
@@ -36,7 +37,9 @@ class GroupPrior:
     def __post_init__(self) -> None:
         self.regions = tuple(self.regions)
         n = len(self.regions)
-        shapes = dict(zip(_DISTRIBUTION, ((n, n), (2, n, n), (2, n, n), (3, n)), strict=True))
+        shapes = dict(
+            zip(_DISTRIBUTION, ((n, n), (2, n, n), (2, n, n), (3, n), (N_TERMS, n, n)), strict=True)
+        )
         shapes |= {"Wp": (n, n), "Wr": (n, n), "frequency": (n,), "damping": (n,)}
         for group in _GROUPS:
             fields = getattr(self, group).items()
@@ -46,7 +49,7 @@ class GroupPrior:
             raise InputError(
                 f"`distribution/{missing[0]}` is missing. Make it again with `meginv fit --pool`."
             )
-        chance, size, log_spread, local = (self.distribution[name] for name in _DISTRIBUTION)
+        chance, size, log_spread, local, _ = (self.distribution[name] for name in _DISTRIBUTION)
         in_range = chance.min() >= 0 and chance.max() <= 1 and size.min() > 0 and log_spread.min() >= 0
         if not in_range or max(np.abs(local).max(), log_spread.max()) > _MOST_LOG:
             raise InputError(

@@ -1,15 +1,16 @@
-"""Learning a cohort's prior, in rounds on the runner.
+"""Learning a cohort's prior on the runner.
 
-In each round every scan is fitted briefly, against the prior of the round before, and leaves a contribution
-on disk. Those make the next prior. The fits that are kept come afterwards, and are those of `--prior`.
+In a first round every scan is fitted briefly, and leaves a contribution on disk. Those make the prior. The fits
+that are kept are the second round, and are those of `--prior`. A further round between them gains nothing.
 """
 
 import shutil
-from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from meginv.errors import InputError, OutputError
 from meginv.fitting.pooling.group import learn_group
@@ -29,7 +30,6 @@ from meginv.workflows.poolable import Candidate, Cohort, survey
 Run = Callable[[str, Sequence[Task], RunOptions], list[Outcome]]  # takes a title for its progress
 
 PRIOR_FILE = Path("group/prior.h5")
-_ROUNDS = 2
 
 
 @dataclass(eq=False)
@@ -98,31 +98,20 @@ class _Pooling:
             return None
         # The others were left out before, or are new.
         others = [member for member in self.cohort.members if member not in used]
-        return None if self._contribute(others, 1, None, prior.provenance["data"]) else prior
+        return None if self._contribute(others, prior.provenance["data"]) else prior
 
     def learn(self) -> GroupPrior:
-        prior = None
-        for number in range(1, _ROUNDS + 1):
-            done = self._contribute(list(self.cohort.members), number, prior, [])
-            self.cohort.require_enough()
-            prior = _learn(done, self.cohort)
-            write_prior(prior, self._prior_file(number))
-        assert prior is not None
-        return prior
+        done = self._contribute(list(self.cohort.members), [])
+        self.cohort.require_enough()
+        return _learn(done, self.cohort)
 
-    def _prior_file(self, number: int) -> Path:
-        return self.folder / f"prior{number}.h5"
-
-    def _contribute(
-        self, members: list[Candidate], number: int, prior: GroupPrior | None, known: list[str]
-    ) -> dict[Candidate, Outcome]:
+    def _contribute(self, members: list[Candidate], known: list[str]) -> dict[Candidate, Outcome]:
         """Those that succeed, and hold other data than `known` and each other, in an order of their data."""
         tasks = []
-        for member in members:
-            task = member.task if prior is None else member.task.against(prior, self._prior_file(number - 1))
-            target = replace(task.targets[0], path=self.folder / str(number) / task.targets[0].path.name)
-            tasks.append(_ContributionTask((target,), task.settings, task.memory, task.prior_file))
-        outcomes = self.run(f"Pooling, round {number} of {_ROUNDS}", tasks, self.options)
+        for task in (member.task for member in members):
+            target = replace(task.targets[0], path=self.folder / task.targets[0].path.name)
+            tasks.append(_ContributionTask((target,), task.settings, task.memory))
+        outcomes = self.run("Pooling", tasks, self.options) if tasks else []
         done, seen = {}, dict.fromkeys(known, "a scan of the group")
         for member, outcome in zip(members, outcomes, strict=True):
             if not outcome.ok:
@@ -140,13 +129,17 @@ def _stamp(members: list[Candidate]) -> stamps.Stamp:
 
 
 def _learn(done: dict[Candidate, Outcome], cohort: Cohort) -> GroupPrior:
-    n_scans, first = Counter(member.subject for member in done), cohort.members[0]
+    people: dict[str, list[Path]] = {}
+    for member, outcome in done.items():
+        assert outcome.path is not None
+        people.setdefault(member.subject, []).append(outcome.path)
 
     def members() -> Iterator[tuple[float, Arrays]]:
-        for member, outcome in done.items():
-            assert outcome.path is not None
-            yield 1 / n_scans[member.subject], read_contribution(outcome.path).arrays
+        for person, paths in enumerate(people.values()):
+            for path in paths:
+                yield 1 / len(paths), read_contribution(path).arrays | {"person": np.array(person)}
 
+    first = cohort.members[0]
     prior, records = learn_group(members, first.regions, first.sfreq), [o.details for o in done.values()]
     prior.settings = first.task.settings.record()
     prior.quality |= {
@@ -155,7 +148,7 @@ def _learn(done: dict[Candidate, Outcome], cohort: Cohort) -> GroupPrior:
     }
     prior.provenance = {
         "versions": software_versions(),
-        "subjects": sorted(n_scans),
+        "subjects": sorted(people),
         "data": sorted(data for record in records for data in record["data"]),
         **{key: sum(record[key] for record in records) for key in ("simulated", "template")},
         stamps.KEY: _stamp(list(done)),

@@ -11,11 +11,21 @@ def scan_fields(scan: Scan, observed: Observed, stated_H: np.ndarray, gain: np.n
     """`gain` is that of the filters, on the power in each bin of the pieces."""
     usable, to_hertz = observed.usable, scan.sfreq / observed.rate
     grid = np.linspace(0, observed.rate / 2, len(gain))
-    return {
+    return _stated_errors(scan, stated_H) | {
         "stated_H": stated_H,
+        "stated_R": scan.R,
         "band": np.array([usable.low, usable.high]) * to_hertz,
         "band_gaps": usable.gaps * to_hertz,
         "filter_gain": np.exp(np.interp(grid, observed.training.frequencies, np.log(gain.clip(1e-20)))),
         "loudness": observed.loudness,
         "segment_lengths": np.diff(scan.segments).ravel(),
     }
+
+
+def _stated_errors(scan: Scan, stated_H: np.ndarray) -> Arrays:
+    """The lead field's parts and motion, in the components and units of `stated_H`."""
+    if scan.leadfield is None or scan.projection is None:
+        return {}
+    projection = scan.projection * np.linalg.norm(stated_H) / np.linalg.norm(scan.projection @ scan.leadfield)
+    given = {"stated_parts": scan.leadfield_parts, "stated_motion": scan.leadfield_motion}
+    return {name: np.tensordot(projection, value, 1) for name, value in given.items() if value is not None}

@@ -33,9 +33,13 @@ _COMMON_ROUND, _FEWEST_LINEAR_ROUNDS, _LEARNING_ROUNDS, _MOST_LINEAR_ROUNDS = 1,
 # A round's fall of the loss, over how far chance alone would move it.
 _LINEAR_SETTLED, _FILTER_SETTLED = 0.3, 1.0
 _STUCK_FALL = 10.0  # times that, promised by a step that gains nothing
+_FILTER_ASTRAY = (
+    0.1  # a rise of the loss, per value; a filter that follows the data gives under a tenth of it
+)
 
 SETTLED = "the loss fell by less than chance would move it"
 _STUCK = "no step lowered the loss, although its gradient is far from zero"
+_ASTRAY = "the filter in time could not follow the network, so the fit of its linearisation was kept"
 _LIMIT = "the limit on iterations was reached"
 
 
@@ -91,6 +95,9 @@ def _round(state: State, linear: SpectralObjective, seed: int) -> None:
     objective = linear if state.linear else FilterObjective(linear, state.vector, seed)
     state.reference, n_samples = objective.reference, sum(objective.n_samples)
     point = Point(state.vector, *objective(state.vector))
+    if not state.linear and point.loss - state.losses[-1] * n_samples > _FILTER_ASTRAY * _n_values(linear):
+        state.reference, state.stop_reason = linear.reference, _ASTRAY
+        return
     information = objective.information(state.vector, priors.n_exact)
     if state.linear and 0 < n_done < _LEARNING_ROUNDS:
         priors.learn(layout, point.vector, point.gradient, information, near=n_done > _COMMON_ROUND)

@@ -11,6 +11,7 @@ from meginv.errors import InputError
 from meginv.estimation.parametrisation import System
 from meginv.fitting.convention import scale_states, settle_signs
 from meginv.fitting.evidence.observed import Observed
+from meginv.fitting.full.background_pattern import as_coordinates, to_regions
 from meginv.fitting.full.coordinates import Coordinates, Reference, rhythm_coordinates, rhythms
 from meginv.fitting.full.head_error import LeadField, without_removed_patterns
 from meginv.fitting.full.likelihood.spectral import N_ROLL_OFF, Sensors
@@ -96,6 +97,9 @@ def make_start(scans: Sequence[Scan], observed: Sequence[Observed], settings: Fi
         )
         start[f"sizes{k}"], start[f"roll_off{k}"] = np.r_[0, 0, 0, background.exponent], np.zeros(N_ROLL_OFF)
         matrices |= {f"error{k}": np.zeros((m, n)), f"terms{k}": np.zeros((m, m * len(background.terms)))}
+        if group:
+            rotation = to_regions(part.H, seen.whitener)
+            matrices[f"terms{k}"] = as_coordinates(group["background"], rotation, len(background.terms))
     if "Q" in fixed and scan.Q is not None:
         given["Q"] = scan.Q / unit**2
         require_usable(given, given["Q"], fixed)

@@ -6,6 +6,7 @@
 | `left`, `right`, `values`         | the curvature there, as a `DiagonalisedSystem` takes it         |
 | `local`, `local_centre`           | the coordinates `regions`, and the centre of their prior        |
 | `local_pull`, `local_information` | the slope and curvature of the evidence, by that centre         |
+| `background`, `seen`              | the background's terms between regions, and their projector     |
 
 All evidence is already divided by the `misfit`.
 """
@@ -17,6 +18,7 @@ import numpy as np
 from meginv.estimation.monitor import Monitor
 from meginv.estimation.threads import Mapper
 from meginv.fitting.evidence.observed import observe
+from meginv.fitting.full.background_pattern import between_regions, to_regions
 from meginv.fitting.full.likelihood.information import kronecker_factors
 from meginv.fitting.full.likelihood.objective import SpectralObjective
 from meginv.fitting.full.rounds import fit_in_rounds
@@ -47,6 +49,7 @@ def contribute(
     deviation = (state.vector - priors.centre)[exact]
     deviation = (deviation - covariance @ (gradient[exact] + precision @ deviation))[local]
     precision = precision[local, local]
+    rotation = to_regions(scans[0].H, observed[0].whitener)
     arrays = {
         "weights": values["weights"].reshape(shape),
         "gradient": layout.split(gradient)["weights"].reshape(shape) / misfit,
@@ -58,6 +61,8 @@ def contribute(
         "local_centre": priors.centre[local],
         "local_pull": -precision @ deviation / misfit,
         "local_information": (precision - precision @ covariance[local, local] @ precision) / misfit,
+        "background": between_regions(values["terms0"], rotation),
+        "seen": rotation @ rotation.T,
         "misfit": np.array(misfit),
     }
     if scans[0].positions is not None:

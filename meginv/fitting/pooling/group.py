@@ -6,23 +6,23 @@ import numpy as np
 
 from meginv.fitting.assembly import halves
 from meginv.fitting.full.coordinates import rhythms
-from meginv.fitting.full.priors.anatomy import Anatomy, anatomy_of
-from meginv.fitting.full.priors.regions import RegionPrior
+from meginv.fitting.full.priors.anatomy import anatomy_of
 from meginv.fitting.full.trust import rhythm_deviations
-from meginv.fitting.pooling.weights import Members, group_weights, mean_over
+from meginv.fitting.pooling.background import group_background
+from meginv.fitting.pooling.local import group_local
+from meginv.fitting.pooling.members import Members, mean_over
+from meginv.fitting.pooling.weights import group_weights
 from meginv.fitting.visibility import share_from_data
 from meginv.model.interface import Arrays
 from meginv.storage.prior import GroupPrior
-
-_LOCAL_UPDATES = 8
 
 
 def learn_group(members: Members, regions: Sequence[str], sfreq: float) -> GroupPrior:
     """The order of the members changes only the rounding."""
     positions = next((scan["positions"] for _, scan in members() if "positions" in scan), None)
-    anatomy, n_people = anatomy_of(regions, positions), sum(share for share, _ in members())
+    anatomy, n_people = anatomy_of(regions, positions), round(sum(share for share, _ in members()))
     misfit = float(np.exp(mean_over(members, lambda scan: np.log(scan["misfit"]))))
-    local, variances = _group_rhythms(members, anatomy, n_people)
+    local, variances = group_local(members, anatomy.likeness, n_people)
     angle, rate = rhythms(local)
     mean, prior = group_weights(members, anatomy, float(np.median(angle)))
 
@@ -39,13 +39,13 @@ def learn_group(members: Members, regions: Sequence[str], sfreq: float) -> Group
     return GroupPrior(
         regions=tuple(regions),
         sfreq=sfreq,
-        distribution=prior.distribution | {"local": local},
+        distribution=prior.distribution | {"local": local, "background": group_background(members, n_people)},
         params={name: values[name] for name in ("Wp", "Wr")},
         rhythm={name: values[name] for name in ("frequency", "damping")},
         uncertainty=named(np.sqrt(after), rhythm_deviations(local, variances, mean, after)),
         spread=named(np.sqrt(prior.own), log_spread * (angle, rate)),
         quality={
-            "n_people": round(n_people),
+            "n_people": n_people,
             "shared": prior.shared,
             "misfit": misfit * prior.misfit,
             "share_from_data": share_from_data(
@@ -53,26 +53,3 @@ def learn_group(members: Members, regions: Sequence[str], sfreq: float) -> Group
             ),
         },
     )
-
-
-def _group_rhythms(members: Members, anatomy: Anatomy, n_people: float) -> tuple[np.ndarray, np.ndarray]:
-    """The group's coordinates `regions`, and their variances."""
-    levels = mean_over(members, lambda scan: scan["local"].mean(1))
-    centre = np.repeat(levels, len(anatomy.distances))
-    gradient, information = np.zeros(len(centre)), np.zeros((len(centre),) * 2)
-    for share, scan in members():
-        moved = centre - scan["local_centre"]
-        gradient += share * (scan["local_pull"] + scan["local_information"] @ moved)
-        information += share * scan["local_information"]
-    prior = RegionPrior.vague(anatomy.likeness, np.zeros(0))
-    for _ in range(_LOCAL_UPDATES):
-        prior.learn(0 * centre, gradient, information)
-    covariance = prior.covariance(information)
-    # Each fit finds its own levels, so the pattern's are replaced by the people's mean.
-    pattern = -(covariance @ gradient).reshape(3, -1)
-    n, blocks = pattern.shape[1], covariance.reshape(3, pattern.shape[1], 3, -1)
-    own = np.array([blocks[k, :, k] for k in range(3)])
-    variances = np.einsum("kii->ki", own) - 2 * own.mean(2) + own.mean((1, 2))[:, None]
-    scatter = mean_over(members, lambda scan: (scan["local"].mean(1) - levels) ** 2)
-    variances += scatter[:, None] / (n_people - 1)
-    return pattern - pattern.mean(1, keepdims=True) + levels[:, None], variances.reshape(3 * n)

@@ -1,32 +1,20 @@
 """A group's mean weights, from the quadratic models of its scans' losses.
 
 Each scan's weights are the group's plus a departure, which is integrated out. What remains is a quadratic
-loss in the group's weights, on which their prior is learned just as a single fit's is. Scans are read one at
-a time, so memory does not grow with their number.
+loss in the group's weights, on which their prior is learned just as a single fit's is.
 """
-
-from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from meginv.fitting.full.priors.anatomy import Anatomy
 from meginv.fitting.full.priors.kronecker import DiagonalisedSystem
 from meginv.fitting.pooling.backbone import BackbonePrior
+from meginv.fitting.pooling.members import Members, mean_over
 from meginv.model.interface import Arrays
-
-Members = Callable[[], Iterator[tuple[float, Arrays]]]  # each scan's share of a person, and its contribution
 
 _PASSES = 6
 _STEP = 0.7  # of Newton's, since the summed curvature is known only roughly
 _LEAST_OWN = 0.02  # of a departure's variance, over the mean
-
-
-def mean_over(members: Members, of_scan: Callable[[Arrays], np.ndarray]) -> np.ndarray:
-    """Each person counts once."""
-    total, n_people = np.zeros(()), 0.0
-    for share, scan in members():
-        total, n_people = total + share * of_scan(scan), n_people + share
-    return total / n_people
 
 
 def group_weights(members: Members, anatomy: Anatomy, angle: float) -> tuple[np.ndarray, BackbonePrior]:

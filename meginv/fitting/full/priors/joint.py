@@ -99,7 +99,11 @@ class Priors:
             self.regions.learn((vector - self.centre)[exact], gradient[exact], information["exact"])
         for name, prior in self.matrices.items():
             widening = min(self.connections.misfit, _MOST_WIDENING) if "terms" in name else 1.0
-            prior.learn(values[name], *kronecker_factors(information, name), widening)
+            prior.learn(
+                values[name] - layout.split(self.centre)[name],
+                *kronecker_factors(information, name),
+                widening,
+            )
         if self.error_shows_misfit:
             least = _MISFIT_AT_LIMIT if self.regions.parts_at_limit else 1.0
             errors = [prior.variances[0] for name, prior in self.matrices.items() if "error" in name]

@@ -97,7 +97,7 @@ class DiagonalisedSystem(KroneckerSystem):
 
 @dataclass
 class MatrixPrior:
-    """Independent Gaussian entries around zero, with a learned variance for each group of columns."""
+    """Independent Gaussian entries around their start, with a learned variance for each group of columns."""
 
     variances: np.ndarray
     most: np.ndarray
