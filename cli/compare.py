@@ -27,8 +27,8 @@ from meginv.workflows.cohort.task import RunOptions
 @click.option(
     "--null",
     is_flag=True,
-    help="Measure how alike a subject's fits would be with only the lead field in common. "
-    "Takes about as long as fitting the scans did; --jobs, --scheduler and --overwrite apply to it.",
+    help="Test whether a subject's fits are more alike than their head alone makes them. "
+    "Takes about twice as long as fitting the scans did; --jobs, --scheduler and --overwrite apply to it.",
 )
 @run_options
 def compare(

@@ -6,7 +6,9 @@ import click
 
 from meginv import __version__
 from meginv.cli.compare import compare
+from meginv.cli.contrast import contrast
 from meginv.cli.demo import demo
+from meginv.cli.dynamics import dynamics
 from meginv.cli.export import export
 from meginv.cli.fit import fit
 from meginv.cli.preprocess import preprocess
@@ -31,7 +33,9 @@ def main() -> None:
 
 
 main.add_command(compare)
+main.add_command(contrast)
 main.add_command(demo)
+main.add_command(dynamics)
 main.add_command(export)
 main.add_command(fit)
 main.add_command(preprocess)

@@ -15,7 +15,7 @@ def report(inputs: tuple[Path, ...], output: Path) -> None:
     """Write one HTML page about each fit.
 
     INPUTS are fit files or folders of them. A page shows how well the model predicts, its weights and local
-    parameters, and its fixed points.
+    parameters, and its attractors.
     """
     from meginv.pages.fit import report_fit
     from meginv.storage.fit import Fit

@@ -67,7 +67,6 @@ class FitSettings:
 
     def record(self) -> dict[str, Any]:
         """As JSON, with hashes in place of arrays. Equal records give equal fits of the same scan."""
-        start = self.start
         return {
             "recipe": self.recipe,
             "seed": self.seed,
@@ -75,10 +74,15 @@ class FitSettings:
             "mask": None if self.mask is None else _hash(self.mask),
             "distance_prior": self.distance_prior,
             "fixed": sorted(set(self.fixed)),
-            "start": None if start is None else _hash(*start.params.values(), start.Q, start.R, start.H),
+            "start": None if self.start is None else start_hash(self.start),
             "band": None if self.band is None else [min(float(edge), _OPEN_EDGE) for edge in self.band],
             "prior": None if self.prior is None else self.prior.digest(),
         }
+
+
+def start_hash(fit: Fit) -> str:
+    """What a fit that was started from this one records of it."""
+    return _hash(*fit.params.values(), fit.Q, fit.R, fit.H)
 
 
 def _hash(*arrays: np.ndarray) -> str:

@@ -11,6 +11,7 @@ from meginv.model.background import Background
 from meginv.model.ei_network import stack_populations
 from meginv.model.interface import Arrays
 from meginv.model.measurement import Measurement
+from meginv.model.rhythm import mean_slope
 from meginv.storage.checks import checked_array
 from meginv.storage.fit import Fit
 
@@ -52,11 +53,15 @@ def fitted_scans(fit: Fit) -> list[FittedScan]:
     return scans
 
 
+def mean_slopes(fit: Fit) -> np.ndarray:
+    """Of the activations over the data, or at a state of zero if that is not stored."""
+    at_rest = mean_slope(fit.params, np.zeros((1, len(fit.Q))))
+    return checked_array("rhythm/slope", fit.rhythm.get("slope", at_rest), at_rest.shape)
+
+
 def linearised(fit: Fit) -> LinearNetwork:
-    """The fit's network at the mean slope of its activations, or at their gain if that is not stored."""
-    n, params = len(fit.regions), stack_populations(fit.params)
-    slope = checked_array("rhythm/slope", fit.rhythm.get("slope", params["s"]), (2 * n,))
-    return LinearNetwork(params, slope, np.zeros((n, n)) if fit.delays is None else fit.delays)
+    lags = np.zeros((len(fit.regions),) * 2) if fit.delays is None else fit.delays
+    return LinearNetwork(stack_populations(fit.params), mean_slopes(fit), lags)
 
 
 def background_fields(background: Background) -> Arrays:

@@ -89,21 +89,24 @@ def simulate_states(
     """
     rng = np.random.default_rng(seed)
     stacked, root = stack_populations(params), covariance_root(Q)
+    require_bounded(stacked)
     network = DelayedNetwork(stacked, delays, n_segments)
     states = np.empty((n_segments, n_times, len(Q)))
     x = np.zeros((n_segments, len(Q)))
-    with np.errstate(over="ignore", invalid="ignore"):  # reported below, with the cause
-        for t in range(-_SETTLING_SAMPLES, n_times):
-            x = network.step(x) + rng.standard_normal(x.shape) @ root.T
-            if t >= 0:
-                states[:, t] = x
-    # tanh is bounded, so only the leak can make the states grow without limit.
-    if np.abs(stacked["decay"]).max() > 1 or not np.isfinite(states).all():
+    for t in range(-_SETTLING_SAMPLES, n_times):
+        x = network.step(x) + rng.standard_normal(x.shape) @ root.T
+        if t >= 0:
+            states[:, t] = x
+    return states
+
+
+def require_bounded(stacked: Arrays) -> None:
+    """tanh is bounded, so only the leak can make the states grow without limit."""
+    if np.abs(stacked["decay"]).max() > 1:
         raise InputError(
             "The model's states grow without limit when it runs free, because a `tau` is below 1. "
             "Fit the scan again with the default recipe."
         )
-    return states
 
 
 def covariance_root(covariance: np.ndarray) -> np.ndarray:

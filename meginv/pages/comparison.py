@@ -9,8 +9,9 @@ from matplotlib.figure import Figure
 from scipy.spatial.distance import squareform
 
 from meginv.analysis.comparison import wording
-from meginv.analysis.comparison.members import BASELINE, Member
+from meginv.analysis.comparison.members import COVARIANCE, DEPARTURES, Member
 from meginv.analysis.comparison.reliability import Reliability, subject_numbers
+from meginv.analysis.comparison.summary import entries_of
 from meginv.analysis.results.networks import network_means
 from meginv.analysis.results.values import WEIGHTS
 from meginv.meshes.networks import regions_by_network
@@ -26,8 +27,9 @@ def write_comparison_page(
     path: Path, summary: dict[str, Any], members: list[Member], results: dict[str, Reliability]
 ) -> None:
     compared = {
-        name: results[name] for name in (*WEIGHTS, BASELINE) if np.isfinite(results[name].pairs).any()
+        name: results[name] for name in (*WEIGHTS, COVARIANCE) if np.isfinite(results[name].pairs).any()
     }
+    departures = {name: results[name] for name in list(DEPARTURES)[:2] if name in results}
     write_page(
         path,
         "comparison.html",
@@ -37,7 +39,12 @@ def write_comparison_page(
         methods=wording.methods(summary, members),
         failures=wording.failures(summary),
         null_limits=wording.NULL_LIMITS,
-        distributions=[_distribution(name, result, members) for name, result in compared.items()],
+        distributions=[
+            _distribution(name, result, members)
+            for name, result in (compared | departures).items()
+            if np.isfinite(result.pairs).any()
+        ],
+        entries=entries_of(summary),
         similarities=[_similarity(name, compared[name], members) for name in WEIGHTS if name in compared],
         group_means=_maps({name: results[name].group_mean for name in WEIGHTS}, members, "Group mean", None),
         iccs=_maps({name: result.icc for name, result in compared.items()}, members, "ICC(1,1)", (0, 1)),

@@ -21,9 +21,11 @@ _WIDTH, _HEIGHT = 360, 260  # pixels per view
 _SMOOTHING_STEPS = 25  # opens the sulci, which would hide parts of regions
 
 
-def region_figure(values: np.ndarray, regions: Sequence[str], label: str, signed: bool = False) -> Figure:
+def region_figure(
+    values: np.ndarray, regions: Sequence[str], label: str, signed: bool = False, reach: float = 0
+) -> Figure:
     """On the cortex, or as a row of dots if the regions are not the bundled atlas's."""
-    if (figure := cortex_figure(values, regions, label, signed)) is not None:
+    if (figure := cortex_figure(values, regions, label, signed, reach)) is not None:
         return figure
     figure, axes = new_axes(2.4)
     axes.plot(np.arange(len(values)) + 1, values, ".", color=BLUE)
@@ -34,9 +36,12 @@ def region_figure(values: np.ndarray, regions: Sequence[str], label: str, signed
 
 
 def cortex_figure(
-    values: np.ndarray, regions: Sequence[str], label: str, signed: bool = False
+    values: np.ndarray, regions: Sequence[str], label: str, signed: bool = False, reach: float = 0
 ) -> Figure | None:
-    """Lateral views above medial ones. With `signed`, zero is white. None for another atlas."""
+    """Lateral views above medial ones. With `signed`, zero is white, and colours span `reach`.
+
+    None for another atlas.
+    """
     maps = region_maps(regions)
     if maps is None:
         return None
@@ -44,7 +49,7 @@ def cortex_figure(
     margin = 0.01 * (abs(values[0]) or 1) * (np.ptp(values) <= 1e-6 * np.abs(values).max())
     scale = ScalarMappable(Normalize(values.min() - margin, values.max() + margin), mpl.colormaps["viridis"])
     if signed:
-        reach = float(np.abs(values).max()) or 1
+        reach = reach or float(np.abs(values).max()) or 1
         scale = ScalarMappable(Normalize(-reach, reach), mpl.colormaps["RdBu_r"])
     colours = np.vstack([scale.to_rgba(values)[:, :3], to_rgb(MISSING)])  # label -1 takes the last row
     figure, axes = new_axes(2.9)

@@ -1,18 +1,18 @@
 """`meginv report` as a function."""
 
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
+from meginv.analysis.results.dynamics import free_dynamics
+from meginv.analysis.results.dynamics_wording import verdict
 from meginv.analysis.results.flags import LOSSES, SCORES, cautions
-from meginv.analysis.results.free_run import N_STARTS, run_free
 from meginv.analysis.results.values import LOCAL, RHYTHM, WEIGHTS, connection_values, region_values
 from meginv.errors import InputError
 from meginv.fitting.cautions import excess_loss, recorded_number
-from meginv.model.fixed_points import FixedPoint
 from meginv.pages import fit_figures
 from meginv.pages.cortex import region_figure
+from meginv.pages.dynamics_figures import dynamics_pictures
 from meginv.pages.matrices import connection_figure, without_diagonal
 from meginv.pages.page import Picture, embed, write_page
 from meginv.storage.fit import Fit
@@ -35,12 +35,11 @@ _OTHER_NUMBERS = "seconds_of_data", "seconds_dropped", "share_from_data", "condu
 
 def report_fit(fit: Fit, path: str | Path) -> None:
     """Write one self-contained HTML page about a fit."""
-    messages, run = cautions(fit), None
+    messages, dynamics = cautions(fit), None
     try:
-        run = run_free(fit)
+        dynamics = free_dynamics(fit)
     except InputError as error:
         messages.append(str(error))
-    points = run.fixed_points if run else []
     connections, regional = connection_values(fit), region_values(fit)
     between = ~np.eye(len(fit.regions), dtype=bool)
     write_page(
@@ -67,7 +66,7 @@ def report_fit(fit: Fit, path: str | Path) -> None:
             for name in RHYTHM
             if (z := regional.get(f"{name}_z")) is not None
         ],
-        judged=[*fit_figures.spectrum_pictures(fit, run), *fit_figures.excess_pictures(fit)],
+        judged=[*fit_figures.spectrum_pictures(fit, dynamics is not None), *fit_figures.excess_pictures(fit)],
         scores=SCORES,
         checks={key: name for key, name in _CHECKS.items() if key in fit.quality},
         prediction=[*fit_figures.loss_pictures(fit), *fit_figures.prediction_pictures(fit)],
@@ -79,12 +78,9 @@ def report_fit(fit: Fit, path: str | Path) -> None:
         has_uncertainty="Wp_sd" in connections,
         weights=_weight_pictures(connections, fit.regions),
         local=[_region_picture(name, text, regional[name], fit) for name, text in (LOCAL | _SEEN).items()],
-        n_starts=N_STARTS if run else 0,
-        fixed_points=[
-            _fixed_point_row(point, fit.sfreq) | {"distance": distance}
-            for point, distance in zip(points, run.distances if run else [], strict=True)
-        ],
-        modes=[fit_figures.modes_picture(point, fit.sfreq) for point in points[:1]],
+        dynamics=dynamics and dynamics.record,
+        verdict=verdict(dynamics.record) if dynamics else [],
+        dynamics_pictures=dynamics_pictures(fit, dynamics) if dynamics else [],
     )
 
 
@@ -115,14 +111,3 @@ def _region_picture(name: str, meaning: str, values: np.ndarray, fit: Fit) -> Pi
     return embed(
         figure, name, f"{meaning}." if name in _RHYTHM else f"{name}: {meaning[0].lower()}{meaning[1:]}."
     )
-
-
-def _fixed_point_row(point: FixedPoint, sfreq: float) -> dict[str, Any]:
-    frequencies, rates = point.frequencies(sfreq), point.decay_rates(sfreq)
-    oscillating = np.flatnonzero(point.modes.imag > 0)  # a negative real mode only flips at each sample
-    return {
-        "stable": point.stable,
-        "radius": float(abs(point.modes[0])),
-        "n_oscillating": len(oscillating),
-        "slowest": [(float(frequencies[mode]), float(rates[mode])) for mode in oscillating[:3]],
-    }

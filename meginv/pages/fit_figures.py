@@ -4,9 +4,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator
 
-from meginv.analysis.results.free_run import FreeRun
+from meginv.analysis.results.free_run import free_spectrum
 from meginv.errors import InputError
-from meginv.model.fixed_points import FixedPoint
 from meginv.pages.page import BLUE, GREY, ORANGE, Picture, embed, new_axes
 from meginv.storage.fit import Fit
 
@@ -56,13 +55,14 @@ def prediction_pictures(fit: Fit) -> list[Picture]:
     return [embed(figure, "prediction", "Held-out data, and their prediction one sample ahead.")]
 
 
-def spectrum_pictures(fit: Fit, run: FreeRun | None) -> list[Picture]:
+def spectrum_pictures(fit: Fit, can_run: bool) -> list[Picture]:
     caption = "Power of the data and of the model running free, summed over components."
     caption += " Shaded frequencies were not used." * bool(fit.per_scan)
     if stored := _stored(fit, "frequencies", "data_spectrum", "model_spectrum"):
         frequencies, curves = stored[0], [(stored[1], "Data", "black"), (stored[2], "Model", ORANGE)]
-    elif run:
-        frequencies, curves = run.frequencies, [(run.spectrum, "Model", ORANGE)]
+    elif can_run:
+        frequencies, power = free_spectrum(fit)
+        curves = [(power, "Model", ORANGE)]
         caption = "Power of the model running free, summed over components. The file holds none for the data."
     else:
         return []
@@ -103,11 +103,3 @@ def _frequency_axis(axes: Axes, fit: Fit, label: str) -> None:
         ):
             axes.axvspan(*edges, color=GREY, alpha=0.2, linewidth=0)
         axes.set_xlim(limits)
-
-
-def modes_picture(point: FixedPoint, sfreq: float) -> Picture:
-    figure, axes = new_axes()
-    axes.scatter(point.frequencies(sfreq), np.abs(point.modes), 14, BLUE, alpha=0.7, linewidths=0)
-    axes.axhline(1, color=GREY, linestyle="--", linewidth=0.8)
-    axes.set(xlabel="Frequency (Hz)", ylabel="Amplitude kept per sample")
-    return embed(figure, "modes", "The modes around the first fixed point. Those above the line grow.")

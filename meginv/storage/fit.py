@@ -124,6 +124,10 @@ def write_fit(fit: Fit, path: str | Path) -> None:
                 file[f"per_scan/{k}/{name}"] = value
 
 
+def as_fit(fit: Fit | str | Path) -> Fit:
+    return fit if isinstance(fit, Fit) else read_fit(hdf5.as_path(fit, "fit"))
+
+
 def read_fit(path: str | Path) -> Fit:
     """Read and check a fit file."""
     with hdf5.opening(Path(path), "fit") as file:

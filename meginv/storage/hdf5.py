@@ -2,6 +2,7 @@
 
 import io
 import json
+import os
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -96,6 +97,15 @@ def read_json(file: h5py.File, key: str) -> dict[str, Any]:
 
 def write_json(file: h5py.File, key: str, value: dict[str, Any]) -> None:
     file.attrs[key] = json.dumps(value, allow_nan=False, sort_keys=True)
+
+
+def as_path(given: object, kind: str) -> Path:
+    if not isinstance(given, str | os.PathLike):
+        raise InputError(
+            f"A {type(given).__name__} was given for a {kind}. Give a meginv.{kind.title()}, or its file's "
+            "path."
+        )
+    return Path(given)
 
 
 def find_files(inputs: Iterable[Path]) -> list[Path]:

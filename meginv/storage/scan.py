@@ -139,6 +139,10 @@ def write_scan(scan: Scan, path: str | Path) -> None:
             hdf5.write_names(file, "channels", scan.channels)
 
 
+def as_scan(scan: Scan | str | Path) -> Scan:
+    return scan if isinstance(scan, Scan) else read_scan(hdf5.as_path(scan, "scan"))
+
+
 def read_scan(path: str | Path) -> Scan:
     """Read and check a scan file."""
     with hdf5.opening(Path(path), "scan") as file:

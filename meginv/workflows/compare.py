@@ -1,27 +1,26 @@
 """`meginv compare-scans` as a function."""
 
 import json
-from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from meginv.analysis.comparison.members import BASELINE
+from meginv.analysis.comparison.members import BASELINES, DEPARTURES
 from meginv.analysis.comparison.pairs import write_pairs
 from meginv.analysis.comparison.reliability import measure_reliability
-from meginv.analysis.comparison.selection import select_fits
+from meginv.analysis.comparison.selection import Selection, select_fits
 from meginv.analysis.comparison.summary import summarise
 from meginv.analysis.results.values import LOCAL, RHYTHM, WEIGHTS
-from meginv.errors import OutputError
 from meginv.pages.comparison import write_comparison_page
 from meginv.storage.atomic import check_writable, write_whole
 from meginv.workflows.cohort.task import RunOptions
+from meginv.workflows.given_fits import Fits, as_files, require_kept
 from meginv.workflows.null_fits import add_null
 
 _OUTPUTS = ("report.html", "summary.json", "pairs.csv")
 
 
 def compare_scans(
-    fits: Iterable[str | Path],
+    fits: Fits,
     output: str | Path,
     *,
     labels: str | Path | None = None,
@@ -34,20 +33,27 @@ def compare_scans(
     Returns the content of summary.json. Fits that cannot be used are listed under its "failures",
     and the others are still compared; if none can, InputError is raised.
 
-    `null` adds the lead-field control, whose fits run as `options` say and are kept in the folder "null".
+    `null` adds the lead-field controls, whose fits run as `options` say and are kept in the folder "null".
     With `progress`, it reports on standard error.
     """
     output, table = Path(output), Path(labels) if labels else None
-    if table and table.resolve() in [(output / name).resolve() for name in _OUTPUTS]:
-        raise OutputError(f"{table} would be overwritten by the results. Choose another output folder.")
-    selection = select_fits(map(Path, [fits] if isinstance(fits, str | Path) else fits), table)
-    check_writable(output)
-    rhythm = [name for name in RHYTHM if any(name in member.features for member in selection.members)]
-    names = (*WEIGHTS, *LOCAL, *rhythm, BASELINE)
+    if table:
+        require_kept(table, [output / name for name in _OUTPUTS])
+    with as_files(fits, output) as paths:
+        selection = select_fits(paths, table)
+        check_writable(output)
+        return _compare(selection, output, (options or RunOptions()) if null else None, progress)
+
+
+def _compare(selection: Selection, output: Path, null: RunOptions | None, progress: bool) -> dict[str, Any]:
+    stored = [
+        name for name in (*RHYTHM, *DEPARTURES) if any(name in one.features for one in selection.members)
+    ]
+    names = (*WEIGHTS, *LOCAL, *stored, *BASELINES)
     results = {name: measure_reliability(name, selection.members) for name in names}
     summary = summarise(selection, results)
     if null:
-        add_null(summary, selection.members, output / "null", options or RunOptions(), progress)
+        add_null(summary, selection.members, output / "null", null, progress)
     write_pairs(output / "pairs.csv", selection.members, {name: r.pairs for name, r in results.items()})
     write_whole(output / "summary.json", json.dumps(summary, indent=2, allow_nan=False) + "\n")
     write_comparison_page(output / "report.html", summary, selection.members, results)

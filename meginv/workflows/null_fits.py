@@ -1,4 +1,4 @@
-"""The fits of the lead-field control: which are needed, how long they take, and making them."""
+"""The fits of the two controls: which are needed, how long they take, and making them."""
 
 import time
 from collections import Counter
@@ -12,8 +12,11 @@ from threadpoolctl import threadpool_limits
 from meginv import __version__
 from meginv.analysis.comparison.labels import some
 from meginv.analysis.comparison.members import Member
-from meginv.analysis.comparison.null_verdict import draws_needed, null_entries
-from meginv.analysis.simulation.unrelated import fitted_mask, unrelated_scans
+from meginv.analysis.comparison.null_verdict import add_verdicts, draws_needed
+from meginv.analysis.comparison.summary import entries_of
+from meginv.analysis.results.values import weights_hash
+from meginv.analysis.simulation.control_scans import control_scans
+from meginv.analysis.simulation.stand_in_brains import common_brain, fitted_mask, unrelated_brain
 from meginv.fitting.scans_to_fit import fit_scans, settings_like
 from meginv.storage.fit import Fit, read_fit
 from meginv.workflows.cohort.display import Display, duration
@@ -24,52 +27,78 @@ from meginv.workflows.cohort.task import Context, Outcome, RunOptions, Target, T
 
 
 class NullTask(Task):
+    """Repeats a member's fit on an unrelated network, or on the donor's."""
+
     kind = "fit"
 
-    def __init__(self, member: Member, draw: int, folder: Path) -> None:
-        name = f"{file_names([member.path.stem])[0]}_{member.weights_hash[:8]}_{draw}.h5"
+    def __init__(self, member: Member, draw: int, folder: Path, donor: Member | None = None) -> None:
+        self.member, self.donor = member, donor
+        ending = f"{draw}" if donor is None else f"common_{donor.weights_hash[:8]}"
+        name = f"{file_names([member.path.stem])[0]}_{member.weights_hash[:8]}_{ending}.h5"
+        inputs = (member.path,) if donor is None else (member.path, donor.path)
         self.memory = max(self.memory, 100 * _n_samples(member) * member.measures["rank"])
         self.targets = (
-            Target(
-                path=folder / name, label=str(member.path), inputs=(member.path,), settings={"draw": draw}
-            ),
+            Target(path=folder / name, label=str(member.path), inputs=inputs, settings={"draw": draw}),
         )
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {"memory": self.memory, "targets": self.targets}  # a worker needs no member's features
+
     def make(self, target: Target, context: Context) -> Fit:
-        fit = read_fit(target.inputs[0])
-        settings = replace(
-            settings_like(fit), mask=fitted_mask(fit), fixed=tuple(fit.settings.get("fixed", ()))
+        (fit, *donors), draw = map(read_fit, target.inputs), target.settings["draw"]
+        rng = _generator(fit, draw)
+        brain = (
+            common_brain(fit, donors[0], _generator(donors[0], 0)) if donors else unrelated_brain(fit, rng)
         )
-        scans = unrelated_scans(fit, target.settings["draw"])
+        scans = control_scans(fit, brain, "common" if donors else f"draw{draw}", _generator(fit, draw, 1))
+        fixed = tuple(fit.settings.get("fixed", ()))
+        settings = replace(settings_like(fit), mask=fitted_mask(fit), fixed=fixed)
         return fit_scans(scans, settings, context.monitor, context.threads)
+
+
+def _generator(fit: Fit, *numbers: int) -> np.random.Generator:
+    return np.random.default_rng([int(weights_hash(fit), 16), *numbers])
 
 
 def add_null(
     summary: dict[str, Any], members: list[Member], folder: Path, options: RunOptions, progress: bool
 ) -> None:
-    """Fit an unrelated network for each scan that has a retest, and add the outcome to the summary."""
+    """Fit both controls for each scan that has a retest, and add the outcome to the summary."""
     chosen, warnings = _choose(members)
-    n_draws = draws_needed(Counter(member.subject for member in chosen).values())
-    tasks = {NullTask(member, draw + 1, folder): member for member in chosen for draw in range(n_draws)}
-    paths: dict[Member, list[Path]] = {member: [] for member in chosen}
-    failures = []
-    for (task, member), outcome in zip(tasks.items(), _run(tasks, folder, options, progress), strict=True):
-        if outcome.ok:
-            paths[member].append(task.targets[0].path)
+    n_scans = Counter(member.subject for member in chosen)
+    n_draws, donor = draws_needed(n_scans.values()), _most_typical(chosen, summary)
+    tasks = [NullTask(member, draw + 1, folder) for member in chosen for draw in range(n_draws)]
+    if len(n_scans) > 1:
+        tasks += [NullTask(member, 0, folder, donor) for member in chosen]
+    unrelated: dict[Member, list[Path]] = {member: [] for member in chosen}
+    common, failures = {}, {}
+    for task, outcome in zip(tasks, _run(tasks, folder, options, progress), strict=True):
+        if not outcome.ok:
+            failures[task.member] = f"{task.member.path}: its lead-field control failed: {outcome.reason}"
+        elif task.donor is None:
+            unrelated[task.member].append(task.targets[0].path)
         else:
-            failures.append(f"{member.path}: its lead-field control failed: {outcome.reason}")
-    complete = _retested([member for member in chosen if len(paths[member]) == n_draws])
+            common[task.member] = task.targets[0].path
+    complete = _retested([member for member in chosen if member not in failures])
 
-    entries = summary["parameters"] | summary["baseline"]
-    between = {name: entry["between"]["mean"] for name, entry in entries.items()}
-    for name, added in null_entries({member: paths[member] for member in complete}, between).items():
-        entries[name].update(added)
+    add_verdicts(
+        entries_of(summary),
+        {member: unrelated[member] for member in complete},
+        {member: common[member] for member in complete if member in common},
+    )
     summary["warnings"] += warnings
     summary["null"] = {
         "n_scans": len(complete),
+        "n_subjects": len({member.subject for member in complete}),
         "draws_per_scan": n_draws,
-        "failures": list(dict.fromkeys(failures)),
+        "common_from": str(donor.path) if donor and common else None,
+        "failures": list(failures.values()),
     }
+
+
+def _most_typical(members: list[Member], summary: dict[str, Any]) -> Member | None:
+    likeness = {row["file"]: row["similarity_to_others"] or 0 for row in summary["fits"]}
+    return max(members, key=lambda member: likeness[str(member.path)], default=None)
 
 
 def _choose(members: list[Member]) -> tuple[list[Member], list[str]]:
@@ -87,13 +116,13 @@ def _choose(members: list[Member]) -> tuple[list[Member], list[str]]:
     return chosen, warnings
 
 
-def _run(tasks: dict[NullTask, Member], folder: Path, options: RunOptions, progress: bool) -> list[Outcome]:
+def _run(tasks: list[NullTask], folder: Path, options: RunOptions, progress: bool) -> list[Outcome]:
     if not progress or not tasks:
-        return run_tasks(list(tasks), options)
-    display = Display("Lead-field control", len(tasks))
+        return run_tasks(tasks, options)
+    display = Display("Lead-field controls", len(tasks))
     display(_announcement(tasks, folder, options))
     with display:
-        return run_tasks(list(tasks), options, display)
+        return run_tasks(tasks, options, display)
 
 
 def _retested(members: list[Member]) -> list[Member]:
@@ -113,10 +142,10 @@ def _n_samples(member: Member) -> float:
     return member.measures["seconds"] * member.sfreq
 
 
-def _announcement(tasks: dict[NullTask, Member], folder: Path, options: RunOptions) -> str:
-    waiting = {task: member for task, member in tasks.items() if not task.targets[0].path.exists()}
+def _announcement(tasks: list[NullTask], folder: Path, options: RunOptions) -> str:
+    waiting = {task: task.member for task in tasks if not task.targets[0].path.exists()}
     if not waiting:
-        return f"All {len(tasks)} fits of the lead-field control are already in {folder}."
+        return f"All {len(tasks)} fits of the lead-field controls are already in {folder}."
     speed = _multiplications_per_second()
     seconds = sum(map(_multiplications, waiting.values())) / speed
     if options.scheduler is None:
@@ -124,7 +153,7 @@ def _announcement(tasks: dict[NullTask, Member], folder: Path, options: RunOptio
     else:
         length = f"roughly {duration(seconds)} on one core of this machine, and less on the cluster"
     return (
-        f"The lead-field control fits {len(waiting)} simulated scans, which will take {length}. "
+        f"The lead-field controls fit {len(waiting)} simulated scans, which will take {length}. "
         f"Finished fits are kept in {folder}, so you can stop and resume."
     )
 

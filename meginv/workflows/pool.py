@@ -1,7 +1,7 @@
 """Learning a cohort's prior on the runner.
 
-In a first round every scan is fitted briefly, and leaves a contribution on disk. Those make the prior. The fits
-that are kept are the second round, and are those of `--prior`. A further round between them gains nothing.
+In a first round every scan is fitted briefly, and leaves a contribution on disk. Those make the prior. The
+fits that are kept are the second round, and are those of `--prior`. A round between them gains nothing.
 """
 
 import shutil

@@ -1,16 +1,19 @@
 import json
+import re
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from made_up_fits import keep_only_required_fields, made_up_fit, write_cohort
 
 from meginv.analysis.comparison.members import read_member
-from meginv.analysis.comparison.null_verdict import ALLOWANCE, draws_needed, verdict
+from meginv.analysis.comparison.null_verdict import ALLOWANCE, against_common, against_unrelated, draws_needed
 from meginv.analysis.simulation.scan import random_measurement, simulate_scan
 from meginv.fitting.scans_to_fit import fit_scans
 from meginv.fitting.settings import FitSettings
 from meginv.model.known_networks import random_network
 from meginv.storage.fit import read_fit, write_fit
+from meginv.workflows import null_fits
 from meginv.workflows.cohort.runner import run_tasks
 from meginv.workflows.cohort.task import RunOptions
 from meginv.workflows.null_fits import NullTask
@@ -50,10 +53,10 @@ def compare(meginv, fits):
 def test_one_brain_per_subject_is_above_the_control_and_one_per_scan_is_not(compare, fits):
     summary, output = compare(fits / "first", fits / "same")
     assert summary["parameters"]["Wp"]["above_null"] is True
-    assert output.index("fits 8 simulated scans, which will take roughly") < output.index("finished")
+    assert output.index("fit 12 simulated scans, which will take roughly") < output.index("finished")
     assert "than the lead field alone explains" in (fits / "out/report.html").read_text()
 
-    controls = {path.name: read_fit(path) for path in (fits / "out/null").glob("*.h5")}
+    controls = {path.name: read_fit(path) for path in (fits / "out/null").glob("*_[12].h5")}
     pairs = [
         np.corrcoef(a.params["Wp"][BETWEEN], b.params["Wp"][BETWEEN])[0, 1]
         for first, a in controls.items()
@@ -67,8 +70,39 @@ def test_one_brain_per_subject_is_above_the_control_and_one_per_scan_is_not(comp
     made = {path: path.stat().st_mtime_ns for path in (fits / "out/null").glob("*.h5")}
     summary, output = compare(fits / "first", fits / "other")
     assert summary["parameters"]["Wp"]["above_null"] is False
-    assert "fits 4 simulated scans" in output and "is not clearly more alike" in output
+    assert re.search("fit [68] simulated scans", output) and "is not clearly more alike" in output
     assert all(path.stat().st_mtime_ns == time for path, time in made.items())
+
+
+def test_one_brain_in_different_heads_passes_only_the_first_control(compare, tmp_path, monkeypatch):
+    rng, n = np.random.default_rng(0), 40
+
+    def ideal_fit(fit, params):
+        """It finds the part of the weights that its head shows, and says how much is hidden."""
+        shown = np.linalg.pinv(fit.H) @ fit.H
+        own = {name: np.diag(np.diag(params[name])) for name in ("Wp", "Wr")}
+        found = {
+            k: v + shown @ (params[k] - v) @ shown + 3e-4 * rng.normal(size=v.shape) for k, v in own.items()
+        }
+        return replace(fit, params=params | found, uncertainty=dict.fromkeys(own, np.full((n, n), 0.004)))
+
+    monkeypatch.setattr("meginv.workflows.compare.write_comparison_page", lambda *_: None)
+    monkeypatch.setattr(null_fits, "control_scans", lambda fit, brain, *_: (fit, brain.params))
+    monkeypatch.setattr(null_fits, "fit_scans", lambda given, *_: ideal_fit(*given))
+    for is_personal in False, True:
+        folder = tmp_path / str(is_personal)
+        for number in range(8):
+            params = random_network(n, "resonant", number // 2 * is_personal).params
+            for name in "Wp", "Wr":  # with no mean, which every head would show in its own way
+                params[name] = params[name] * np.where(
+                    np.eye(n), 1, np.sign(np.sin(np.arange(n * n) ** 2)).reshape(n, n)
+                )
+            fit = made_up_fit(str(number // 2), str(number), n=n)
+            write_fit(ideal_fit(fit, params), folder / f"{number}.h5")
+        summary, output = compare(folder, output=folder / "out")
+        entry = summary["parameters"]["Wp"]
+        assert entry["null"]["passed"] and entry["common"]["passed"] is entry["above_null"] is is_personal
+        assert "for one common network" in output
 
 
 def test_a_control_that_fails_is_named_and_the_rest_is_still_written(compare, fits, tmp_path):
@@ -110,11 +144,26 @@ def test_chance_alone_seldom_passes_the_threshold_even_without_the_allowance(n_s
     passed = []
     for _ in range(1000):
         observed, control = (rng.normal(0.3, 0.05, (n_subjects, n)) for n in (n_pairs, n_control))
-        passed.append(verdict((observed + ALLOWANCE).tolist(), control.tolist(), None)["above_null"])
+        passed.append(against_unrelated((observed + ALLOWANCE).tolist(), control.tolist(), None)["passed"])
     assert 0.002 < np.mean(passed) < 0.07
 
 
 def test_what_different_subjects_share_is_not_credited_to_a_subject():
     observed, control = [[0.5]] * 4, [[0.0], [0.01], [0.02], [0.03]]
-    assert verdict(observed, control, between=0.1)["above_null"] is True
-    assert verdict(observed, control, between=0.5)["above_null"] is False
+    assert against_unrelated(observed, control, between=0.1)["passed"] is True
+    assert against_unrelated(observed, control, between=0.5)["passed"] is False
+
+
+def seen_through_heads(rng, personal, noise):
+    """Four heads that each show half of a brain, twice."""
+    shown = np.random.default_rng(0).random((4, 1, 2000)) < 0.5
+    brains = rng.normal(size=2000) + personal * rng.normal(size=(4, 1, 2000))
+    return np.corrcoef((shown * brains + noise * rng.normal(size=(4, 2, 2000))).reshape(8, -1))
+
+
+@pytest.mark.parametrize("noise", [0.2, 1.0])
+def test_the_common_control_holds_although_its_fits_are_noisier_or_cleaner_than_the_real_ones(noise):
+    rng, subjects = np.random.default_rng(1), np.arange(8) // 2
+    for personal in 0, 1:
+        observed, control = seen_through_heads(rng, personal, 0.5), seen_through_heads(rng, 0, noise)
+        assert against_common(observed, control, subjects)["passed"] is bool(personal)

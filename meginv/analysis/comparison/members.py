@@ -1,6 +1,8 @@
 """The part of each fit that a comparison needs, so that thousands fit in memory."""
 
+from collections import Counter
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -9,9 +11,11 @@ import numpy as np
 from meginv.analysis.results.flags import SCORES, data_notices, other_warnings, scan_provenance
 from meginv.analysis.results.values import RHYTHM, WEIGHTS, local_parameters, weights_hash
 from meginv.fitting.cautions import excess_loss, failed_checks, recorded_number
+from meginv.fitting.settings import start_hash
 from meginv.storage.fit import Fit, read_fit
 
-BASELINE = "source_covariance"
+COVARIANCE, AUTOREGRESSION = BASELINES = "source_covariance", "var2"
+DEPARTURES = {f"{name}_departure": name for name in (*WEIGHTS, *RHYTHM)}  # from the prior
 METHODS = {
     "full": "the full model",
     "plain": "the plain model",
@@ -27,6 +31,7 @@ class Member:
 
     `data` holds a hash of each scan that it was fitted to. If `meginv preprocess` made the first of them,
     `recording` stands for the files that it read, and `span` is the part that it used, in seconds.
+    `helped_by` holds the hashes of the scans behind its start or its group's prior.
     """
 
     path: Path
@@ -37,6 +42,8 @@ class Member:
     regions: tuple[str, ...]
     features: dict[str, np.ndarray]
     data: frozenset[str]
+    helped_by: frozenset[str]
+    start_hash: str
     recording: str | None
     span: tuple[float, float] | None
     weights_hash: str
@@ -64,13 +71,42 @@ def as_matrix(values: np.ndarray, n_regions: int) -> np.ndarray:
 
 def read_member(path: Path) -> Member:
     fit = read_fit(path)
+    return member_of(fit, path, _features(fit))
+
+
+def _features(fit: Fit) -> dict[str, np.ndarray]:
     n = len(fit.regions)
     features = {name: off_diagonal(fit.params[name]) for name in WEIGHTS} | local_parameters(fit.params)
     features |= {name: np.asarray(fit.rhythm[name], float) for name in RHYTHM if name in fit.rhythm}
-    covariance = np.asarray(fit.source_covariance)
-    if covariance.shape == (n, n) and covariance.dtype.kind == "f" and np.isfinite(covariance).all():
-        features[BASELINE] = covariance[np.triu_indices(n, 1)].astype(float)
-    hashes, versions = fit.provenance.get("data") or [], fit.provenance.get("versions")
+    if _is_usable(covariance := np.asarray(fit.source_covariance), (n, n)):
+        features[COVARIANCE] = covariance[np.triu_indices(n, 1)].astype(float)
+    if _is_usable(lags := np.asarray(fit.source_autoregression), (2, n, n)):
+        features[AUTOREGRESSION] = np.concatenate([off_diagonal(lag) for lag in lags], dtype=np.float32)
+    for departure, name in DEPARTURES.items():
+        usual = np.asarray(fit.prior.get(name))
+        if name in WEIGHTS and _is_usable(usual, (n, n)):
+            features[departure] = (features[name] - off_diagonal(usual)).astype(np.float32)
+        elif fit.group and name in features and _is_usable(usual, (n,)):  # else it is one value everywhere
+            features[departure] = features[name] - usual
+    return features
+
+
+def _is_usable(values: np.ndarray, shape: tuple[int, ...]) -> bool:
+    return values.shape == shape and values.dtype.kind == "f" and bool(np.isfinite(values).all())
+
+
+@lru_cache(8)  # a pooled cohort's fits all list all its scans
+def _as_set(hashes: tuple[str, ...]) -> frozenset[str]:
+    return frozenset(hashes)
+
+
+def _hashes(fit: Fit, key: str) -> frozenset[str]:
+    hashes = fit.provenance.get(key) or []
+    return _as_set(tuple(map(str, hashes if isinstance(hashes, list) else [hashes])))
+
+
+def member_of(fit: Fit, path: Path, features: dict[str, np.ndarray]) -> Member:
+    versions = fit.provenance.get("versions")
     return Member(
         path=path,
         subject=fit.subject,
@@ -78,7 +114,9 @@ def read_member(path: Path) -> Member:
         sfreq=fit.sfreq,
         regions=fit.regions,
         features=features,
-        data=frozenset(map(str, hashes if isinstance(hashes, list) else [hashes])),
+        helped_by=_hashes(fit, "helped_by"),
+        data=_hashes(fit, "data"),
+        start_hash=start_hash(fit),
         recording=_recording(scan_provenance(fit)),
         span=_span(scan_provenance(fit)),
         weights_hash=weights_hash(fit),
@@ -92,6 +130,13 @@ def read_member(path: Path) -> Member:
         notices=data_notices(fit),
         warnings=other_warnings(fit),
     )
+
+
+def shared_notices(members: list[Member]) -> list[str]:
+    counts = Counter(notice for member in members for notice in member.notices)
+    return [
+        text if n == len(members) else f"For {n} of {len(members)} fits: {text}" for text, n in counts.items()
+    ]
 
 
 def _method(fit: Fit) -> str:

@@ -7,7 +7,7 @@ import numpy as np
 
 from meginv.analysis.comparison import similarity as stats
 from meginv.analysis.comparison.icc import FORM, intraclass_correlation
-from meginv.analysis.comparison.members import BASELINE, Member, as_matrix
+from meginv.analysis.comparison.members import AUTOREGRESSION, COVARIANCE, DEPARTURES, Member, as_matrix
 from meginv.analysis.results.networks import finite_mean, network_means
 from meginv.analysis.results.values import WEIGHTS
 from meginv.meshes.networks import regions_by_network
@@ -41,7 +41,7 @@ def subject_numbers(members: list[Member]) -> np.ndarray:
 def measure_reliability(name: str, members: list[Member]) -> Reliability:
     present = np.array([name in member.features for member in members])
     rows = [member.features[name] for member in members if name in member.features]
-    features = np.array(rows) if rows else np.empty((0, 0))
+    features = np.array(rows, float) if rows else np.empty((0, 0))
     subjects = subject_numbers(members)
     usable, varying = present.copy(), stats.varies(features)
     usable[present] = varying
@@ -78,8 +78,10 @@ def measure_reliability(name: str, members: list[Member]) -> Reliability:
 
 
 def _shaped(name: str, values: np.ndarray, n_regions: int) -> np.ndarray:
-    if name != BASELINE:
-        return as_matrix(values, n_regions) if name in WEIGHTS else values
+    if name == AUTOREGRESSION:
+        return as_matrix(values.reshape(2, -1).mean(0), n_regions)
+    if name != COVARIANCE:
+        return as_matrix(values, n_regions) if DEPARTURES.get(name, name) in WEIGHTS else values
     matrix = np.full((n_regions, n_regions), np.nan)
     upper = np.triu_indices(n_regions, 1)
     matrix[upper] = matrix[upper[::-1]] = values
@@ -88,6 +90,7 @@ def _shaped(name: str, values: np.ndarray, n_regions: int) -> np.ndarray:
 
 def similarity_summary(similarity: np.ndarray, subjects: np.ndarray) -> dict[str, Any]:
     """Within, between and identification, with the reason for each that cannot be computed."""
+    subjects = np.unique(subjects, return_inverse=True)[1]  # so that nobody else is drawn
     within, between = stats.within_and_between(similarity, subjects)
     both = len(within) > 0 and len(between) > 0
     intervals = stats.resampled_intervals(similarity, subjects) if len(between) else {}

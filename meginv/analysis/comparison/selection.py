@@ -1,17 +1,13 @@
 """Which of the given fits can be compared, and why the others cannot."""
 
-import json
-from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 
-import numpy as np
-
-from meginv.analysis.comparison.labels import apply_labels, read_labels, some
-from meginv.analysis.comparison.members import METHODS, Member, read_member
+from meginv.analysis.comparison.cautions import fit_cautions, similarity_cautions
+from meginv.analysis.comparison.labels import apply_labels, read_labels
+from meginv.analysis.comparison.members import Member, read_member
 from meginv.errors import InputError
-from meginv.fitting.cautions import PRIOR_BOUND, WORSE_THAN_PERSISTENCE
 from meginv.storage.hdf5 import find_files
 
 
@@ -26,21 +22,32 @@ class Selection:
 
 def select_fits(inputs: Iterable[Path], labels: Path | None) -> Selection:
     table = read_labels(labels) if labels else None
+    selection = read_members(inputs, read_member)
+    if table:
+        selection.warnings += apply_labels(table, selection.members)
+    keep_comparable(selection, "it is no retest")
+    _leave_out_helped(selection)
+    selection.members.sort(key=lambda member: (member.subject, member.scan))
+    selection.warnings += fit_cautions(selection.members) + similarity_cautions(selection.members)
+    return selection
+
+
+def read_members(inputs: Iterable[Path], read: Callable[[Path], Member]) -> Selection:
     selection = Selection()
     for path in find_files(inputs):
         try:
-            selection.members.append(read_member(path))
+            selection.members.append(read(path))
         except InputError as error:
             selection.failures.append(str(error))
     if not selection.members:
         raise InputError("\n".join(["No fit could be read.", *selection.failures]))
-    if table:
-        selection.warnings += apply_labels(table, selection.members)
-    _refuse_incompatible(selection)
-    _leave_out_repeats(selection)
-    selection.members.sort(key=lambda member: (member.subject, member.scan))
-    selection.warnings += _cautions(selection.members)
     return selection
+
+
+def keep_comparable(selection: Selection, harm: str) -> None:
+    """`harm` says what a repeated recording would do."""
+    _refuse_incompatible(selection)
+    _leave_out_repeats(selection, harm)
 
 
 def _refuse_incompatible(selection: Selection) -> None:
@@ -72,7 +79,7 @@ def _incompatibility(odd: Member, usual: Member) -> str:
     return f"{odd.path}: {cause}. Compare only fits with the same regions in the same order."
 
 
-def _leave_out_repeats(selection: Selection) -> None:
+def _leave_out_repeats(selection: Selection, harm: str) -> None:
     """Keep one fit of each recording, so that no pair is a false retest and no recording counts twice."""
     kept: list[Member] = []
     by_content: dict[str, Member] = {}
@@ -107,61 +114,37 @@ def _leave_out_repeats(selection: Selection) -> None:
             namesakes.append(member)
             siblings.append(member)
             continue
-        selection.warnings.append(f"{member.path} is left out, since it is no retest: {cause}.")
+        selection.warnings.append(f"{member.path} is left out, since {harm}: {cause}.")
     selection.members = kept
+
+
+def _leave_out_helped(selection: Selection) -> None:
+    """A fit that began from a person's other scan, or whose prior holds it, would flatter their retest.
+
+    One prior for all fits is harmless, since a scan in it draws strangers' fits as much as its own person's.
+    """
+    one_prior = len({str(member.settings.get("prior")) for member in selection.members}) == 1
+
+    def helped(helper: Member, member: Member) -> bool:
+        start = member.settings.get("start")
+        return start == helper.start_hash or (
+            bool(start or not one_prior) and bool(helper.data & member.helped_by)
+        )
+
+    by_subject: dict[str, list[Member]] = {}
+    for member in sorted(
+        selection.members, key=lambda one: (bool(one.settings.get("start")), len(one.helped_by))
+    ):
+        own = by_subject.setdefault(member.subject, [])
+        if other := next((other for other in own if helped(other, member) or helped(member, other)), None):
+            selection.warnings.append(
+                f"{member.path} is left out, since it is no retest of {other.path}: one scan helped to fit "
+                "the other. Fit them without --start, and against one prior for all fits or none."
+            )
+        else:
+            own.append(member)
+    selection.members = [member for own in by_subject.values() for member in own]
 
 
 def _overlap(a: Member, b: Member) -> bool:
     return a.span is not None and b.span is not None and max(a.span[0], b.span[0]) < min(a.span[1], b.span[1])
-
-
-def _cautions(members: list[Member]) -> list[str]:
-    cautions = []
-    if failing := [member.path.name for member in members if WORSE_THAN_PERSISTENCE in member.flags]:
-        cautions.append(
-            f"{len(failing)} of {len(members)} fits predict worse than repeating the last sample: "
-            f"{some(failing)}. A useless model can still identify people, so do not read its weights."
-        )
-    if unscored := [member.path.name for member in members if member.measures["heldout_r2"] is None]:
-        cautions.append(
-            f"{len(unscored)} of {len(members)} fits hold no held-out score, so nothing shows that they "
-            f"predict their data: {some(unscored)}."
-        )
-    cautions += [f"{member.path.name}: {text}" for member in members for text in member.warnings]
-    for flag in dict.fromkeys(
-        flag for member in members for flag in member.flags if flag != WORSE_THAN_PERSISTENCE
-    ):
-        names = [member.path.name for member in members if flag in member.flags]
-        alike = " A prior that fits share makes them alike, whoever they are of." * (flag == PRIOR_BOUND)
-        cautions.append(f"In {len(names)} of {len(members)} cases the fit {flag}: {some(names)}.{alike}")
-    if len(methods := Counter(METHODS[member.method] for member in members)) > 1:
-        counts = ", ".join(f"{name}: {count}" for name, count in methods.items())
-        cautions.append(
-            f"The fits were made by different methods or recipes ({counts}), which alone makes them differ. "
-            "Compare only fits of one method."
-        )
-    elif differing := _differing_settings(members):
-        cautions.append(
-            f"The fits differ in these settings, which may affect their similarity: {some(differing)}."
-        )
-    if started := [member.path.name for member in members if member.settings.get("start")]:
-        cautions.append(
-            f"{len(started)} of {len(members)} fits were started from an earlier fit: {some(started)}. "
-            "They may resemble it, and each other, whatever their own data say."
-        )
-    if len(versions := {str(member.version) for member in members if member.version}) > 1:
-        cautions.append(f"The fits come from different versions of meginv: {some(sorted(versions))}.")
-    absent = np.ones(len(members[0].features["Wp"]), bool)
-    for member in members:
-        absent &= member.features["Wp"] == 0
-    if absent.any() and len(members) > 1:
-        cautions.append(
-            f"{absent.sum()} of {len(absent)} connections are zero in every fit, as a mask makes them. "
-            "Shared zeros raise the correlation of every pair, within and between subjects."
-        )
-    return cautions
-
-
-def _differing_settings(members: list[Member]) -> list[str]:
-    names = sorted({name for member in members for name in member.settings} - {"seed"})
-    return [name for name in names if len({json.dumps(member.settings.get(name)) for member in members}) > 1]

@@ -1,6 +1,6 @@
 """How alike fits are within and between subjects. Arrays in, numbers out.
 
-`subjects` gives each fit's subject as a number from 0. What cannot be computed is None.
+`subjects` gives each fit's subject as a number from 0, with none unused. What cannot be computed is None.
 """
 
 from typing import Any
@@ -58,10 +58,10 @@ def resampled_intervals(similarity: np.ndarray, subjects: np.ndarray) -> dict[st
     with np.errstate(invalid="ignore", divide="ignore"):  # a draw may hold no pair of one kind
         within = draws @ own_sums / (draws @ own_counts)
         between = np.vecdot(draws @ sums, draws) / ((draws @ n_scans) ** 2 - draws**2 @ n_scans**2)
-    n_retested, n_present = int((n_scans > 1).sum()), int((n_scans > 0).sum())
+    n_retested = int((n_scans > 1).sum())
     return {
         "within": _interval(within, n_retested),
-        "between": _interval(between, n_present),
+        "between": _interval(between, n_subjects),
         "difference": _interval(within - between, n_retested),
     }
 

@@ -1,12 +1,11 @@
 """summary.json, from which the page and the terminal's table are also made."""
 
-from collections import Counter
 from typing import Any
 
 import numpy as np
 from scipy.spatial.distance import squareform
 
-from meginv.analysis.comparison.members import BASELINE, Member
+from meginv.analysis.comparison.members import BASELINES, DEPARTURES, Member, shared_notices
 from meginv.analysis.comparison.reliability import Reliability, subject_numbers
 from meginv.analysis.comparison.selection import Selection
 from meginv.provenance import software_versions
@@ -26,25 +25,32 @@ _OUTLYING = {
 
 
 def summarise(selection: Selection, results: dict[str, Reliability]) -> dict[str, Any]:
-    members = selection.members
-    notices = Counter(notice for member in members for notice in member.notices)
+    members, entries = selection.members, {name: result.summary for name, result in results.items()}
     return {
         "n_fits": len(members),
         "n_subjects": len({member.subject for member in members}),
         "n_regions": len(members[0].regions),
         "sfreq": members[0].sfreq,
-        "parameters": {name: result.summary for name, result in results.items() if name != BASELINE},
-        "baseline": {BASELINE: results[BASELINE].summary},
+        "parameters": {
+            name: entry for name, entry in entries.items() if name not in (*BASELINES, *DEPARTURES)
+        },
+        "departures": {DEPARTURES[name]: entry for name, entry in entries.items() if name in DEPARTURES},
+        "baseline": {name: entries[name] for name in BASELINES},
         "paper": PAPER,
-        "notices": [
-            text if count == len(members) else f"For {count} of {len(members)} fits: {text}"
-            for text, count in notices.items()
-        ],
+        "notices": shared_notices(members),
         "warnings": selection.warnings,
         "failures": selection.failures,
         "fits": _fit_rows(members, results["Wp"].pairs),
         "versions": software_versions(),
     }
+
+
+def entries_of(summary: dict[str, Any]) -> dict[str, dict[str, Any]]:
+    """Every entry, under the name of its feature."""
+    departures = {
+        name: summary["departures"][of] for name, of in DEPARTURES.items() if of in summary["departures"]
+    }
+    return summary["parameters"] | departures | summary["baseline"]
 
 
 def _fit_rows(members: list[Member], pairs: np.ndarray) -> list[dict[str, Any]]:

@@ -5,21 +5,22 @@ from collections.abc import Sequence
 from typing import Any
 
 from meginv.analysis.comparison.icc import FORM
-from meginv.analysis.comparison.members import BASELINE, Member
-from meginv.analysis.comparison.null_verdict import ALLOWANCE
+from meginv.analysis.comparison.members import COVARIANCE, Member
+from meginv.analysis.comparison.null_verdict import ALLOWANCE, LEAST_DIFFERENCE, RATIO_ALLOWANCE
 from meginv.analysis.comparison.similarity import N_PERMUTATIONS, N_RESAMPLES
+from meginv.analysis.comparison.summary import entries_of
 from meginv.analysis.results.flags import TEMPLATE
 from meginv.analysis.results.values import WEIGHTS
 from meginv.fitting.cautions import PRIOR_BOUND
 
 NULL_LIMITS = (
-    "The control knows only the lead field in the fit files. It cannot reproduce errors in that lead field, "
-    "or anything else that a person brings to every scan, such as muscle, heart or eye artefacts.",
-    "Its networks have nothing in common. The threshold covers what different subjects' fits share, but "
-    "structure common to all brains could still look personal when it is seen through one head.",
-    "Its networks are built from the fits, so they resemble the brains only as far as the fits do.",
+    "The controls reproduce only the errors of the lead field that the fits found. They lack anything else "
+    "that a person brings to every scan, such as muscle, heart or eye artefacts.",
+    "Their networks are built from the fits, so they resemble the brains only as far as the fits do.",
+    "A false verdict does not show that the brains are alike: short or noisy scans give it too.",
     "Reliability is not accuracy: a weight can be the same in every scan and still be wrong.",
 )
+_GIVEN = {"mask": "with a mask", "start": "from an earlier fit", "prior": "against a group's prior"}
 _MODELS = {
     "full": "included background activity with its own cross-spectrum, sensor noise, uneven drive and an "
     "error in the lead field, and conduction delays where the regions' positions were known. It was started "
@@ -42,9 +43,15 @@ def findings(summary: dict[str, Any]) -> list[str]:
     names = {"frequency": "The frequencies of the regions' rhythms"} | names
     entries = summary["parameters"]
     sentences += [_finding(text, entries[name]) for name, text in names.items() if name in entries]
+    sentences += [
+        _finding(f"The departures of {name} from its prior", summary["departures"][name])
+        for name in WEIGHTS
+        if name in summary["departures"]
+    ]
     sentences.append(
-        _finding("With no model, the covariances of minimum-norm sources", summary["baseline"][BASELINE])
+        _finding("With no model, the covariances of minimum-norm sources", summary["baseline"][COVARIANCE])
     )
+    sentences.append(_finding("The coefficients of their VAR(2)", summary["baseline"]["var2"]))
     return [sentence for sentence in sentences if sentence] + verdicts(summary)
 
 
@@ -75,33 +82,49 @@ def verdicts(summary: dict[str, Any]) -> list[str]:
         return [
             "The lead-field control gives no verdict: it needs a subject with two fits that it can repeat."
         ]
-    sentences = []
-    for name in WEIGHTS:
-        entry = summary["parameters"][name]
-        if entry["above_null"] is None:
-            sentences.append(
-                f"The lead-field control gives no verdict on {name}: too few pairs have a correlation."
-            )
-            continue
-        conclusion = (
-            "is more alike within subjects than the lead field alone explains"
-            if entry["above_null"]
-            else "is not clearly more alike within subjects than the lead field alone would make it"
-        )
-        null = entry["null"]
-        sentences.append(
-            f"{name} {conclusion}: r = {null['observed']:z.2f}, against {null['mean']:z.2f} for unrelated "
-            f"networks seen through the same lead fields (threshold {null['threshold']:z.2f})."
-        )
+    sentences = [_verdict(name, entries_of(summary)) for name in WEIGHTS]
     above = any(summary["parameters"][name]["above_null"] for name in WEIGHTS)
     if above and any(TEMPLATE in notice for notice in summary["notices"]):
         sentences.append("The excess may still be due to how each head differs from the template.")
     return sentences
 
 
+def _verdict(name: str, entries: dict[str, dict]) -> str:
+    above, judged = entries[name]["above_null"], entries[entries[name]["judged_on"]]
+    null, common = judged["null"], judged["common"]
+    if above is None:
+        cause = (
+            "the second needs two subjects with retests"
+            if null["passed"]
+            else "too few pairs have a correlation"
+        )
+        return f"The lead-field controls give no verdict on {name}: {cause}."
+    conclusion = (
+        "is more alike within subjects than the lead field alone explains"
+        if above
+        else "is not clearly more alike within subjects than the lead field alone would make it"
+    )
+    facts = []
+    if null["passed"] is not None:
+        facts.append(
+            f"{'They' if judged is not entries[name] else 'Retests'} correlate {null['observed']:z.2f}, "
+            f"against {null['mean']:z.2f} for unrelated networks in the same heads (needed: over "
+            f"{null['threshold']:z.2f})."
+        )
+    if common["ratio"] is not None:
+        facts.append(
+            f"Between subjects the correlation is {common['observed']:z.2f} of that, against "
+            f"{common['ratio']:z.2f} for one common network (needed: under {common['threshold']:z.2f})."
+        )
+    if judged["above_null"] and not above:
+        facts.append(f"But they are a trifle of {name} itself.")
+    basis = ", judged by its departures from the prior" * (judged is not entries[name])
+    return " ".join([f"{name} {conclusion}{basis}.", *facts])
+
+
 def reasons(summary: dict[str, Any]) -> list[str]:
     """Why some figures are missing, each reason once."""
-    entries = [*summary["parameters"].values(), *summary["baseline"].values()]
+    entries = entries_of(summary).values()
     return list(dict.fromkeys(reason for entry in entries for reason in entry["reasons"]))
 
 
@@ -115,12 +138,12 @@ def terminal_table(summary: dict[str, Any]) -> str:
         return mean if entry["sd"] is None else f"{mean} +/- {entry['sd']:.2f}"
 
     rows = [("parameter", "within", "between", "identified", "ICC", "lead field only")]
-    for name, entry in (summary["parameters"] | summary["baseline"]).items():
+    for name, entry in entries_of(summary).items():
         share, icc = entry["identification"], (entry["icc"] or {}).get("mean")
         scores = "-" if share is None else f"{100 * share:.0f} %", "-" if icc is None else f"{icc:z.2f}"
         control = spread(entry["null"]) if "null" in entry else ""
         rows.append((name, spread(entry["within"]), spread(entry["between"]), *scores, control))
-    layout = "{:<17}{:>14}{:>15}{:>11}{:>6}" + "{:>16}" * ("null" in summary)
+    layout = "{:<20}{:>14}{:>15}{:>11}{:>6}" + "{:>16}" * ("null" in summary)
     return "\n".join(layout.format(*row) for row in rows)
 
 
@@ -137,7 +160,7 @@ def methods(summary: dict[str, Any], members: list[Member]) -> str:
     ]
     if all(fit["seconds"] for fit in fits):
         sentences.append(f"Each fit used {_span([fit['seconds'] for fit in fits])} s of data.")
-    sentences += _fitting(members)
+    sentences += fitting_methods(members)
     if weights["within"]["n"] or weights["between"]["n"]:
         sentences.append(
             "The similarity of two fits was the Pearson correlation over the off-diagonal entries of Wp or "
@@ -154,21 +177,33 @@ def methods(summary: dict[str, Any], members: list[Member]) -> str:
             f"against {N_PERMUTATIONS:,} permutations of the subject labels. "
             f"The reliability of each connection was measured by {FORM}."
         )
-    if summary["baseline"][BASELINE]["icc"]:
-        sentences.append("The covariance of minimum-norm source estimates was analysed in the same way.")
+    if summary["baseline"][COVARIANCE]["icc"]:
+        also = " and second-order autoregression" * bool(summary["baseline"]["var2"]["icc"])
+        sentences.append(
+            f"We analysed the covariance{also} of minimum-norm source estimates in the same way."
+        )
+    if summary["departures"]:
+        sentences.append(
+            "Since a shared prior makes fits alike, we also analysed their departures from its mean."
+        )
     if weights.get("above_null") is not None:
-        sentences.append(_null_method(summary["null"]))
+        sentences.append(_null_method(summary["null"], weights["judged_on"] != "Wp"))
     return " ".join([*sentences, f"The comparison was made with meginv {summary['versions']['meginv']}."])
 
 
-def _null_method(null: dict[str, Any]) -> str:
+def _null_method(null: dict[str, Any], on_departures: bool) -> str:
     return (
-        f"To control for the lead field, we simulated {counted(null['draws_per_scan'], 'unrelated network')} "
-        f"for each of {null['n_scans']} fits, by drawing its weights from their uncertainty and shuffling "
-        "its regions. Each was measured with that scan's lead field, noise and length, and fitted with its "
-        "settings. Within-subject similarity counted as above the control if it exceeded both the control's "
-        "mean and the between-subject mean by the control's one-sided 95 % prediction limit, plus "
-        f"{ALLOWANCE} for error in the control itself."
+        f"To control for the lead field, we simulated each of {null['n_scans']} scans again with its fitted "
+        "lead field, background, noise and length, and fitted the result as we had the scan. In one "
+        f"control, each scan had {counted(null['draws_per_scan'], 'unrelated network')}: its own fit, with "
+        "weights drawn from their uncertainty and regions shuffled. Within-subject similarity had to exceed "
+        "both that control's mean and the between-subject mean by the control's one-sided 95 % prediction "
+        f"limit, plus {ALLOWANCE} for error in the control itself. In the other, all scans had one network, "
+        "drawn from the most typical fit. The ratio of between-subject to within-subject similarity had to "
+        f"be below that control's by the one-sided 95 % limit of the difference, plus {RATIO_ALLOWANCE}."
+    ) + on_departures * (
+        " Both were applied to the weights' departures from their prior, and the weights themselves had to "
+        f"be at least {LEAST_DIFFERENCE} more alike within subjects than between."
     )
 
 
@@ -177,12 +212,12 @@ def _span(values: Sequence[float], digits: int = 4) -> str:
     return low if low == high else f"{low} to {high}"
 
 
-def _fitting(members: list[Member]) -> list[str]:
+def fitting_methods(members: list[Member]) -> list[str]:
     def described(member: Member) -> str:
         if not member.settings:
             return "with settings that were not recorded"
         used = {key: value for key, value in member.settings.items() if value and key != "seed"}
-        settings = "; ".join(f"{key}: {value}" for key, value in used.items())
+        settings = "; ".join(_GIVEN.get(key, f"{key}: {value}") for key, value in used.items())
         program = f" in meginv {member.version}" if member.version else ""
         return f"by backpropagation through an extended Kalman filter{program} ({settings})"
 
@@ -202,6 +237,11 @@ def _fitting(members: list[Member]) -> list[str]:
     for method in (method for method in _MODELS if method in counts):
         which = "The model" if len(counts) == 1 else f"In {counted(counts[method], 'fit')}, the model"
         sentences.append(f"{which} {_MODELS[method]}")
+    if any(member.settings.get("prior") for member in members):
+        sentences.append(
+            "The group's prior on the weights, rhythms and background was learned from a cohort's scans, "
+            "without any group labels; each scan set only its overall strength."
+        )
     if n_bound := sum(PRIOR_BOUND in member.flags for member in members):
         sentences.append(
             f"In {counted(n_bound, 'fit')}, the weights between regions rested mostly on their prior."

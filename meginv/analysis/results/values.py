@@ -4,8 +4,10 @@ import hashlib
 
 import numpy as np
 
-from meginv.fitting.stored_model import fitted_scans
+from meginv.fitting.stored_model import fitted_scans, mean_slopes
+from meginv.model.ei_network import stack_populations
 from meginv.model.interface import Arrays
+from meginv.model.rhythm import angle_and_rate, own_loops
 from meginv.storage.checks import checked_array
 from meginv.storage.fit import Fit
 
@@ -42,6 +44,32 @@ def local_parameters(params: Arrays) -> Arrays:
     values += [params[name] for name in ("Jp", "Jr", "tau_p", "tau_r")]
     values += [*np.split(params["s"], 2), *np.split(params["c"], 2)]
     return dict(zip(LOCAL, values, strict=True))
+
+
+def own_rhythm(fit: Fit) -> Arrays:
+    """Frequency and damping. A file that stores none gives those of its network at rest."""
+    if set(RHYTHM) <= set(fit.rhythm):
+        return {name: np.asarray(fit.rhythm[name], float) for name in RHYTHM}
+    per_sample = angle_and_rate(stack_populations(fit.params), mean_slopes(fit))
+    return dict(zip(RHYTHM, np.multiply(per_sample, fit.sfreq / (2 * np.pi)), strict=True))
+
+
+def self_balance(fit: Fit) -> np.ndarray:
+    """(E - I) / (|E| + |I|), for what a lasting rise of a region's p returns to it directly and through r."""
+    params, slope = stack_populations(fit.params), mean_slopes(fit)
+    kept_p, inhibition, excitation, kept_r = own_loops(params, slope)
+    direct, through_r = (kept_p - 1 / fit.params["tau_p"]) * np.abs(1 - kept_r), inhibition * excitation
+    return (direct - through_r) / (np.abs(direct) + np.abs(through_r) + 1e-300)
+
+
+def rhythm_power(fit: Fit) -> np.ndarray | None:
+    """The power that each region's p gives the sensors, over the mean region's, if states are stored."""
+    if fit.visited is None or len(fit.visited) < 2:
+        return None
+    power = fit.visited[:, : len(fit.regions)].var(0, dtype=float) * (fitted_scans(fit)[0].stated_H ** 2).sum(
+        0
+    )
+    return power / (power.mean() or 1)
 
 
 def region_values(fit: Fit) -> Arrays:

@@ -33,9 +33,8 @@ _COMMON_ROUND, _FEWEST_LINEAR_ROUNDS, _LEARNING_ROUNDS, _MOST_LINEAR_ROUNDS = 1,
 # A round's fall of the loss, over how far chance alone would move it.
 _LINEAR_SETTLED, _FILTER_SETTLED = 0.3, 1.0
 _STUCK_FALL = 10.0  # times that, promised by a step that gains nothing
-_FILTER_ASTRAY = (
-    0.1  # a rise of the loss, per value; a filter that follows the data gives under a tenth of it
-)
+# A rise of the loss when the filter takes over, per component and sample. Filled bands explain up to a third.
+_FILTER_ASTRAY = 1.0
 
 SETTLED = "the loss fell by less than chance would move it"
 _STUCK = "no step lowered the loss, although its gradient is far from zero"
@@ -95,7 +94,8 @@ def _round(state: State, linear: SpectralObjective, seed: int) -> None:
     objective = linear if state.linear else FilterObjective(linear, state.vector, seed)
     state.reference, n_samples = objective.reference, sum(objective.n_samples)
     point = Point(state.vector, *objective(state.vector))
-    if not state.linear and point.loss - state.losses[-1] * n_samples > _FILTER_ASTRAY * _n_values(linear):
+    n_components = len(linear.observed[0].whitener)
+    if not state.linear and point.loss / n_samples - state.losses[-1] > _FILTER_ASTRAY * n_components:
         state.reference, state.stop_reason = linear.reference, _ASTRAY
         return
     information = objective.information(state.vector, priors.n_exact)

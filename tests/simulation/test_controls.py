@@ -1,13 +1,27 @@
 import numpy as np
 import pytest
+from lifelike import lifelike_scan, make_brain
 from made_up_fits import made_up_fit
 
+from meginv.analysis.simulation.control_scans import control_scans
 from meginv.analysis.simulation.from_fit import simulate_fit
-from meginv.analysis.simulation.unrelated import unrelated_network, unrelated_scans
-from meginv.model.known_networks import simulate_states
+from meginv.analysis.simulation.stand_in_brains import Brain, common_brain, unrelated_brain
+from meginv.fitting.scans_to_fit import fit_scans
+from meginv.fitting.settings import FitSettings
+from meginv.model.known_networks import Network, simulate_states
 
 N = 40
 BETWEEN = ~np.eye(N, dtype=bool)
+
+
+def unrelated_network(fit, rng):
+    brain = unrelated_brain(fit, rng)
+    return Network(brain.params, brain.Q)
+
+
+def unrelated_scans(fit, seed):
+    rng = np.random.default_rng(seed)
+    return control_scans(fit, unrelated_brain(fit, rng), "control", rng)
 
 
 def modes(p):
@@ -62,3 +76,37 @@ def test_a_loud_region_that_was_hidden_does_not_raise_the_signal():
     fit = made_up_fit("a", "1", H=np.eye(12)[1:], R=1e-4 * np.eye(11))
     fit.Q[0, 0] *= 400
     assert unrelated_scans(fit, 1)[0].y.std() == pytest.approx(simulate_fit(fit).y.std(), rel=0.2)
+
+
+def test_under_a_mask_weights_that_balance_each_other_do_not_become_an_oscillation():
+    fit = made_up_fit("a", "1", n=12, noise=0, settings={"recipe": "fast", "mask": "hash"})
+    lower = np.tri(12, k=-1)
+    for name in "Wp", "Wr":  # only the strong half is free of loops
+        fit.params[name] = np.diag(np.diag(fit.params[name])) + 0.02 * lower + 1e-5 * lower.T
+    for seed in range(3):
+        brain = unrelated_brain(fit, np.random.default_rng(seed))
+        assert 0.5 < brain.size / Brain.of(fit).size < 1.3 and np.abs(modes(brain.params)).max() < 1
+
+
+def test_the_common_brain_is_the_donors_with_each_fits_own_pattern_of_noise():
+    donor, fit = made_up_fit("a", "1", uncertainty={"Wp": np.full((12, 12), 0.001)}), made_up_fit("b", "1")
+    first, second = (common_brain(own, donor, np.random.default_rng(0)) for own in (fit, donor))
+    assert np.array_equal(first.params["Wp"], second.params["Wp"])
+    np.testing.assert_allclose(first.params["Wp"], donor.params["Wp"], atol=0.005)
+    assert np.corrcoef(np.diag(first.Q)[:12], np.diag(fit.Q)[:12])[0, 1] == pytest.approx(1)
+
+
+@pytest.mark.parametrize("had_Q", [False, True])
+def test_a_control_is_told_the_noise_only_if_the_scan_was(had_Q):
+    fit = made_up_fit("a", "1", settings={"recipe": "paper"}, provenance={"scan_had_Q": had_Q})
+    assert (unrelated_scans(fit, 1)[0].Q is not None) == had_Q
+
+
+def test_a_control_is_told_the_stated_head_and_measured_with_the_fitted_one():
+    scan, _ = lifelike_scan(make_brain(0), 20)
+    fit = fit_scans([scan], FitSettings(iterations=4))
+    (control,) = unrelated_scans(fit, 1)
+    factor = np.linalg.norm(control.H) / np.linalg.norm(scan.H)
+    np.testing.assert_allclose(control.H, factor * scan.H, atol=1e-6 * factor)
+    np.testing.assert_allclose(control.leadfield_parts, factor * scan.leadfield_parts, atol=1e-6 * factor)
+    assert np.array_equal(control.R, scan.R) and np.corrcoef(fit.H.ravel(), scan.H.ravel())[0, 1] < 0.9999

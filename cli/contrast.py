@@ -1,0 +1,60 @@
+"""meginv contrast."""
+
+from pathlib import Path
+
+import click
+
+from meginv.cli.common import exit_if_failed, inputs_argument, output_option, report_failure, warn
+
+
+@click.command()
+@inputs_argument
+@output_option
+@click.option(
+    "--labels",
+    required=True,
+    type=click.Path(path_type=Path),
+    metavar="TABLE",
+    help="CSV or TSV table whose rows name a fit by `file`, or by `subject`, `scan` or both.",
+)
+@click.option("--by", required=True, metavar="COLUMN", help="Two groups, two conditions, or a number.")
+@click.option("--paired", is_flag=True, help="Compare each person with themselves.")
+@click.option("--covariates", multiple=True, metavar="A,B", help="Columns to adjust for.")
+@click.option("--permutations", type=click.IntRange(1), default=5000, metavar="N", help="[default: 5000]")
+@click.option(
+    "--seed", type=click.IntRange(0), default=0, metavar="N", help="Of the permutations.  [default: 0]"
+)
+def contrast(
+    inputs: tuple[Path, ...],
+    output: Path,
+    labels: Path,
+    by: str,
+    paired: bool,
+    covariates: tuple[str, ...],
+    permutations: int,
+    seed: int,
+) -> None:
+    """Test whether fits differ between groups or conditions, or change with a number such as age.
+
+    INPUTS are fit files or folders of them. Writes report.html and tests.csv.
+    """
+    from meginv.workflows.contrast import contrast_fits
+
+    names = [name.strip() for name in ",".join(covariates).split(",") if name.strip()]
+    result = contrast_fits(
+        inputs,
+        output,
+        labels=labels,
+        by=by,
+        paired=paired,
+        covariates=names,
+        permutations=permutations,
+        seed=seed,
+    )
+    click.echo("\n".join(result["findings"]))
+    for message in result["warnings"]:
+        warn(message)
+    for message in result["failures"]:
+        report_failure(message)
+    click.echo(f"Report: {output / 'report.html'}")
+    exit_if_failed(len(result["failures"]), len(result["failures"]) + result["n_fits"])

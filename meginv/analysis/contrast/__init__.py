@@ -1,0 +1,1 @@
+"""Whether fits differ between groups or conditions, or change with a number."""

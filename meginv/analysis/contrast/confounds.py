@@ -1,0 +1,82 @@
+"""What else differs along with the tested column, and could explain a result."""
+
+import numpy as np
+
+from meginv.analysis.comparison.members import Member
+from meginv.analysis.contrast.permutation import estimate
+from meginv.analysis.contrast.study import Study
+from meginv.analysis.contrast.variables import OF_THE_FIT
+from meginv.analysis.results.flags import TEMPLATE
+from meginv.errors import InputError
+
+_TRIFLE = 0.02  # of a property's mean, or of one if it is a share or a loss
+_NAMES = {
+    "rank": "rank",
+    "seconds": "length in seconds",
+    "low": "usable band's low edge in Hz",
+    "high": "usable band's high edge in Hz",
+    "template": "share of fits with template anatomy",
+    "loss_above_var": "fit quality, as held-out loss above a VAR",
+    "heldout_r2": "fit quality, as held-out R²",
+    "converged": "share of fits that converged",
+    "plain": "share of fits of the plain model",
+    "in_prior": "share of fits that helped to make the group's prior",
+    "mask": "share of fits with a mask",
+    "start": "share of fits that were started from another",
+    "simulated": "share of simulated scans",
+}
+
+
+def require_comparable(members: list[Member]) -> None:
+    for key, what in (
+        ("recipe", "by different recipes"),
+        ("prior", "against different priors, or only some against one"),
+    ):
+        kinds = {str(one.settings.get(key)): one for one in members if one.settings}
+        if len(kinds) > 1:
+            first, second, *_ = kinds.values()
+            raise InputError(
+                f"{first.path} and {second.path} cannot be compared: they were made {what}, which alone "
+                "makes fits differ. Fit all scans in one way; with --pool, pool all groups together."
+            )
+
+
+def _properties(member: Member) -> dict[str, float | None]:
+    low, high = member.band or (None, None)
+    return member.measures | {
+        "low": low,
+        "high": high,
+        "template": TEMPLATE in member.notices,
+        "simulated": any("simulated" in notice for notice in member.notices),
+        "plain": member.method == "plain",
+        "in_prior": bool(member.data & member.helped_by),
+        "mask": bool(member.settings.get("mask")),
+        "start": bool(member.settings.get("start")),
+    }
+
+
+def confounds(study: Study) -> list[str]:
+    """Each property is tested as the measures are, at p < 0.05 with no correction."""
+    records, warnings = [_properties(member) for member in study.members], []
+    for key, name in _NAMES.items():
+        values = np.array([record[key] for record in records], float)
+        if key in study.covariates or not np.isfinite(values).all():
+            continue
+        found = estimate(study.design, study.to_people @ values[:, None])
+        effect, size = found.effect[0], abs(values.mean()) if key in ("rank", "seconds", "low", "high") else 1
+        if not (
+            found.varies[0]
+            and abs(effect) > found.margin[0]
+            and abs(effect) * np.ptp(study.x) > _TRIFLE * size
+        ):
+            continue
+        if study.levels:
+            a, b = (f"{values[study.x == k].mean():.3g} for {level}" for k, level in enumerate(study.levels))
+            fact = (
+                f"The {'conditions' if study.paired else 'groups'} also differ in the {name}: {a}, and {b}."
+            )
+        else:
+            fact = f"The {name} also {'rises' if effect > 0 else 'falls'} with {study.column}."
+        remedy = f" Try --covariates {key}." if key in OF_THE_FIT else ""
+        warnings.append(f"{fact} That could explain a result.{remedy}")
+    return warnings

@@ -1,0 +1,147 @@
+"""A contrast in words, for the page and the terminal."""
+
+from collections import Counter
+
+import numpy as np
+
+from meginv import __version__
+from meginv.analysis.comparison.members import shared_notices
+from meginv.analysis.comparison.wording import counted, fitting_methods
+from meginv.analysis.contrast.measures import LEVELS, MEASURES
+from meginv.analysis.contrast.results import ALPHA, Results, Row, strongest
+from meginv.analysis.contrast.study import Study
+from meginv.analysis.results.values import WEIGHTS
+from meginv.fitting.cautions import PRIOR_BOUND
+
+_MOST_SENTENCES = 6
+
+
+def subject_of(row: Row) -> str:
+    name, source, target = MEASURES[row["measure"]][0], *(short(row[key]) for key in ("source", "target"))
+    if row["measure"] not in WEIGHTS:
+        return f"{name} in {target}"
+    return f"{name} within {target}" if source == target else f"{name} from {source} to {target}"
+
+
+def short(region: str) -> str:
+    return region.removeprefix("7Networks_")
+
+
+def effect_label(study: Study) -> str:
+    return f"{study.levels[1]} − {study.levels[0]}" if study.levels else f"per unit of {study.column}"
+
+
+def p_text(p: float) -> str:
+    return f"{p:.3f}" if p >= 0.01 else f"{p:.2g}"
+
+
+def _sentence(row: Row, study: Study) -> str:
+    unit, up = MEASURES[row["measure"]][1], row["effect"] > 0
+    low, high = sorted(np.array([row["low"], row["high"]]) * (1 if up else -1))
+    size = f"{abs(row['effect']):.3g} {unit}".strip()
+    if study.levels:
+        claim = f"is {size} {'higher' if up else 'lower'} for {study.levels[1]} than for {study.levels[0]}"
+    else:
+        claim = f"{'rises' if up else 'falls'} by {size} per unit of {study.column}"
+    subject = subject_of(row)
+    return (
+        f"{subject[0].upper()}{subject[1:]} {claim} (95 % interval {low:.2g} to {high:.2g}; "
+        f"corrected p = {p_text(row['p_fwe'])})."
+    )
+
+
+def who(study: Study) -> str:
+    n, fits = len(study.people), counted(len(study.members), "fit")
+    if study.levels and not study.paired:
+        sizes = np.bincount(study.design.tested.astype(int))
+        text = " against ".join(f"{study.levels[k]} ({sizes[k]} people)" for k in (1, 0)) + f", from {fits}"
+    else:
+        what = (
+            " against ".join(study.levels[::-1])
+            or f"{study.column}, from {study.x.min():g} to {study.x.max():g},"
+        )
+        text = f"{what} {'within' if study.paired else 'across'} {n} people, from {fits}"
+    return text + f", adjusted for {' and '.join(study.covariates)}" * bool(study.covariates)
+
+
+def findings(results: Results) -> list[str]:
+    study, sentences = results.study, []
+    if not results.rows:
+        return ["No measure varies between these people, so nothing could be tested."]
+    by_network, by_region = (results.found(level) for level in LEVELS)
+    leading = by_network or by_region
+    sentences += [_sentence(row, study) for row in leading[:_MOST_SENTENCES]]
+    if more := leading[_MOST_SENTENCES:]:
+        sentences.append(f"Further findings by {leading[0]['level']}: {_tally(more)}.")
+    if by_network and by_region:
+        sentences.append(f"Findings in single regions and connections: {_tally(by_region)}.")
+    elif by_network:
+        sentences.append("No single region or connection survives correction.")
+    elif by_region and results.of("network"):
+        sentences.append("No mean over a network survives correction.")
+    if not leading:
+        first = strongest(results.of("network") or results.rows)[0]
+        sentences.append(
+            f"Nothing survives correction for the number of tests. The nearest is {subject_of(first)} "
+            f"(corrected p = {p_text(first['p_fwe'])}). That does not show that there is no effect: see the "
+            "intervals."
+        )
+    return [*sentences, f"Tested: {who(study)}."]
+
+
+def _tally(rows: list[Row]) -> str:
+    return ", ".join(
+        f"{n:,} in {MEASURES[name][0]}" for name, n in Counter(row["measure"] for row in rows).items()
+    )
+
+
+def cautions(results: Results) -> list[str]:
+    members, texts = results.study.members, []
+    if results.smallest_p >= ALPHA:
+        cause = "Too few people" if results.moves.exact else "Too few permutations"
+        texts.append(f"{cause}: no effect, however large, could get a p below {results.smallest_p:.2g}.")
+    on_weights = any(row["measure"] in WEIGHTS for level in LEVELS for row in results.found(level))
+    if on_weights and 2 * sum(PRIOR_BOUND in member.flags for member in members) >= len(members):
+        texts.append(
+            "Most of these fits' weights rest on their prior, whose overall size follows the rhythms. So a "
+            "finding in Wp or Wr may only repeat one in the rhythms; do not read it as a change in one "
+            "pathway."
+        )
+    if absent := [MEASURES[name][0] for name in MEASURES if name not in {b.measure for b in results.blocks}]:
+        texts.append(f"Not tested, since some fits do not store what it needs: {', '.join(absent)}.")
+    return texts
+
+
+def methods(results: Results) -> str:
+    study, members = results.study, results.study.members
+    names = [MEASURES[name][0] for name in dict.fromkeys(row["measure"] for row in results.rows)]
+    counts = " and ".join(
+        f"the {len(rows):,} tests by {level}" for level in LEVELS if (rows := results.of(level))
+    )
+    if not study.paired:
+        unit, moved = "A person's fits were averaged, so that each person counted once.", "permutations"
+    else:
+        change = "difference between the conditions" if study.levels else f"slope against {study.column}"
+        unit, moved = f"Each person contributed one value: their {change}.", "sign flips"
+    n_moves = (
+        f"all {len(results.moves.rows):,}"
+        if results.moves.exact
+        else f"{len(results.moves.rows) - 1:,} random"
+    )
+    sentences = [
+        f"We fitted an excitatory/inhibitory network model with {len(members[0].regions)} regions to "
+        f"recordings sampled at {members[0].sfreq:g} Hz.",
+        *shared_notices(members),
+        *fitting_methods(members),
+        f"We tested {who(study)}.",
+        f"The measures were {', '.join(names)}, in each region or connection"
+        f"{', and as means over Schaefer networks' * bool(results.of('network'))}.",
+        unit,
+        f"Each was tested by the t statistic of a linear model, two-sided, against {n_moves} {moved}"
+        f"{' of the residuals (Freedman and Lane)' * bool(study.covariates)}.",
+        f"The family-wise error was held at {ALPHA} by the maximum statistic, separately over "
+        f"{counts or 'none'}.",
+        "Intervals are 95 % intervals from Student's t, not corrected for the number of tests.",
+        f"The analysis was made with meginv {__version__}.",
+    ]
+    return " ".join(sentences)

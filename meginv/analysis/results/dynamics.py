@@ -1,0 +1,205 @@
+"""`meginv dynamics` as a function: a fit's attractors, and how far they can be believed."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy.spatial.distance import cdist
+from threadpoolctl import threadpool_limits
+
+from meginv.analysis.results.flags import cautions
+from meginv.analysis.results.values import WEIGHTS, connection_values, region_values
+from meginv.fitting.stored_model import mean_slopes
+from meginv.model.attractors.free_network import FreeNetwork
+from meginv.model.attractors.search import FIXED_POINT, Attractor, Effort, attractors_from
+from meginv.model.ei_network import stack_populations
+from meginv.model.known_networks import require_bounded
+from meginv.provenance import software_versions
+from meginv.storage.fit import Fit, as_fit
+
+N_STARTS, N_DRAWS = 48, 20
+_START_SIZES = 0.3, 3.0  # the least and the most, in units in which tanh bends at 1
+_WINDOW_SECONDS, _LEAST_WINDOW = 0.6, 200
+_MOST_TRIED, _OTHER_STARTS = 6, 2  # attractors and further starts under each draw
+_NUDGE = 0.05  # off an attractor, which a draw may have made unstable
+_N_MODES = 5
+_TAKES_PART, _AT_REST = 0.25, 0.05  # of the largest region's part; and the least that counts at all
+_NEARLY_LINEAR = (
+    "This fit is of the full model, which is nearly linear and keeps each region's own rhythm damped. So a "
+    "stable fixed point is largely assumed, and the data say little about any attractor far from it."
+)
+
+
+@dataclass
+class FreeDynamics:
+    network: FreeNetwork
+    starts: np.ndarray
+    attractors: list[Attractor]
+    record: dict[str, Any]
+
+
+def find_attractors(fit: Fit | str | Path) -> dict[str, Any]:
+    """Run a fitted network without noise from many starts, and describe where it ends.
+
+    Parameters
+    ----------
+    fit : Fit or path
+
+    Returns
+    -------
+    dynamics : dict
+        What `meginv dynamics` writes as JSON. `attractors` is a list, commonest first, whose entries hold
+        `kind`, `share`, `frequency` (Hz), `lyapunov` (per second), `regions`, `survives` and `visited`.
+
+    Examples
+    --------
+    >>> [attractor["kind"] for attractor in meginv.find_attractors(fit)["attractors"]]
+    ['fixed point']
+    """
+    return free_dynamics(as_fit(fit)).record
+
+
+def free_dynamics(fit: Fit) -> FreeDynamics:
+    with threadpool_limits(1):
+        network, rng = FreeNetwork(stack_populations(fit.params), fit.delays), np.random.default_rng(0)
+        require_bounded(network.params)
+        data = np.empty((0, 2 * network.n)) if fit.visited is None else fit.visited.astype(float)
+        data = data[:: max(1, -(-2 * len(data) // N_STARTS))]
+        starts = np.vstack([data, _random_starts(network, N_STARTS - len(data), rng)])
+        window = max(_LEAST_WINDOW, round(_WINDOW_SECONDS * fit.sfreq))
+        found = attractors_from(network, starts, Effort(window, 2, 8 * window))
+        survives, verdict = _survival(fit, network, found, Effort(window // 2, 1, 3 * window), rng)
+        entries = [
+            _entry(one, network, fit) | {"survives": share} | _visits(one, data, fit)
+            for one, share in zip(found, survives, strict=True)
+        ]
+        unstable = _unstable_points(network, found, fit)
+    notes = [_NEARLY_LINEAR] * (fit.quality.get("model") == "full")
+    record = {
+        "subject": fit.subject,
+        "scan": fit.scan,
+        "regions": list(fit.regions),
+        "n_starts": N_STARTS,
+        "n_starts_from_data": len(data),
+        "n_draws": 0 if verdict is None else N_DRAWS,
+        "attractors": entries,
+        "unstable_fixed_points": unstable,
+        "verdict_survives": verdict,
+        "limits": notes,
+        "warnings": cautions(fit),
+        "versions": software_versions(),
+    }
+    return FreeDynamics(network, starts, found, record)
+
+
+def _random_starts(network: FreeNetwork, count: int, rng: np.random.Generator) -> np.ndarray:
+    sizes = np.geomspace(*_START_SIZES, count)[:, None]
+    return sizes * rng.standard_normal((count, 2 * network.n)) / network.gains.clip(1e-12)
+
+
+def _entry(attractor: Attractor, network: FreeNetwork, fit: Fit) -> dict[str, Any]:
+    n, entry = network.n, {"kind": attractor.kind, "share": len(attractor.starts) / N_STARTS}
+    if attractor.orbit is None:
+        point = _fixed_point(attractor.centre, network, fit)
+        return entry | {"frequency": None, "settled": True} | point
+    amplitude = (attractor.spread * network.gains)[:n]
+    return entry | {
+        "frequency": attractor.orbit.angle * fit.sfreq / (2 * np.pi),
+        "settled": attractor.settled,
+        "lyapunov": attractor.orbit.lyapunov * fit.sfreq,
+        "regions": _taking_part(amplitude, fit, 0),
+        "map": amplitude.tolist(),
+        "state": attractor.centre.tolist(),
+        "modes": [],
+    }
+
+
+def _fixed_point(x: np.ndarray, network: FreeNetwork, fit: Fit) -> dict[str, Any]:
+    values, vectors = network.modes(x)
+    exponents, modes = np.log(values + 1e-300) * fit.sfreq, []
+    for exponent, vector in zip(exponents[:_N_MODES], vectors * network.gains[: network.n], strict=False):
+        shape = vector / (vector[np.abs(vector).argmax()] or 1)
+        modes.append(
+            {
+                "frequency": abs(exponent.imag) / (2 * np.pi),
+                "damping": -exponent.real / (2 * np.pi),
+                "regions": _taking_part(np.abs(shape), fit, 0),
+                "map": np.abs(shape).tolist(),
+                "phase": np.angle(shape).tolist(),
+            }
+        )
+    level = (x * network.gains)[: network.n]
+    return {
+        "lyapunov": exponents[0].real,
+        "regions": _taking_part(np.abs(level), fit, _AT_REST),
+        "map": level.tolist(),
+        "state": x.tolist(),
+        "modes": modes,
+    }
+
+
+def _taking_part(sizes: np.ndarray, fit: Fit, least: float) -> list[str]:
+    return [fit.regions[k] for k in np.argsort(-sizes) if sizes[k] > max(least, _TAKES_PART * sizes.max())]
+
+
+def _unstable_points(network: FreeNetwork, found: list[Attractor], fit: Fit) -> list[dict[str, Any]]:
+    """Those near zero, and at the centres of the motions."""
+    known, points = [one.centre for one in found if one.kind == FIXED_POINT], []
+    for guess in [np.zeros(2 * network.n), *(one.centre for one in found[:_MOST_TRIED] if one.orbit)]:
+        x = network.fixed_point_near(guess)
+        if x is not None and not any(
+            np.allclose(x * network.gains, y * network.gains, atol=1e-3) for y in known
+        ):
+            known.append(x)
+            points.append(_fixed_point(x, network, fit))
+    return [point for point in points if point["lyapunov"] >= 0]
+
+
+def _visits(attractor: Attractor, data: np.ndarray, fit: Fit) -> dict[str, Any]:
+    if fit.visited is None or len(fit.visited) < 2:
+        return dict.fromkeys(("visited", "share_of_data", "distance_from_data"))
+    own, sd = (
+        [start for start in attractor.starts if start < len(data)],
+        fit.visited.std(0, dtype=float) + 1e-300,
+    )
+    points = attractor.centre[None] if attractor.orbit is None else attractor.orbit.x
+    distances = cdist((data[own] if own else data) / sd, points / sd).min(1) / np.sqrt(len(sd))
+    return {
+        "visited": bool(own),
+        "share_of_data": len(own) / len(data),
+        "distance_from_data": float(np.median(distances)),
+    }
+
+
+def _survival(
+    fit: Fit, network: FreeNetwork, found: list[Attractor], effort: Effort, rng: np.random.Generator
+) -> tuple[list[float | None], float | None]:
+    """The share of draws in which each attractor keeps its kind, and in which all do and no other appears."""
+    shares: list[float | None] = [None] * len(found)
+    if "Wp" not in fit.uncertainty:
+        return shares, None
+    tried, kinds, kept, whole = found[:_MOST_TRIED], {one.kind for one in found}, [], []
+    on_them = np.array([one.state[: 2 * network.n] for one in tried])
+    for _ in range(N_DRAWS):
+        nudges = _NUDGE * rng.standard_normal(on_them.shape) / network.gains.clip(1e-12)
+        starts = np.vstack([on_them + nudges, _random_starts(network, _OTHER_STARTS, rng)])
+        ends = attractors_from(_drawn(fit, rng), starts, effort)
+        kind_of = {start: end.kind for end in ends for start in end.starts}
+        kept.append([kind_of[k] == one.kind for k, one in enumerate(tried)])
+        whole.append(kept[-1][0] and set(kind_of.values()) <= kinds)
+    shares[: len(tried)] = np.mean(kept, axis=0).tolist()
+    return shares, float(np.mean(whole))
+
+
+def _drawn(fit: Fit, rng: np.random.Generator) -> FreeNetwork:
+    """Each weight drawn from its own uncertainty, and each region's damping from its."""
+    values, n = connection_values(fit), len(fit.regions)
+    errors = {name: values.get(f"{name}_sd", 0) * rng.standard_normal((n, n)) for name in WEIGHTS}
+    params = fit.params | {name: values[name] + errors[name] for name in WEIGHTS}
+    if fit.quality.get("model") == "full" and (sd := region_values(fit).get("damping_sd")) is not None:
+        # Its loops lose the same in p and in r, which the diagonal's uncertainty alone does not say.
+        slope, loss = mean_slopes(fit), 2 * np.pi / fit.sfreq * sd * rng.standard_normal(n)
+        np.fill_diagonal(params["Wp"], np.diag(values["Wp"]) - loss / slope[:n])
+        params["Jr"] = params["Jr"] + loss / slope[n:]
+    return FreeNetwork(stack_populations(params), fit.delays)

@@ -1,0 +1,112 @@
+"""The networks of the two controls, made from fits: one that is unrelated to any, and one for everybody."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from meginv.analysis.results.values import WEIGHTS, connection_values
+from meginv.model.interface import Arrays
+from meginv.model.known_networks import simulate_states
+from meginv.storage.fit import Fit
+
+_SHARES = (1, 0.7, 0.5, 0.35, 0.25, 0.12, 0)  # of a change, tried in turn
+_MOST_GROWTH = 1.25
+_SHUFFLES = 8  # within a mask, from which the one most like the fit in activity is taken
+
+
+@dataclass(frozen=True, eq=False)
+class Brain:
+    params: Arrays
+    Q: np.ndarray
+    delays: np.ndarray | None
+
+    @classmethod
+    def of(cls, fit: Fit) -> Self:
+        return cls(fit.params, fit.Q, fit.delays)
+
+    @cached_property
+    def activity(self) -> np.ndarray:
+        """A sample of the excitatory states, shape (n_samples, n_regions)."""
+        states = simulate_states(self.params, self.Q, 4, 1000, seed=0, delays=self.delays)
+        return states.reshape(-1, len(self.Q))[:, : len(self.Q) // 2]
+
+    @property
+    def size(self) -> float:
+        return float(np.sqrt(np.mean(self.activity**2)))
+
+    def changed(self, changes: Arrays, largest: float) -> Self:
+        """With as much of the changes added as leaves its `size` below `largest`."""
+        for share in _SHARES:
+            added = {name: self.params[name] + share * change for name, change in changes.items()}
+            brain = replace(self, params=self.params | added)
+            if brain.size <= largest:
+                break
+        return brain
+
+
+def fitted_mask(fit: Fit) -> np.ndarray | None:
+    """The connections that the fit was allowed, if it was given a mask."""
+    if not fit.settings.get("mask"):
+        return None
+    return (fit.params["Wp"] != 0) | (fit.params["Wr"] != 0)
+
+
+def _allowed(fit: Fit) -> np.ndarray:
+    between, mask = ~np.eye(len(fit.regions), dtype=bool), fitted_mask(fit)
+    return between if mask is None else between & mask
+
+
+def drawn_brain(fit: Fit, rng: np.random.Generator) -> Brain:
+    """Weights drawn from their uncertainty, as far as the network's activity stays what it was.
+
+    A fit shrinks the weights that its sensors cannot see, and another head would see those too weak.
+    But a whole draw can tip a nearly unstable network into a large oscillation that the data never had.
+    """
+    brain, values, allowed = Brain.of(fit), connection_values(fit), _allowed(fit)
+    errors = {name: values.get(f"{name}_sd", 0) * rng.standard_normal(allowed.shape) for name in WEIGHTS}
+    return brain.changed({name: error * allowed for name, error in errors.items()}, _MOST_GROWTH * brain.size)
+
+
+def unrelated_brain(fit: Fit, rng: np.random.Generator) -> Brain:
+    """A drawn brain with its regions in a random order, so with the same rhythms and none of the wiring.
+
+    Delays and a mask belong to the places, and stay there. Since that changes the network's modes, the
+    weights between regions are weakened if it would be more active than the fit.
+    """
+    drawn, n, allowed = drawn_brain(fit, rng), len(fit.regions), _allowed(fit)
+    order = rng.permutation(n)
+    states = np.r_[order, n + order]
+    params = {name: value[order if len(value) == n else states] for name, value in drawn.params.items()}
+    params |= {name: params[name][:, order] for name in WEIGHTS}
+    brain = Brain(params, fit.Q[np.ix_(states, states)], fit.delays)
+    alone = replace(brain, params=params | {name: np.diag(np.diag(params[name])) for name in WEIGHTS})
+    if fitted_mask(fit) is not None:
+        shuffles = [_shuffled(alone, drawn.params, allowed, rng) for _ in range(_SHUFFLES)]
+        brain = min(shuffles, key=lambda shuffle: abs(np.log(shuffle.size / drawn.size)))
+    between = {name: brain.params[name] - alone.params[name] for name in WEIGHTS}
+    return (
+        brain
+        if brain.size <= _MOST_GROWTH * drawn.size
+        else alone.changed(between, _MOST_GROWTH * drawn.size)
+    )
+
+
+def _shuffled(alone: Brain, weights: Arrays, allowed: np.ndarray, rng: np.random.Generator) -> Brain:
+    moves, params = rng.permutation(allowed.sum()), dict(alone.params)
+    for name in WEIGHTS:
+        params[name] = params[name].copy()
+        params[name][allowed] = weights[name][allowed][moves]
+    return replace(alone, params=params)
+
+
+def common_brain(fit: Fit, donor: Fit, rng: np.random.Generator) -> Brain:
+    """A drawn brain of the donor's, under the fit's own mask, and driven by the fit's own noise."""
+    drawn, n = drawn_brain(donor, rng), len(fit.regions)
+    kept = _allowed(fit) | np.eye(n, dtype=bool)
+    params = drawn.params | {name: drawn.params[name] * kept for name in WEIGHTS}
+    # Only the pattern of the noise, since its size in each population depends on a fit's units.
+    own, usual = (np.diag(Q).reshape(2, n).mean(1) for Q in (fit.Q, donor.Q))
+    factors = np.repeat(np.sqrt(usual / own), n)
+    return Brain(params, fit.Q * np.outer(factors, factors), drawn.delays)

@@ -1,0 +1,1 @@
+"""Where an E/I network goes when no noise drives it."""

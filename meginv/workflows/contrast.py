@@ -1,0 +1,94 @@
+"""`meginv contrast` as a function."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from meginv.analysis.comparison.cautions import fit_cautions
+from meginv.analysis.comparison.members import shared_notices
+from meginv.analysis.comparison.selection import keep_comparable, read_members
+from meginv.analysis.contrast import wording
+from meginv.analysis.contrast.confounds import confounds, require_comparable
+from meginv.analysis.contrast.measures import read_measures
+from meginv.analysis.contrast.results import run_tests, write_tests
+from meginv.analysis.contrast.study import make_study
+from meginv.analysis.contrast.variables import read_variables
+from meginv.errors import InputError
+from meginv.pages.contrast import write_contrast_page
+from meginv.storage.atomic import check_writable
+from meginv.workflows.given_fits import Fits, as_files, require_kept
+
+
+def contrast_fits(
+    fits: Fits,
+    output: str | Path,
+    *,
+    labels: str | Path,
+    by: str,
+    paired: bool = False,
+    covariates: Sequence[str] = (),
+    permutations: int = 5000,
+    seed: int = 0,
+) -> dict[str, Any]:
+    """Test whether fits differ with a column of a table, and write tests.csv and report.html.
+
+    Parameters
+    ----------
+    fits : list of Fit or path
+        A path may be a folder of fit files.
+    output : path
+        The folder for the results.
+    labels : path
+        A table whose rows name a fit by `file`, or by `subject`, `scan` or both.
+    by : str
+        The column to test: two groups, two conditions, or a number.
+    paired : bool
+        Whether to compare each person with themselves.
+    covariates : list of str
+        Columns to adjust for.
+    permutations : int
+        Random rearrangements of the people. If there are no more than this in all, each is used once.
+    seed : int
+
+    Returns
+    -------
+    contrast : dict
+        `tests` holds the rows of tests.csv as dicts, and `findings` the page's sentences. `warnings` and
+        `failures` are lists of messages; a fit that cannot be used is a failure, and the rest are tested.
+
+    Examples
+    --------
+    >>> result = meginv.contrast_fits(fits, "contrast", labels="people.csv", by="group")
+    >>> sorted({row["level"] for row in result["tests"]})
+    ['network', 'region']
+    """
+    output, table = Path(output), Path(labels)
+    names = [by, *([covariates] if isinstance(covariates, str) else covariates)]
+    if len({name.casefold() for name in names}) < len(names):
+        raise InputError(f"A column is named twice among {', '.join(names)}. Give each once.")
+    if permutations < 1 or seed < 0:
+        raise InputError("Give 1 or more permutations, and a seed from 0 up.")
+    require_kept(table, [output / "tests.csv", output / "report.html"])
+    with as_files(fits, output) as paths:
+        selection = read_members(paths, read_measures)
+    try:
+        variables = read_variables(table, names, selection)
+        keep_comparable(selection, "it would count twice")
+        study, left_out = make_study(selection.members, variables, paired)
+        require_comparable(study.members)
+    except InputError as error:  # what was left out may be the cause
+        raise InputError("\n".join([str(error), *selection.failures, *selection.warnings])) from error
+    check_writable(output)
+    results = run_tests(study, permutations, seed)
+    warnings = wording.cautions(results) + confounds(study) + selection.warnings + left_out
+    warnings += fit_cautions(study.members) + shared_notices(study.members)
+    write_tests(output / "tests.csv", results)
+    write_contrast_page(output / "report.html", results, selection.failures + warnings)
+    return {
+        "tests": results.rows,
+        "findings": wording.findings(results),
+        "warnings": warnings,
+        "failures": selection.failures,
+        "n_people": len(study.people),
+        "n_fits": len(study.members),
+    }

@@ -1,0 +1,38 @@
+"""Fits as files, however a program gives them."""
+
+import tempfile
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from meginv.errors import OutputError
+from meginv.storage.atomic import check_writable
+from meginv.storage.fit import Fit, write_fit
+from meginv.storage.hdf5 import as_path
+from meginv.workflows.cohort.names import file_names
+
+Fits = Fit | str | Path | Iterable[Fit | str | Path]
+
+
+@contextmanager
+def as_files(fits: Fits, output: Path) -> Iterator[list[Path]]:
+    """A `Fit` is called SUBJECT_SCAN.h5, and lies meanwhile in `output`, which a cluster can read."""
+    given = [fits] if isinstance(fits, Fit | str | Path) else list(fits)
+    objects = [fit for fit in given if isinstance(fit, Fit)]
+    paths = [as_path(path, "fit") for path in given if not isinstance(path, Fit)]
+    if not objects:
+        yield paths
+        return
+    check_writable(output)
+    with tempfile.TemporaryDirectory(prefix=".", dir=output) as folder:
+        labels = [f"{fit.subject}_{fit.scan}" for fit in objects]
+        names = file_names([label + f"_{k}" * (labels.count(label) > 1) for k, label in enumerate(labels)])
+        for fit, name in zip(objects, names, strict=True):
+            paths.append(Path(folder) / f"{name}.h5")
+            write_fit(fit, paths[-1])
+        yield paths
+
+
+def require_kept(table: Path, results: Iterable[Path]) -> None:
+    if table.resolve() in [path.resolve() for path in results]:
+        raise OutputError(f"{table} would be overwritten by the results. Choose another output folder.")
