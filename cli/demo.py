@@ -1,39 +1,60 @@
 """meginv demo."""
 
+import shlex
 from pathlib import Path
 
 import click
 
 from meginv.cli.common import output_option
 from meginv.cli.compare import compare
+from meginv.cli.contrast import contrast
 from meginv.cli.fit import fit
 from meginv.cli.preprocess import preprocess
 
-_N_SUBJECTS, _N_RUNS, _SECONDS = 3, 2, 40
+_N_PEOPLE = 6  # the fewest with which a paired test can reach p < 0.05
+_SECONDS = 40
 
 
 @click.command()
 @output_option
-@click.pass_context
-def demo(context: click.Context, output: Path) -> None:
-    """Simulate a small cohort, then preprocess, fit and compare it. Takes about two minutes."""
-    from meginv.analysis.simulation.recording import simulate_recording
-    from meginv.model.known_networks import random_network
-    from meginv.storage.atomic import check_writable
+def demo(output: Path) -> None:
+    """Simulate a small cohort, fit it, and find the difference that was planted. Takes about two minutes."""
+    from meginv.analysis.simulation.demo_cohort import CONDITIONS, simulated_person
+    from meginv.analysis.simulation.recording import SFREQ, simulate_recording
+    from meginv.pages.truth import write_truth_page
+    from meginv.storage.atomic import check_writable, write_whole
+    from meginv.storage.fit import read_fit
+    from meginv.workflows.cohort.execute import one_blas_thread
 
-    recordings, scans, fits = (output / name for name in ("recordings", "scans", "fits"))
+    recordings, scans, fits, labels = (output / name for name in ("recordings", "scans", "fits", "eyes.csv"))
     check_writable(output)
-    click.echo(f"Simulating {_N_SUBJECTS} people, each with {_N_RUNS} MEG recordings of {_SECONDS} s")
-    for subject in range(1, _N_SUBJECTS + 1):
-        network = random_network(100, "resonant", seed=subject)
-        for run in range(1, _N_RUNS + 1):
-            path = recordings / f"sub-sim{subject}_run-{run}_meg.fif"
+    click.echo(f"Simulating {_SECONDS} s of MEG from {_N_PEOPLE} people, with eyes closed and with eyes open")
+    runs = [(number, eyes) for number in range(1, _N_PEOPLE + 1) for eyes in CONDITIONS]
+    people = [simulated_person(*run, SFREQ) for run in runs]
+    paths = [recordings / f"sub-sim{number}_task-{eyes}_meg.fif" for number, eyes in runs]
+    with one_blas_thread():
+        for seed, (path, person) in enumerate(zip(paths, people, strict=True)):
             if not path.exists():  # so that a second run resumes
-                simulate_recording(*network, path, seconds=_SECONDS, seed=10 * subject + run)
+                simulate_recording(*person.network, path, seconds=_SECONDS, seed=seed)
+    write_whole(labels, "scan,eyes\n" + "".join(f"task-{eyes},{eyes}\n" for eyes in CONDITIONS))
 
-    click.secho(f"\nmeginv preprocess {recordings} --anatomy template -o {scans}", bold=True)
-    context.invoke(preprocess, inputs=(recordings,), output=scans, anatomy="template")
-    click.secho(f"\nmeginv fit {scans} -o {fits}", bold=True)
-    context.invoke(fit, inputs=(scans,), output=fits)
-    click.secho(f"\nmeginv compare-scans {fits} -o {output}", bold=True)
-    context.invoke(compare, inputs=(fits,), output=output)
+    _run(preprocess, recordings, "--anatomy", "template", "--max-condition", 30, "-o", scans)
+    _run(fit, scans, "--band", 3, 40, "-o", fits)
+    _run(compare, fits, "-o", output)
+    _run(contrast, fits, "--labels", labels, "--by", "eyes", "--paired", "-o", output / "contrast")
+    fitted = [read_fit(fits / f"sim{number}_task-{eyes}.h5") for number, eyes in runs]
+    write_truth_page(output / "truth.html", fitted, people)
+    click.echo(
+        "\nWhat was planted: a higher damping in Vis with eyes open. Beside the fits: "
+        f"{output / 'truth.html'}"
+    )
+
+
+def _run(command: click.Command, *arguments: object) -> None:
+    """Show a command as a user would type it, and run it."""
+    words = [
+        f"./{word}" if isinstance(word, Path) and str(word)[0] == "-" else str(word) for word in arguments
+    ]
+    click.secho(f"\nmeginv {command.name} {shlex.join(words)}", bold=True)
+    with command.make_context(command.name, words) as context:
+        command.invoke(context)

@@ -13,7 +13,12 @@ from meginv.errors import InputError
 @click.argument("scan_file", metavar="SCAN", type=click.Path(path_type=Path))
 @output_option
 @click.option("--span", type=(float, float), metavar="START STOP", help="Seconds to use.  [default: all]")
-def states(fit_file: Path, scan_file: Path, output: Path, span: tuple[float, float] | None) -> None:
+@click.option(
+    "--exact", is_flag=True, help="For a fit with no background: give every sample its own gain. Slow."
+)
+def states(
+    fit_file: Path, scan_file: Path, output: Path, span: tuple[float, float] | None, exact: bool
+) -> None:
     """Infer each region's excitatory and inhibitory time course, filtered and smoothed.
 
     FIT is a fit file, and SCAN a scan file that it was fitted to.
@@ -30,6 +35,8 @@ def states(fit_file: Path, scan_file: Path, output: Path, span: tuple[float, flo
     fit, scan = read_fit(fit_file), read_scan(scan_file)
     for caution in cautions(fit):
         warn(f"{fit_file}: {caution}")
+    if exact and fit.quality.get("model") == "full":
+        warn("--exact has no effect on a fit with a background, whose filter is that of its linearisation.")
     check_writable(output)
     parts = [
         *dict.fromkeys([fit_file.stem, scan_file.stem]),
@@ -41,7 +48,7 @@ def states(fit_file: Path, scan_file: Path, output: Path, span: tuple[float, flo
     with tqdm(total=1, bar_format=layout, leave=False, disable=None) as bar:
         try:
             found = states_in_threads(
-                fit, scan, span, usable_cores(), lambda share: bar.update(share - bar.n)
+                fit, scan, span, exact, usable_cores(), lambda share: bar.update(share - bar.n)
             )
         except InputError as error:
             raise InputError(f"{scan_file}: {error}") from error

@@ -10,6 +10,15 @@ settings.register_profile("seeded", derandomize=True, max_examples=25, deadline=
 settings.load_profile("seeded")
 
 
+@pytest.fixture(scope="session", autouse=True)
+def cache(tmp_path_factory):
+    """One for all of a run's workers, and never the user's."""
+    folder = tmp_path_factory.getbasetemp()
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("MEGINV_CACHE", str((folder.parent if "popen-gw" in folder.name else folder) / "cache"))
+        yield
+
+
 @pytest.fixture(scope="session")
 def shared():
     """Real recordings and independent simulators, kept beside the checkout where they are available."""

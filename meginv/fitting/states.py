@@ -2,7 +2,9 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -10,80 +12,179 @@ from threadpoolctl import threadpool_limits
 from meginv.errors import FitError, InputError
 from meginv.estimation.kalman import extended_kalman
 from meginv.estimation.riccati import FilterDiverged
-from meginv.estimation.threads import thread_mapper
+from meginv.estimation.threads import thread_mapper, usable_cores
+from meginv.fitting.shared_gain_states import SharedGainEstimator, Stretch
 from meginv.fitting.steady_states import SteadyEstimator
 from meginv.fitting.stored_model import fitted_scans, linearised
 from meginv.fitting.supplied import factor_between
 from meginv.model.ei_network import EINetwork, stack_populations
+from meginv.model.known_networks import simulate_states
 from meginv.model.measurement import Measurement
 from meginv.storage import hdf5
-from meginv.storage.fit import Fit
-from meginv.storage.scan import Scan
+from meginv.storage.fit import Fit, as_fit
+from meginv.storage.scan import Scan, as_scan
+
+if TYPE_CHECKING:
+    import mne
 
 _UNITS_APART = 100  # how far the data's steps may be from the size of the model's noise
+_SAMPLES_FOR_UNITS = 20_000
 _INITIAL_VARIANCE = 10.0  # times Q: vague enough for the first samples to set the state
-
-_Estimator = Callable[
-    [np.ndarray, np.ndarray, np.ndarray], None
-]  # from a segment, fills in both kinds of state
 
 
 @dataclass(frozen=True)
 class States:
-    """Each array has a row per sample of the scan's segments, and 2n columns, excitatory first."""
+    """The states of a scan's segments. Each array has a row per sample, and 2n columns, excitatory first.
 
-    samples: np.ndarray  # the row of `y` that each row belongs to
-    filtered: np.ndarray  # from the samples up to that one
-    smoothed: np.ndarray  # from the whole segment
+    Attributes
+    ----------
+    samples : ndarray, shape (n_samples,)
+        The row of the scan's `y` that each row belongs to.
+    filtered, smoothed : ndarray, shape (n_samples, 2 * n_regions)
+        From the samples up to each one, and from its whole segment. In the fit's own units.
+    regions : tuple of str
+    sfreq : float
+        In Hz.
+    segments : ndarray, shape (n_segments, 2)
+        The [start, stop) rows of these arrays that are continuous in time.
+    """
+
+    samples: np.ndarray
+    filtered: np.ndarray
+    smoothed: np.ndarray
+    regions: tuple[str, ...] = ()
+    sfreq: float = 1.0
+    segments: np.ndarray | None = None
+
+    def __repr__(self) -> str:
+        return f"<States | {len(self.samples)} samples at {self.sfreq:g} Hz, {len(self.regions)} regions>"
+
+    def to_mne(self, kind: str = "smoothed") -> "mne.io.RawArray":
+        """The states as an MNE recording, with the channels "p REGION" and "r REGION", of type misc.
+
+        Parameters
+        ----------
+        kind : "smoothed" or "filtered"
+
+        Returns
+        -------
+        raw : mne.io.RawArray
+            Segments are joined, and marked as MNE marks joined recordings, so that nothing filters across.
+
+        Examples
+        --------
+        >>> meginv.estimate_states(fit, scan).to_mne().ch_names[0]
+        'p 7Networks_LH_Vis_1'
+        """
+        import mne  # which a fit never needs
+
+        if kind not in ("smoothed", "filtered"):
+            raise InputError(f"There are no {kind!r} states. Choose smoothed or filtered.")
+        info = mne.create_info(
+            [f"{part} {name}" for part in "pr" for name in self.regions], self.sfreq, "misc"
+        )
+        raw = mne.io.RawArray(getattr(self, kind).T.astype(float), info, verbose="error")
+        joins = np.empty(0) if self.segments is None else self.segments[1:, 0] / self.sfreq
+        for description in "BAD boundary", "EDGE boundary":
+            raw.annotations.append(joins, 0, description)
+        return raw
 
 
-def estimate_states(fit: Fit, scan: Scan, *, span: tuple[float, float] | None = None) -> States:
-    """Run the Kalman filter and smoother. `span` is in seconds from the first row of `y`."""
-    return states_in_threads(fit, scan, span, threads=1, report=lambda share: None)
+def estimate_states(
+    fit: Fit | str | Path,
+    scan: Scan | str | Path,
+    *,
+    span: tuple[float, float] | None = None,
+    exact: bool = False,
+) -> States:
+    """Infer each region's excitatory and inhibitory time course, by the Kalman filter and smoother.
+
+    Parameters
+    ----------
+    fit : Fit or path
+    scan : Scan or path
+        The one that was fitted, or another with its lead field.
+    span : (float, float), optional
+        Seconds from the first row of the scan's `y`.
+    exact : bool
+        For a fit with no background: carry the covariance through every sample, which is far slower.
+
+    Returns
+    -------
+    states : States
+        With `filtered` and `smoothed` of shape (n_samples, 2 * n_regions), and `to_mne()`.
+
+    Examples
+    --------
+    >>> meginv.estimate_states(fit, scan, span=(0, 1))
+    <States | 500 samples at 500 Hz, 6 regions>
+    """
+    return states_in_threads(as_fit(fit), as_scan(scan), span, exact, usable_cores(), lambda share: None)
 
 
 def states_in_threads(
-    fit: Fit, scan: Scan, span: tuple[float, float] | None, threads: int, report: Callable[[float], None]
+    fit: Fit,
+    scan: Scan,
+    span: tuple[float, float] | None,
+    exact: bool,
+    threads: int,
+    report: Callable[[float], None],
 ) -> States:
     measurement, segments = _measurement(fit, scan), _segments_within(scan, span)
     H, R, n = measurement.H, measurement.R, len(fit.regions)
     size = np.sqrt(np.diag(H @ fit.Q[:n, :n] @ H.T + R))
     if measurement.background is not None:
         size = np.hypot(size, np.linalg.norm(measurement.background.root, axis=1) / _UNITS_APART**0.5)
-    steps = np.median(np.abs(np.diff(scan.y[slice(*segments[np.diff(segments).argmax()])], axis=0)) / size)
+    longest = scan.y[slice(*segments[np.diff(segments).argmax()])][:_SAMPLES_FOR_UNITS]
+    steps = np.median(np.abs(np.diff(longest, axis=0)) / size)
     if steps < 1 / _UNITS_APART or steps > _UNITS_APART:
         raise InputError("the scan is in other units than the fitted one. Convert `y`, or fit this scan.")
     ends = np.cumsum(np.diff(segments))
+    rows = np.c_[ends - np.diff(segments).ravel(), ends]
     filtered, smoothed = np.empty((2, ends[-1], 2 * n), np.float32)
-    rows = [slice(end - length, end) for end, length in zip(ends, np.diff(segments).ravel(), strict=True)]
-    tasks = [
-        (scan.y[slice(*bounds)], filtered[own], smoothed[own])
+    stretches = [
+        (scan.y[slice(*bounds)], filtered[slice(*own)], smoothed[slice(*own)])
         for bounds, own in zip(segments, rows, strict=True)
     ]
 
     try:
         with threadpool_limits(1), thread_mapper(threads) as mapper:
-            run = _extended(fit, H / size[:, None], R / np.outer(size, size), size)
-            if measurement.background is not None:
-                run = SteadyEstimator(linearised(fit), fit.Q, measurement, mapper).estimate
-            for end, _ in zip(ends, mapper(lambda task: run(*task), tasks), strict=True):
-                report(end / ends[-1])
-        if not np.isfinite(smoothed).all():
+            if measurement.background is None:
+                tasks = _plain_tasks(fit, H / size[:, None], R / np.outer(size, size), size, stretches, exact)
+            else:
+                estimator = SteadyEstimator(linearised(fit), fit.Q, measurement, mapper)
+                tasks = [partial(estimator.estimate, *stretch) for stretch in stretches]
+            for number, _ in enumerate(mapper(lambda task: task(), tasks), 1):
+                report(number / len(tasks))
+        if not np.isfinite(smoothed.sum(dtype=float)):
             raise FilterDiverged("the smoothed states overflowed")
     except (FilterDiverged, np.linalg.LinAlgError) as error:
         raise FitError(f"this model cannot follow the scan: {error}. Fit the scan again.") from error
-    return States(np.concatenate([np.arange(*bounds) for bounds in segments]), filtered, smoothed)
+    samples = np.concatenate([np.arange(*bounds) for bounds in segments])
+    return States(samples, filtered, smoothed, fit.regions, fit.sfreq, rows)
 
 
-def _extended(fit: Fit, H: np.ndarray, R: np.ndarray, size: np.ndarray) -> _Estimator:
-    network, n_states = EINetwork(stack_populations(fit.params)), len(fit.Q)
+def _plain_tasks(
+    fit: Fit, H: np.ndarray, R: np.ndarray, size: np.ndarray, stretches: list[Stretch], exact: bool
+) -> list[partial[None]]:
+    """H and R are for the data over `size`."""
+    params, n_states, first = stack_populations(fit.params), len(fit.Q), _INITIAL_VARIANCE * fit.Q
+    centred = bool(fit.per_scan)  # as the fit saw them
+    stretches = [
+        (((y - centred * y.mean(0, dtype=float)) / size).astype(y.dtype), a, b) for y, a, b in stretches
+    ]
 
     def run(y: np.ndarray, filtered: np.ndarray, smoothed: np.ndarray) -> None:
-        y = (y - y.mean(0, dtype=float) if fit.per_scan else y) / size  # as the fit saw them
-        done = extended_kalman(network, H, fit.Q, R, y, np.zeros(n_states), _INITIAL_VARIANCE * fit.Q, True)
+        done = extended_kalman(
+            EINetwork(params), H, fit.Q, R, y.astype(float), np.zeros(n_states), first, True
+        )
         filtered[:], smoothed[:] = done.filtered, done.smoothed
 
-    return run
+    if exact or np.abs(params["decay"]).max() > 1:  # a model that runs away has no typical states
+        return [partial(run, *stretch) for stretch in stretches]
+    typical = simulate_states(fit.params, fit.Q, 16, 250, seed=0).reshape(-1, n_states)
+    estimator = SharedGainEstimator(params, H, fit.Q, R, first, typical)
+    return [partial(estimator.estimate, batch) for batch in estimator.batches(stretches)]
 
 
 def _measurement(fit: Fit, scan: Scan) -> Measurement:

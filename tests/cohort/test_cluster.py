@@ -62,6 +62,12 @@ def test_a_cluster_gives_the_numbers_of_one_process(meginv, cluster, scans, fits
     assert "3 skipped" in meginv(*arguments).output
 
 
+def test_a_cluster_pools_as_one_process_does(meginv, cluster, scans, tmp_path):
+    for name, where in ("here", ("--jobs", 1)), ("there", ("--scheduler", cluster)):
+        assert meginv("fit", scans, "-o", tmp_path / name, "--pool", "--iterations", 3, *where).exit_code == 0
+    assert numbers(tmp_path / "there/a.h5") == numbers(tmp_path / "here/a.h5")
+
+
 def test_a_worker_of_another_version_does_no_work(cluster, tmp_path, monkeypatch):
     monkeypatch.setattr(package, "__version__", "99")
     (outcome,) = run_tasks([Counting(tmp_path, "a")], RunOptions(scheduler=cluster))

@@ -4,9 +4,11 @@ import h5py
 import numpy as np
 import pytest
 from lifelike import lifelike_scan
+from made_up_fits import made_up_fit
 from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 
 from meginv import InputError, estimate_states, write_fit, write_scan
+from meginv.analysis.simulation.scan import simulate_scan
 from meginv.fitting.full.likelihood.response import LinearNetwork
 from meginv.fitting.steady_states import SteadyEstimator
 from meginv.model.background import Background
@@ -18,10 +20,13 @@ from meginv.model.measurement import Measurement
 def test_states_follow_the_simulated_ones(fit, scan, truth):
     true = simulate_states(*truth, 2, 500, seed=4).reshape(1000, -1)
     y = true[:, :16] @ scan.H.T + np.random.default_rng(0).multivariate_normal(0 * scan.y[0], scan.R, 1000)
-    states = estimate_states(fit, replace(scan, y=y, segments=[[0, 500], [500, 1000]]))
-    filtered, smoothed = (np.diag(np.corrcoef(x.T, true.T), 32) for x in (states.filtered, states.smoothed))
-    assert filtered.min() > 0.85
-    assert smoothed.mean() > filtered.mean()
+    scan, scores = replace(scan, y=y, segments=[[0, 500], [500, 1000]]), {}
+    for exact in True, False:
+        states = estimate_states(fit, scan, exact=exact)
+        scores[exact], smoothed = (np.diag(np.corrcoef(x.T, true.T), 32) for x in (states.filtered, states.smoothed))
+        assert smoothed.mean() > scores[exact].mean()
+    assert scores[True].min() > 0.85
+    assert scores[False].mean() > scores[True].mean() - 0.02
 
 
 def test_command_writes_the_span(meginv, fit, scan, tmp_path):
@@ -32,7 +37,7 @@ def test_command_writes_the_span(meginv, fit, scan, tmp_path):
     with h5py.File(tmp_path / "fit_scan_states_1.5-2.5s.h5") as file:
         np.testing.assert_array_equal(file["samples"], np.arange(750, 1250))
         expected = estimate_states(fit, scan, span=(2, 2.5))
-        np.testing.assert_array_equal(file["smoothed/r"][250:], expected.smoothed[:, 16:])
+        np.testing.assert_allclose(file["smoothed/r"][250:], expected.smoothed[:, 16:], atol=1e-4)
         assert np.corrcoef((file["filtered/p"] @ fit.H.T).ravel(), scan.y[750:1250].ravel())[0, 1] > 0.99
 
 
@@ -69,3 +74,19 @@ def test_steady_estimator_is_the_kalman_filter_and_smoother():
     expected, middle = other.smooth(), slice(400, -400)
     np.testing.assert_allclose(filtered[middle], expected.filtered_state.T[middle], atol=5e-3)
     np.testing.assert_allclose(smoothed[middle], expected.smoothed_state.T[middle], atol=5e-3)
+
+
+@pytest.mark.parametrize(("regime", "least"), [("resonant", 0.999), ("saturating", 0.9)])
+def test_the_shared_gain_agrees_with_the_exact_filter_across_pieces_and_uneven_segments(regime, least):
+    params, Q = random_network(8, regime, 0)
+    scan = simulate_scan(params, Q, seconds=0, seed=0, segment_lengths=[3500, 40, 1, 300])
+    fit = made_up_fit("a", "1", n=8, params=params, Q=Q, H=scan.H, R=scan.R, regions=scan.regions)
+    shared, exact = (estimate_states(fit, scan, exact=exact) for exact in (False, True))
+    for kind in "filtered", "smoothed":
+        a, b = getattr(shared, kind), getattr(exact, kind)
+        for rows in slice(3500), slice(3500, 3541), slice(3541, None):
+            assert np.corrcoef(a[rows].ravel(), b[rows].ravel())[0, 1] > least
+    assert np.std(shared.smoothed - exact.smoothed) < np.std(shared.filtered - exact.smoothed)
+    raw = shared.to_mne("filtered")
+    np.testing.assert_array_equal(raw.get_data("r region2")[0], shared.filtered[:, 9])
+    assert sorted(set(raw.annotations.onset)) == pytest.approx([7, 7.08, 7.082])

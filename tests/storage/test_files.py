@@ -1,4 +1,4 @@
-"""Scan and fit files. Those in version*/ hold simulated data, and must never be written again."""
+"""Scan and fit files. Those in version*/ and prior*/ hold simulated data, and must never be written again."""
 
 import shutil
 from dataclasses import fields, replace
@@ -9,14 +9,20 @@ import numpy as np
 import pytest
 
 from meginv import estimate_states, simulate_fit
+from meginv.analysis.simulation.scan import simulate_scan
 from meginv.errors import InputError
+from meginv.fitting.scans_to_fit import fit_scans
+from meginv.fitting.settings import FitSettings
+from meginv.model.known_networks import random_network
 from meginv.storage.fit import read_fit, write_fit
 from meginv.storage.hdf5 import find_files
+from meginv.storage.prior import read_prior, write_prior
 from meginv.storage.scan import read_scan, write_scan
 
 VERSION_1 = Path(__file__).parent / "version1"
 VERSION_2 = Path(__file__).parent / "version2"
-FORMATS = {"scan": (read_scan, write_scan), "fit": (read_fit, write_fit)}
+PRIOR_1 = Path(__file__).parent / "prior1/prior.h5"
+FORMATS = {"scan": (read_scan, write_scan), "fit": (read_fit, write_fit), "prior": (read_prior, write_prior)}
 
 
 def contents(path):
@@ -26,7 +32,7 @@ def contents(path):
         return dict(file.attrs) | {n: file[n][()] for n in names if isinstance(file[n], h5py.Dataset)}
 
 
-@pytest.mark.parametrize("path", [VERSION_1 / "scan.h5", VERSION_1 / "fit.h5", VERSION_2 / "fit.h5"])
+@pytest.mark.parametrize("path", [VERSION_1 / "scan.h5", VERSION_1 / "fit.h5", VERSION_2 / "fit.h5", PRIOR_1])
 def test_a_released_file_opens_and_keeps_every_field_when_written_again(tmp_path, path):
     read, write = FORMATS[path.stem]
     write(read(path), tmp_path / "again.h5")
@@ -53,6 +59,13 @@ def test_a_released_fit_still_simulates_and_gives_states(folder):
     seen = estimate_states(fit, scan).smoothed[:, : len(fit.regions)] @ fit.H.T
     # In version 2 the background takes a share of the data.
     assert np.corrcoef(seen.ravel(), scan.y.ravel())[0, 1] > (0.4 if fit.per_scan else 0.9)
+
+
+def test_a_released_prior_still_guides_a_fit():
+    scan = simulate_scan(*random_network(3, "resonant", 0), seconds=4, seed=9)
+    fit = fit_scans([scan], FitSettings(prior=read_prior(PRIOR_1), iterations=4))
+    assert fit.settings["prior"].startswith("895553faff7f") and fit.group["n_people"] == 2
+    np.testing.assert_allclose(fit.rhythm["frequency"], read_prior(PRIOR_1).rhythm["frequency"], rtol=0.25)
 
 
 def test_a_version_2_fit_holds_what_surrounds_the_network(tmp_path):

@@ -52,10 +52,10 @@ def strongest(rows: list[Row]) -> list[Row]:
     return sorted(rows, key=lambda row: -abs(row["t"]))
 
 
-def run_tests(study: Study, n_permutations: int, seed: int) -> Results:
+def run_tests(study: Study, n_permutations: int, seed: int, levels: tuple[str, ...] = LEVELS) -> Results:
     blocks, moves = blocks_of(study.members), rearrangements(study.design, n_permutations, seed)
     rows: list[Row] = []
-    for level in LEVELS:
+    for level in levels:
         if family := [block for block in blocks if block.level == level]:
             rows += _family_rows(study, family, moves)
     return Results(study, blocks, moves, rows, smallest_p(study.design, moves))

@@ -1,8 +1,6 @@
 """The field of each region at each pickup, by MNE's boundary element method."""
 
-import hashlib
 import tempfile
-from collections import deque
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,6 +9,7 @@ import mne
 import numpy as np
 from scipy.spatial import KDTree
 
+from meginv import __version__
 from meginv.errors import InputError
 from meginv.meshes.surfaces import Surface, even_sphere, height_above, reach, transform, unit
 from meginv.preprocessing.anatomy.head import Head
@@ -19,6 +18,7 @@ from meginv.preprocessing.anatomy.parts import N_PARTS, part_labels
 from meginv.preprocessing.anatomy.sources import Dipoles, centroids, merged, moment_matrix, vertex_dipoles
 from meginv.reading.guard import quiet_mne
 from meginv.reading.recording import Sensors, listing
+from meginv.storage.cache import remembered
 
 MIN_DEPTH = 0.003  # nearer to the mesh than this, the method is inaccurate
 MAX_MOVE = 0.010
@@ -26,7 +26,6 @@ MAX_MOVE = 0.010
 # more than a coarse mesh does from a fine one.
 MESH_SIZES = {"template": (1000, 640), "meg": (2000, 0), "eeg": (1500, 900)}
 _CONDUCTIVITIES = (0.3, 0.006, 0.3)  # brain, skull and scalp, in S/m
-_recent: dict[str, deque[tuple[bytes, Any]]] = {"solution": deque(maxlen=1), "gain": deque(maxlen=16)}
 
 
 class RegionFields(NamedTuple):
@@ -60,6 +59,7 @@ def region_fields(head: Head, to_sensors: np.ndarray, sensors: Sensors) -> Regio
     info = sensors.info
     geometry = [np.array([[*channel["loc"], channel["coil_type"]] for channel in info["chs"]]), to_sensors]
     geometry += [sensors.positions(), *cortex, *dipoles, *(layer.vertices for layer in layers)]
+    geometry += [head.centre, np.array([sensors.is_eeg, len(head.regions)])]
 
     def compute() -> tuple[np.ndarray, np.ndarray | None]:
         fields = _free_fields(dipoles, layers, to_sensors, sensors)
@@ -150,7 +150,8 @@ def _free_fields(
             "together. Check the head position, the coregistration and the units."
         )
     with quiet_mne():
-        solution = _remembered("solution", [layer.vertices for layer in layers], lambda: _solve(layers))
+        meshes = [*(part for layer in layers for part in layer), np.array(_CONDUCTIVITIES)]
+        solution = mne.bem.ConductorModel(_remembered("solution", meshes, lambda: _solve(layers)))
         space = mne.setup_volume_source_space(pos={"rr": dipoles.positions, "nn": unit(dipoles.moments)})
         trans = mne.transforms.Transform("mri", "head", to_sensors)
         forward = mne.make_forward_solution(
@@ -201,11 +202,4 @@ def _solve(layers: list[Surface]) -> Any:
 
 
 def _remembered(kind: str, inputs: list[np.ndarray], compute: Callable[[], Any]) -> Any:
-    """Reuse a recent result if every input is the same, as it is for the runs of one subject."""
-    key = hashlib.sha256(b"".join(np.ascontiguousarray(array).tobytes() for array in inputs)).digest()
-    for known, result in tuple(_recent[kind]):
-        if known == key:
-            return result
-    result = compute()
-    _recent[kind].append((key, result))
-    return result
+    return remembered(kind, [*inputs, __version__, mne.__version__], compute)

@@ -1,0 +1,103 @@
+"""Results that are slow to compute, kept on disk under a hash of all that decides them.
+
+The cache only ever saves time: whatever goes wrong with it, the result is computed.
+"""
+
+import hashlib
+import io
+import json
+import os
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import platformdirs
+from filelock import FileLock
+
+from meginv.errors import OutputError
+from meginv.storage.atomic import write_whole
+
+VARIABLE = "MEGINV_CACHE"  # names another folder, or is empty for no cache
+_MOST_BYTES = 500e6
+_MOST_WAIT = 300  # seconds, for another process that is computing the same
+_ENDING = ".meginv-cache"
+_MOST_LISTED = 100  # values of an array that is written out in the outline
+
+
+def remembered(kind: str, inputs: Sequence[np.ndarray | str], compute: Callable[[], Any]) -> Any:
+    """What `compute` gives: arrays and numbers, in lists and dicts. Calls of one `kind` must not nest."""
+    digest, folder = hashlib.sha256(), os.environ.get(VARIABLE)
+    for array in map(np.ascontiguousarray, inputs):
+        digest.update(f"{array.dtype}{array.shape}".encode() + array.tobytes())
+    if folder == "":
+        return compute()
+    path = Path(folder or platformdirs.user_cache_dir("meginv")) / f"{kind}-{digest.hexdigest()}{_ENDING}"
+    if (result := _read(path)) is None:
+        # Few lock files, since removing one is never safe.
+        with _locked(path.with_name(f"{kind}-{digest.hexdigest()[:2]}.lock")):
+            if (result := _read(path)) is None:
+                _write(result := compute(), path)
+    return result
+
+
+@contextmanager
+def _locked(path: Path) -> Iterator[None]:
+    with ExitStack() as stack:
+        with suppress(OSError, NotImplementedError):
+            stack.enter_context(FileLock(path, timeout=_MOST_WAIT))
+        yield
+
+
+def _checksum(path: Path, content: bytes) -> bytes:
+    return hashlib.sha256(path.name.encode() + content).digest()
+
+
+def _read(path: Path) -> Any:
+    try:
+        stored = path.read_bytes()
+    except OSError:
+        return None
+    content = stored[hashlib.sha256().digest_size :]
+    if not stored.startswith(_checksum(path, content)):
+        return None
+    with suppress(OSError):
+        os.utime(path)  # marks it as in use
+    with np.load(io.BytesIO(content)) as arrays:
+
+        def restored(item: dict[str, Any]) -> Any:
+            if "$array" not in item:
+                return item
+            return arrays[item["$array"]] if "dtype" not in item else np.array(item["$array"], item["dtype"])
+
+        return json.loads(arrays["outline"].tobytes(), object_hook=restored)
+
+
+def _write(result: Any, path: Path) -> None:
+    arrays: dict[str, Any] = {}
+
+    def outlined(array: np.ndarray | np.generic) -> Any:
+        if isinstance(array, np.generic):
+            return array.item()
+        if 0 < array.size <= _MOST_LISTED:
+            return {"$array": array.tolist(), "dtype": array.dtype.str}
+        arrays[name := f"array{len(arrays)}"] = array
+        return {"$array": name}
+
+    outline, buffer = json.dumps(result, default=outlined).encode(), io.BytesIO()
+    np.savez(buffer, outline=np.frombuffer(outline, np.uint8), **arrays)
+    with suppress(OSError, OutputError):
+        write_whole(path, _checksum(path, buffer.getvalue()) + buffer.getvalue())
+        _prune(path.parent)
+
+
+def _prune(folder: Path) -> None:
+    """Remove what was used longest ago."""
+    total = 0
+    for status, path in sorted(
+        ((p.stat(), p) for p in folder.glob(f"*{_ENDING}")), key=lambda x: -x[0].st_mtime
+    ):
+        total += status.st_size
+        if total > _MOST_BYTES:
+            path.unlink(missing_ok=True)
