@@ -1,11 +1,12 @@
 """The ordinary extended Kalman filter along one continuous stretch, and the smoother that goes with it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from meginv.estimation.riccati import FilterDiverged, symmetric
-from meginv.estimation.window_filter import filter_step
+from meginv.estimation.window_filter import Setting, filter_step
 from meginv.model.interface import Dynamics
 
 _STORED_BYTES = 2e8  # the smoother filters again from saved points rather than keep more than this
@@ -30,8 +31,13 @@ def extended_kalman(
     initial_state: np.ndarray,
     initial_covariance: np.ndarray,
     smooth: bool = False,
+    setting_at: Callable[[int], Setting] | None = None,
 ) -> Trajectory:
-    """The initial state and covariance describe the moment before the first sample."""
+    """The initial state and covariance describe the moment before the first sample.
+
+    `setting_at` gives the first four arguments for each sample, if they change.
+    """
+    at = setting_at or (lambda t: (dynamics, H, Q, R))
     n_states, n = len(Q), H.shape[1]
     block = max(int(_STORED_BYTES / (3 * Q.nbytes)), 1)
     predictions, filtered = np.empty_like(y), np.empty((len(y), n_states), y.dtype)
@@ -39,7 +45,7 @@ def extended_kalman(
     def run(first: int, x: np.ndarray, P: np.ndarray, keep: bool) -> list:
         steps: list = []
         for t in range(first, min(first + block, len(y))):
-            step = filter_step(dynamics, H, Q, R, x, P, y[t : t + 1])
+            step = filter_step(*at(t), x, P, y[t : t + 1])
             x, P = step.states, step.covariances
             P[...] = symmetric(P)
             predictions[t], filtered[t] = y[t] - step.innovation[0], x[0]
@@ -64,6 +70,8 @@ def extended_kalman(
         while steps:
             step = steps.pop()
             smoothed[first + len(steps)] = step.states[0] + step.covariances[0] @ pull
-            pull[:n] += (step.scaled_innovation[0] - step.gain_transposed[0] @ pull) @ H
+            pull[:n] += (step.scaled_innovation[0] - step.gain_transposed[0] @ pull) @ at(first + len(steps))[
+                1
+            ]
             pull = step.jacobians.transposed_times(pull[None, :, None])[0, :, 0]
     return Trajectory(predictions, filtered, smoothed)

@@ -7,7 +7,7 @@ import numpy as np
 
 from meginv.errors import InputError
 from meginv.general.inputs import checked_params
-from meginv.general.transition import Function, Transition, flatten
+from meginv.general.transition import Function, Transition, flatten, with_inputs
 from meginv.storage.checks import checked_array
 
 # Each derivative, the function that it differentiates, and by which argument.
@@ -21,13 +21,16 @@ _STEPS = 1e-3, 1e-5, 1e-7  # relative to each variable's size; a derivative need
 _TOLERANCE = 1e-4
 
 
-def check_derivatives(model: Transition, params: Mapping[str, Any], states: Any) -> None:
+def check_derivatives(model: Transition, params: Mapping[str, Any], states: Any, inputs: Any = None) -> None:
     """Raise an InputError that names the first wrong function, and its entry.
 
     `states` has a row for each point to check at. Errors can hide at zero, so give typical values.
+    `inputs` has the known inputs at those points, if the model takes any.
     """
     values = checked_params(params)
     x, theta = checked_array("states", np.atleast_2d(states), (None, None)), flatten(values)
+    if inputs is not None:
+        model = with_inputs(model, checked_array("inputs", np.atleast_2d(inputs), (len(x), None)))
     check_shapes(model, x, theta)
     names = (
         [f"x[{j}]" for j in range(x.shape[1])],

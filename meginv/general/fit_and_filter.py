@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from threadpoolctl import threadpool_limits
 from meginv.errors import FitError, InputError
 from meginv.estimation.kalman import extended_kalman
 from meginv.estimation.riccati import FilterDiverged
+from meginv.estimation.window_filter import Setting
 from meginv.general import user_fit
 from meginv.general.derivatives import check_derivatives, check_shapes
 from meginv.general.inputs import (
@@ -22,11 +23,13 @@ from meginv.general.inputs import (
     free_entries,
 )
 from meginv.general.network_fit import fit_network
-from meginv.general.solution import fit_as_published
-from meginv.general.transition import GeneralDynamics, Transition, flatten, unflatten
+from meginv.general.network_transition import network_transition
+from meginv.general.solution import Solution, fit_as_published
+from meginv.general.transition import Transition, flatten, setting_at, unflatten, with_inputs
 from meginv.general.unscented import unscented_kalman
-from meginv.model.interface import Arrays, Dynamics
+from meginv.model.interface import Arrays
 from meginv.model.recurrent_network import RecurrentNetwork
+from meginv.storage.checks import checked_array
 
 AnyModel = Transition | type[RecurrentNetwork]
 _FEWEST_SAMPLES, _SHORTEST_RECORDING = 200, 32
@@ -61,37 +64,86 @@ def fit_model(
     recipe: str = "fast",
     iterations: int | None = None,
     seed: int = 0,
+    inputs: Any = None,
 ) -> ModelFit:
-    """Estimate the parameters of x' = f(x) + N(0, Q) from y = H x + N(0, R).
+    """Estimate the parameters of x' = f(x, u) + N(0, Q) from y = H x + N(0, R).
 
-    `model` is a Transition or the class RecurrentNetwork, and `start` maps each parameter's name to its
-    first value. `y` has a row for each sample, or is a list of such arrays. `fixed` names parameters that
-    keep their start. `mask` is False where a network's weight is known to be zero.
+    Parameters
+    ----------
+    model : Transition, or the class RecurrentNetwork
+    start : dict
+        Each parameter's name and first value.
+    y : array, shape (n_samples, n_measurements), or a list of such for separate recordings
+    H, Q, R : arrays
+        H has shape (n_measurements, n_states). Any may change with time, given a first axis of samples.
+    fixed : list of str
+        Parameters that keep their start.
+    mask : array of bool, shape (n_states, n_states), optional
+        For the network: False where a weight is known to be zero.
+    initial_state : array, shape (n_states,), optional
+        A guess, for where the first sample says nothing.
+    recipe : "fast" or "paper"
+    iterations : int, optional
+        A limit for each stage; for "paper", the number of steps.
+    seed : int
+    inputs : array, shape (n_samples, n_inputs), optional
+        Known inputs u. Row t drives the step into sample t. The network takes one for each node, and adds it.
+
+    Returns
+    -------
+    fit : ModelFit
+        With `params`, `loss`, `converged` and `states`.
+
+    Examples
+    --------
+    >>> from meginv.general import RecurrentNetwork, fit_model
+    >>> y, one = np.random.default_rng(0).normal(2, 1, (2000, 1)), np.eye(1)
+    >>> start = {"W": [[0.0]], "D": [0.0], "c": [0.0]}
+    >>> fit_model(RecurrentNetwork, start, y, one, one / 2, one / 2, fixed=["W", "D"]).params["c"].round(1)
+    array([2.])
     """
-    data = checked_observations(y, H, Q, R, initial_state)
+    data = checked_observations(y, H, Q, R, initial_state, inputs)
     params = _checked(model, start, data)
     _check_settings(data, recipe, iterations, seed)
     if mask is not None and isinstance(model, Transition):
         raise InputError("A mask is for the recurrent network. Name the parameters to hold in `fixed`.")
     free = free_entries(params, fixed, mask)
+    if mask is not None:
+        params["W"] = params["W"] * np.asarray(mask)
     with threadpool_limits(1), _explained():
-        if isinstance(model, Transition):
-            theta = flatten(params)
-            states = user_fit.typical_states(model, theta, data)
-            check_derivatives(model, params, states[len(states) // 8 :: -(-len(states) // 8)])
-            problem = user_fit.Standardised(model, theta, flatten(free), data, states)
-            found = (user_fit.fit_by_paper if recipe == "paper" else user_fit.fit_by_default)(
-                problem, iterations, seed
-            )
-            found = replace(found, params=unflatten(found.params["theta"], params))
+        if isinstance(model, Transition) or data.changing:
+            found = _fit_in_general(model, params, free, data, recipe, iterations, seed)
+        elif recipe == "paper":
+            found = fit_as_published(model, params, free, data, iterations, seed)
         else:
-            params["W"] = params["W"] * (1 if mask is None else np.asarray(mask))
-            if recipe == "paper":
-                found = fit_as_published(model, params, free, data, iterations, seed)
-            else:
-                found = fit_network(params, free, data, iterations, seed)
+            found = fit_network(params, free, data, iterations, seed)
     values = {name: value if value.ndim else float(value) for name, value in found.params.items()}
     return ModelFit(values, found.loss, found.converged, found.stop_reason, model, data)
+
+
+def _fit_in_general(
+    model: AnyModel,
+    params: Arrays,
+    free: Arrays,
+    data: Observations,
+    recipe: str,
+    iterations: int | None,
+    seed: int,
+) -> Solution:
+    theta, transition = flatten(params), _as_transition(model, data)
+    states, rows = user_fit.typical_states(transition, theta, data)
+    if transition is model:
+        some = slice(len(states) // 8, None, -(-len(states) // 8))
+        check_derivatives(transition, params, states[some], data.inputs_at(rows[some]))
+    problem = user_fit.Standardised(transition, theta, flatten(free), data, states, rows)
+    found = (user_fit.fit_by_paper if recipe == "paper" else user_fit.fit_by_default)(
+        problem, iterations, seed
+    )
+    return replace(found, params=unflatten(found.params["theta"], params))
+
+
+def _as_transition(model: AnyModel, data: Observations) -> Transition:
+    return model if isinstance(model, Transition) else network_transition(len(data.Q))
 
 
 def filter_states(
@@ -104,23 +156,49 @@ def filter_states(
     *,
     initial_state: Any = None,
     method: str = "ekf",
+    inputs: Any = None,
 ) -> np.ndarray:
-    """The state at each sample, from the samples up to it, by the "ekf" or the "ukf" method."""
+    """Estimate the state at each sample, from the samples up to it.
+
+    Parameters
+    ----------
+    model, y, H, Q, R, initial_state, inputs
+        As for `fit_model`.
+    params : dict
+    method : "ekf" or "ukf"
+
+    Returns
+    -------
+    states : ndarray, shape (n_samples, n_states)
+
+    Examples
+    --------
+    >>> from meginv.general import RecurrentNetwork, filter_states
+    >>> params, one = {"W": [[0.0]], "D": [0.0], "c": [0.0]}, np.eye(1)
+    >>> filter_states(RecurrentNetwork, params, [[2.0], [4.0]], one, one, one).ravel()
+    array([1., 2.])
+    """
     if method not in ("ekf", "ukf"):
         raise InputError(f"There is no filter {method!r}. Choose 'ekf' or 'ukf'.")
-    data = checked_observations(y, H, Q, R, initial_state)
+    data = checked_observations(y, H, Q, R, initial_state, inputs)
     return _filtered(model, _checked(model, params, data), data, method)
 
 
 def _checked(model: AnyModel, params: Mapping[str, Any], data: Observations) -> Arrays:
     values, n = checked_params(params), len(data.Q)
     if model is RecurrentNetwork:
+        if "inputs" in data.changing:
+            checked_array("inputs", data.changing["inputs"], (None, n))
         return checked_network(values, n)
     if not isinstance(model, Transition):
         raise InputError("The model must be a Transition, or the class RecurrentNetwork itself.")
     # No other axis has this many rows, so misplaced axes show.
     theta = flatten(values)
-    check_shapes(model, np.tile(data.initial(0)[0], (min({2, 3, 4} - {n, len(theta)}), 1)), theta)
+    check_shapes(
+        with_inputs(model, data.inputs_at(0)),
+        np.tile(data.initial(0)[0], (min({2, 3, 4} - {n, len(theta)}), 1)),
+        theta,
+    )
     return values
 
 
@@ -129,6 +207,10 @@ def _check_settings(data: Observations, recipe: str, iterations: int | None, see
         raise InputError(f"There is no recipe {recipe!r}. Choose 'fast' or 'paper'.")
     if seed < 0 or (iterations is not None and iterations < 1):
         raise InputError("Give a seed from 0 up, and at least 1 iteration.")
+    if recipe == "paper" and data.changing:
+        raise InputError(
+            f"The paper's recipe takes no `{next(iter(data.changing))}` that change. Use the default."
+        )
     shortest = np.diff(data.segments).min()
     if len(data.y) < _FEWEST_SAMPLES or shortest < _SHORTEST_RECORDING:
         raise InputError(
@@ -138,16 +220,21 @@ def _check_settings(data: Observations, recipe: str, iterations: int | None, see
 
 
 def _filtered(model: AnyModel, params: Arrays, data: Observations, method: str) -> np.ndarray:
-    dynamics: Dynamics = (
-        GeneralDynamics(model, {"theta": flatten(params)}) if isinstance(model, Transition) else model(params)
-    )
-    pieces = []
+    transition, theta, pieces = _as_transition(model, data), flatten(params), []
+
+    def at(first: int, t: int) -> Setting:
+        if isinstance(model, Transition) or data.changing:
+            return setting_at(transition, theta, data, first + t)
+        return model(params), data.H, data.Q, data.R
+
     with _explained():
         for first, last in data.segments:
-            arguments = dynamics, data.H, data.Q, data.R, data.y[first:last], *data.initial(first)
-            pieces.append(
-                unscented_kalman(*arguments) if method == "ukf" else extended_kalman(*arguments).filtered
-            )
+            arguments = *at(first, 0), data.y[first:last], *data.initial(first)
+            changes = partial(at, first) if data.changing else None
+            if method == "ukf":
+                pieces.append(unscented_kalman(*arguments, changes))
+            else:
+                pieces.append(extended_kalman(*arguments, False, changes).filtered)
     return np.vstack(pieces)
 
 

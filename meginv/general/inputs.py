@@ -1,7 +1,8 @@
 """A user's data and parameters, checked."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,11 @@ from meginv.storage.checks import checked_array, checked_covariance
 
 @dataclass(frozen=True, eq=False)
 class Observations:
-    """y = H x + noise of covariance R, of states that receive noise of covariance Q."""
+    """y = H x + noise of covariance R, of states that receive noise of covariance Q.
+
+    `changing` holds "inputs" and any of "H", "Q" and "R" that has a value for each sample. The field of that
+    name is then only a typical value.
+    """
 
     y: np.ndarray
     H: np.ndarray
@@ -21,33 +26,72 @@ class Observations:
     R: np.ndarray
     segments: np.ndarray  # [start, stop) rows that are continuous
     guess: np.ndarray  # of the state, wherever the measurements say nothing about it
+    changing: Arrays = field(default_factory=dict)
+
+    def at(self, rows: int | np.ndarray) -> list[np.ndarray]:
+        """H, Q and R at one sample, or stacked for several."""
+        return [self.changing[k][rows] if k in self.changing else getattr(self, k) for k in "HQR"]
+
+    def inputs_at(self, rows: int | np.ndarray) -> np.ndarray | None:
+        return self.changing["inputs"][rows] if "inputs" in self.changing else None
 
     def initial(self, row: int) -> tuple[np.ndarray, np.ndarray]:
         """A state that agrees with one sample, and a wide covariance in the states' own units."""
-        inverse = np.linalg.pinv(self.H)
-        state = self.guess + inverse @ (self.y[row] - self.H @ self.guess)
-        return state, 100 * self.Q + inverse @ self.R @ inverse.T
+        H, _, R = self.at(row)
+        inverse = np.linalg.pinv(H)
+        return self.guess + inverse @ (self.y[row] - H @ self.guess), 100 * self.Q + inverse @ R @ inverse.T
 
 
-def checked_observations(y: Any, H: Any, Q: Any, R: Any, guess: Any = None) -> Observations:
+def checked_observations(
+    y: Any, H: Any, Q: Any, R: Any, guess: Any = None, inputs: Any = None
+) -> Observations:
     """`y` is one array with a row for each sample, or a list of such arrays for separate recordings."""
+    several = isinstance(y, list | tuple) and len(y) > 0 and np.ndim(y[0]) == 2
+    lengths = np.array([len(np.atleast_1d(piece)) for piece in (y if several else [y])])
+    if not lengths.all():
+        raise InputError("`y` has no samples. Give one row for each.")
+    given, changing = {"H": H, "Q": Q, "R": R, "inputs": inputs}, Arrays()
+    for name, value in given.items():
+        ndim = 2 if name == "inputs" else 3
+        if several and isinstance(value, list | tuple) and value and np.ndim(value[0]) == ndim:
+            if [len(part) for part in value] != lengths.tolist():
+                raise InputError(
+                    f"`{name}` and `y` differ in their recordings' lengths. Give a row for each sample."
+                )
+            value = np.concatenate(
+                [checked_array(name, part, (None, *np.shape(value[0])[1:])) for part in value]
+            )
+        if value is not None and (name == "inputs" or np.ndim(value) == ndim):
+            changing[name] = checked_array(name, value, (lengths.sum(), *[None] * (ndim - 1)))
+
+    if "H" in changing:  # a mean could cancel
+        H = changing["H"][np.abs(changing["H"]).sum((1, 2)).argmax()]
     H = checked_array("H", H, (None, None))
     m, n = H.shape
     if not H.any():
         raise InputError("`H` is empty or zero, so nothing is measured. Give it a row for each measurement.")
-    several = isinstance(y, list | tuple) and len(y) > 0 and np.ndim(y[0]) == 2
-    pieces = [checked_array("y", piece, (None, m)) for piece in (y if several else [y])]
-    lengths = np.array([len(piece) for piece in pieces])
-    if not lengths.all():
-        raise InputError("`y` has no samples. Give one row for each.")
+    Q, R = (
+        _typical(name, changing[name], partial(checked_covariance, size=size))
+        if name in changing
+        else checked_covariance(name, given[name], size)
+        for name, size in (("Q", n), ("R", m))
+    )
     return Observations(
-        np.vstack(pieces),
+        np.vstack([checked_array("y", piece, (None, m)) for piece in (y if several else [y])]),
         H,
-        checked_covariance("Q", Q, n),
-        checked_covariance("R", R, m),
+        Q,
+        R,
         np.c_[lengths.cumsum() - lengths, lengths.cumsum()],
         np.zeros(n) if guess is None else checked_array("initial_state", guess, (n,)),
+        changing,
     )
+
+
+def _typical(name: str, stack: np.ndarray, check: Callable[[str, np.ndarray], np.ndarray]) -> np.ndarray:
+    """The covariance of median size, after each distinct one has been checked."""
+    for row in np.unique(stack, axis=0, return_index=True)[1]:
+        check(f"{name}[{row}]", stack[row])
+    return stack[np.argsort(np.einsum("tii->t", stack))[len(stack) // 2]]
 
 
 def checked_params(params: Mapping[str, Any]) -> Arrays:

@@ -10,12 +10,14 @@ from meginv.estimation.fast_recipe import fit_fast
 from meginv.estimation.parametrisation import Block, System
 from meginv.estimation.riccati import FilterDiverged
 from meginv.general.inputs import Observations
-from meginv.general.network_search import Streams, search
+from meginv.general.network_search import LOOSE, STRICT, search
+from meginv.general.network_streams import Streams
 from meginv.general.solution import Solution, split_for_stopping
 from meginv.model.interface import Arrays, Model
 from meginv.model.recurrent_network import RecurrentNetwork
 
-_MOST_STARTS, _SINGLE_START_NODES = 6, 50
+_MOST_STARTS, _SINGLE_START_NODES = 16, 80
+_MANNERS = LOOSE, LOOSE, STRICT  # of the starts, in turn
 _SAME_MINIMUM = 0.9  # correlation of weights
 
 
@@ -45,7 +47,7 @@ class _NetworkParametrisation:
         self.model: Model = partial(_ShiftedNetwork, origin=origin)
         self.coarse: list[Arrays] = []
         self.blocks: dict[str, Block] = {}
-        self._start, self._free, self._data = start, free, data
+        self._start, self._data = start, data
         for name, value in start.items():
             if free[name].any():
                 spread = max(np.sqrt(np.mean(value[free[name]] ** 2)), 1e-3) if name == "W" else 1.0
@@ -60,7 +62,8 @@ class _NetworkParametrisation:
         return System(params, self._data.Q, [self._data.H], [self._data.R])
 
     def pull_back(self, values: Arrays, recording: int, gradient: Arrays) -> Arrays:
-        return {name: gradient[name] * self._free[name] for name in values}
+        # Unmasked, or its noise would misjudge the curvature. The descent holds the forbidden entries.
+        return {name: gradient[name] for name in values}
 
 
 def fit_network(
@@ -92,13 +95,13 @@ def _best_of_searches(
             spread = 0.5 * np.sqrt(np.mean(found[0][1]["W"] ** 2)) if found else 0.1 / np.sqrt(n)
             params["W"] = start["W"] + spread * rng.standard_normal((n, n)) * free["W"]
         try:
-            params = search(params, free, streams, len(data.H), iterations)
+            params = search(params, free, streams, len(data.H), iterations, _MANNERS[attempt % len(_MANNERS)])
             found.append((streams.loss(params), params, streams))
         except FilterDiverged:
             continue
         found.sort(key=lambda result: result[0])
         weights = [result[1]["W"][free["W"]] for result in found[:2]]
-        if len(found) > 1 and np.corrcoef(weights)[0, 1] > _SAME_MINIMUM:
+        if len(found) > max(1, n_starts // 3) and np.corrcoef(weights)[0, 1] > _SAME_MINIMUM:
             break
     if not found:
         raise FilterDiverged("no stable filter was found near the starting values")

@@ -1,89 +1,67 @@
 """Finding the right valley for a recurrent network's weights.
 
-With most states hidden the loss has many local minima, and a descent that is exact stops in the first.
-Many small, noisy steps pass through most of them.
+With most states hidden the loss has many local minima, and a descent that is exact stops in the first. Three
+things pass through most of them: many small, noisy steps; a blurred tanh; and letting the weights that a mask
+forbids only fade, so that hidden states can turn into each other on the way.
 """
+
+from dataclasses import dataclass
 
 import numpy as np
 
 from meginv.estimation.riccati import FilterDiverged
-from meginv.estimation.shared_filter import SharedFilter
-from meginv.estimation.windows import gather
-from meginv.general.inputs import Observations
+from meginv.general.network_streams import Streams, loss_of
 from meginv.model.interface import Arrays, cast
-from meginv.model.recurrent_network import RecurrentNetwork
 
-_N_STREAMS, _SCORED, _WARMUP = 128, 6, 2
-_MOMENTUM, _RATE, _DECAY = 0.7, 0.15, 0.04
-_ROUND, _PATIENCE, _TOLERANCE = 50, 3, 3e-4  # steps; rounds; loss per sample and measurement
-_COOLING, _MAX_STEPS, _MAX_RETREATS = 100, 3000, 6
+_MOMENTUM, _RATE, _CLOSING = 0.7, 0.15, 0.3  # the last is the fading at which the mask is as good as closed
+_ROUND, _PATIENCE, _TOLERANCE = 80, 2, 1e-4  # steps; rounds; loss per sample and measurement
+_COOLING, _MAX_STEPS, _MAX_RETREATS = 60, 4000, 6
 
 
-class Streams:
-    """The shared filter at many places in the data, each going on from the state that it last reached.
+@dataclass(frozen=True)
+class Manner:
+    fading: float  # the share that a forbidden weight loses in a step
+    blur: float
+    decay: float  # of all weights, against the size of a step
 
-    A network can rest far from zero, or in several places, which a short warm-up would not find.
-    """
 
-    def __init__(self, data: Observations, rng: np.random.Generator) -> None:
-        self._data, self._y = data, data.y.astype(np.float32)
-        length = _SCORED + _WARMUP
-        self._starts = np.concatenate([np.arange(a, b - length + 1, _SCORED) for a, b in data.segments])
-        self._places = np.arange(_N_STREAMS) * len(self._starts) // _N_STREAMS + rng.integers(
-            len(self._starts)
-        )
-        self._guess: np.ndarray | None = None
-        self.states = np.tile(data.guess.astype(np.float32), (_N_STREAMS, 1))
-
-    def advance(self, params: Arrays, backward: bool = True) -> tuple[float, Arrays]:
-        """The loss per sample and its gradient, on the next few samples of each stream."""
-        data, starts = self._data, self._starts[self._places % len(self._starts)]
-        windows = gather(self._y, np.c_[starts, starts + _SCORED + _WARMUP], _WARMUP)
-        windows.initial = self.states
-        network = RecurrentNetwork(cast(params, np.float32))
-        shared = SharedFilter(network, data.H, data.Q, data.R, self.states, guess=self._guess)
-        done = shared.run(windows, backward)
-        self._guess, self._places = shared.steady.predicted, self._places + 1
-        self.states = done.states[_SCORED].copy()
-        return done.loss / windows.n_scored, done.gradient
-
-    def loss(self, params: Arrays) -> float:
-        """Over all the data, or 30,000 samples of it, after the states have settled."""
-        n_steps = min(-(-len(self._starts) // _N_STREAMS), 40)
-        self._places = np.arange(_N_STREAMS) * len(self._starts) // _N_STREAMS - 6
-        return float(np.mean([self.advance(params, backward=False)[0] for _ in range(6 + n_steps)][6:]))
+LOOSE = Manner(0.02, 3.0, 0.01)
+STRICT = Manner(1.0, 0.1, 0.08)  # suits a handful of measurements better
 
 
 class _Walk:
-    def __init__(self, start: Arrays, free: Arrays, streams: Streams) -> None:
-        self.params, self._sound, self._streams = start, start, streams
-        self._free = {name: value for name, value in free.items() if value.any()}
-        self._momentum = {name: np.zeros(value.shape, np.float32) for name, value in self._free.items()}
+    def __init__(self, start: Arrays, free: Arrays, streams: Streams, decay: float) -> None:
+        self.params = self._sound = cast(start, np.float32)
+        self._streams, self._forbidden, self._decay = streams, ~free["W"], decay
+        self._momentum = {
+            name: np.zeros(value.shape, np.float32) for name, value in free.items() if value.any()
+        }
         # Weights matter in proportion to how much of itself a state loses in one step.
         self._unit = max(1 - float(np.abs(start["D"]).mean()), 0.02)
         self._retreats = 0
 
-    def step(self, heat: float) -> float:
+    def step(self, heat: float, fading: float) -> np.ndarray | None:
+        """The innovations' covariance before it, unless the filter diverged."""
         try:
-            loss, gradient = self._streams.advance(self.params)
-        except FilterDiverged:
+            covariance, gradient = self._streams.advance(self.params)
+        except (FilterDiverged, np.linalg.LinAlgError) as error:
             if self._retreats == _MAX_RETREATS:
-                raise
+                raise FilterDiverged("the filtered states overflowed") from error
             self.params, self._retreats = self._sound, self._retreats + 1
-            return np.inf
+            self._streams.restart_gain()
+            return None
         self._sound, self.params = self.params, dict(self.params)
-        rate = _RATE * heat / 2**self._retreats
-        for name, free in self._free.items():
-            slope, value = gradient[name] * free, self.params[name]
-            momentum = self._momentum[name] = _MOMENTUM * self._momentum[name] + slope
-            direction = _MOMENTUM * momentum + slope
+        rate = _RATE * float(heat) / 2**self._retreats
+        for name, momentum in self._momentum.items():
+            momentum[...] = _MOMENTUM * momentum + gradient[name]
+            direction, value = _MOMENTUM * momentum + gradient[name], self.params[name]
             direction /= np.linalg.norm(direction) + 1e-30
             if name == "W":
-                change = self._unit * orthogonalised(direction) + 2 * _DECAY * value
+                value = value - rate * (self._unit * orthogonalised(direction) + self._decay * value)
+                self.params[name] = value - float(fading) * (self._forbidden * value)
             else:
-                change = self._unit * direction
-            self.params[name] = value - rate * change * free
-        return loss
+                self.params[name] = value - rate * self._unit * direction
+        return covariance
 
 
 def orthogonalised(matrix: np.ndarray) -> np.ndarray:
@@ -95,15 +73,22 @@ def orthogonalised(matrix: np.ndarray) -> np.ndarray:
 
 
 @np.errstate(all="ignore")
-def search(start: Arrays, free: Arrays, streams: Streams, n_measured: int, limit: int | None) -> Arrays:
-    """Walk until the loss has stopped falling, then with steps that shrink to nothing."""
-    walk, limit = _Walk(start, free, streams), limit or _MAX_STEPS
-    best, stale = np.inf, 0
+def search(
+    start: Arrays, free: Arrays, streams: Streams, n_measured: int, limit: int | None, manner: Manner
+) -> Arrays:
+    """Walk until the loss has stopped falling, close the mask, and end with steps that shrink to nothing."""
+    walk, limit = _Walk(start, free, streams, manner.decay), limit or _MAX_STEPS
+    best, stale, streams.blur = np.inf, 0, manner.blur
     for _ in range(limit // _ROUND):
-        loss = float(np.mean([walk.step(1) for _ in range(_ROUND)]))
+        covariances = [walk.step(1, manner.fading) for _ in range(_ROUND)]
+        loss = loss_of([covariance for covariance in covariances if covariance is not None])
         best, stale = (loss, 0) if loss < best - _TOLERANCE * n_measured else (best, stale + 1)
         if stale == _PATIENCE:
             break
-    for heat in np.linspace(1, 0, min(_COOLING, limit), endpoint=False):
-        walk.step(heat)
-    return walk.params
+    n_steps = min(_COOLING, limit)
+    for share in np.linspace(0, 1, n_steps):
+        streams.blur = manner.blur ** (1 - share)
+        walk.step(1, manner.fading * max(1, _CLOSING / manner.fading) ** share)
+    for heat in np.linspace(1, 0, n_steps, endpoint=False):
+        walk.step(heat, 1)
+    return {name: np.where(free[name], walk.params[name], value) for name, value in start.items()}

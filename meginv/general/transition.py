@@ -5,16 +5,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from meginv.estimation.window_filter import Setting
+from meginv.general.inputs import Observations
 from meginv.model.interface import Arrays, DenseJacobians
 
-Function = Callable[[np.ndarray, np.ndarray], np.ndarray]
+Function = Callable[..., np.ndarray]
 
 
 @dataclass(frozen=True, kw_only=True)
 class Transition:
     """x' = f(x, theta). Each function takes k states as the rows of x, and the p parameters as a vector.
 
-    Each derivative has the axes of f, then one for each variable in the order of its name.
+    Each derivative has the axes of f, then one for each variable in the order of its name. Where there are
+    known inputs, every function takes them as a third argument, with a row for each row of x.
     """
 
     f: Function  # (k, n)
@@ -39,15 +42,31 @@ def in_units(model: Transition, centre: np.ndarray, scale: np.ndarray) -> Transi
     ratio = scale / scale[:, None]
 
     def converted(function: Function, factor: np.ndarray) -> Function:
-        return lambda x, theta: function(centre + scale * x, theta) * factor
+        return lambda x, theta, *u: function(centre + scale * x, theta, *u) * factor
 
     return Transition(
-        f=lambda x, theta: (model.f(centre + scale * x, theta) - centre) / scale,
+        f=lambda x, theta, *u: (model.f(centre + scale * x, theta, *u) - centre) / scale,
         df_dx=converted(model.df_dx, ratio),
         df_dtheta=converted(model.df_dtheta, 1 / scale[:, None]),
         d2f_dx2=converted(model.d2f_dx2, ratio[..., None] * scale),
         d2f_dx_dtheta=converted(model.d2f_dx_dtheta, ratio[..., None]),
     )
+
+
+def with_inputs(model: Transition, inputs: np.ndarray | None) -> Transition:
+    """Functions of x and theta alone. `inputs` is one row for all states, or a row for each."""
+    if inputs is None:
+        return model
+
+    def bound(function: Function) -> Function:
+        return lambda x, theta: function(x, theta, np.broadcast_to(inputs, (len(x), inputs.shape[-1])))
+
+    return Transition(**{name: bound(function) for name, function in vars(model).items()})
+
+
+def setting_at(model: Transition, theta: np.ndarray, data: Observations, rows: int | np.ndarray) -> Setting:
+    H, Q, R = data.at(rows)
+    return GeneralDynamics(with_inputs(model, data.inputs_at(rows)), {"theta": theta}), H, Q, R
 
 
 class GeneralDynamics:

@@ -1,8 +1,11 @@
 """The unscented transform, and the unscented Kalman filter for states alone."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from meginv.estimation.riccati import FilterDiverged, symmetric
+from meginv.estimation.window_filter import Setting
 from meginv.model.interface import Dynamics
 
 SPREAD = 3**0.5  # of sigma points, in standard deviations: matches a Gaussian's fourth moment
@@ -33,11 +36,14 @@ def unscented_kalman(
     y: np.ndarray,
     x: np.ndarray,
     P: np.ndarray,
+    setting_at: Callable[[int], Setting] | None = None,
 ) -> np.ndarray:
-    """Filtered states, one row per sample. x and P describe the moment before the first."""
+    """Filtered states, one row per sample. The arguments are those of `extended_kalman`."""
     filtered, n = np.empty((len(y), len(x))), len(x)
     try:
         for t, sample in enumerate(y):
+            if setting_at:
+                dynamics, H, Q, R = setting_at(t)
             offsets = SPREAD * np.linalg.cholesky(P).T
             images = dynamics.step(np.vstack([x, x + offsets, x - offsets]))[0]
             x, odd, even = unscented_moments(images[0], images[1 : n + 1], images[n + 1 :])

@@ -11,22 +11,27 @@ from meginv.estimation.fast_recipe import fit_fast
 from meginv.estimation.kalman import extended_kalman
 from meginv.estimation.parametrisation import Block, System
 from meginv.estimation.riccati import FilterDiverged
-from meginv.estimation.window_filter import window_objective
+from meginv.estimation.window_filter import Setting, changing_objective
 from meginv.estimation.windows import gather, tile
 from meginv.general.inputs import Observations
 from meginv.general.solution import Solution, fit_as_published, split_for_stopping
-from meginv.general.transition import GeneralDynamics, Transition, in_units
+from meginv.general.transition import GeneralDynamics, Transition, in_units, setting_at, with_inputs
 from meginv.model.interface import Arrays, Model
 
 _WINDOW, _WARMUP, _MAX_ITERATIONS = 64, 16, 500
 _CHUNK_NUMBERS = 10**6  # in one call's second derivatives
 _FIRST_STEP = 0.01
+_TYPICAL_SAMPLES = 1000
 
 
-def typical_states(model: Transition, theta: np.ndarray, data: Observations) -> np.ndarray:
-    first, last = data.segments[np.diff(data.segments).argmax()]
-    dynamics, y = GeneralDynamics(model, {"theta": theta}), data.y[first:last][:1000]
-    return extended_kalman(dynamics, data.H, data.Q, data.R, y, *data.initial(first)).filtered
+def typical_states(model: Transition, theta: np.ndarray, data: Observations) -> tuple[np.ndarray, np.ndarray]:
+    """Filtered states, and the rows of the data that they belong to."""
+    rows = np.arange(*data.segments[np.diff(data.segments).argmax()])[:_TYPICAL_SAMPLES]
+
+    def at(t: int) -> Setting:
+        return setting_at(model, theta, data, rows[t])
+
+    return extended_kalman(*at(0), data.y[rows], *data.initial(rows[0]), setting_at=at).filtered, rows
 
 
 class Standardised:
@@ -37,19 +42,33 @@ class Standardised:
     """
 
     def __init__(
-        self, model: Transition, theta: np.ndarray, free: np.ndarray, data: Observations, states: np.ndarray
+        self,
+        model: Transition,
+        theta: np.ndarray,
+        free: np.ndarray,
+        data: Observations,
+        states: np.ndarray,
+        rows: np.ndarray,
     ) -> None:
         centre, scale = states.mean(0), np.sqrt(states.var(0) + np.diag(data.Q))
         self._model, self._theta, self.free = in_units(model, centre, scale), theta, free
         noise = np.sqrt(np.diag(data.R))
+        factors = {
+            "H": scale / noise[:, None],
+            "Q": 1 / np.outer(scale, scale),
+            "R": 1 / np.outer(noise, noise),
+        }
         self.data = replace(
             data,
-            y=(data.y - data.H @ centre) / noise,
-            H=data.H * scale / noise[:, None],
-            Q=data.Q / np.outer(scale, scale),
-            R=data.R / np.outer(noise, noise),
+            y=(data.y - data.changing.get("H", data.H) @ centre) / noise,
+            H=data.H * factors["H"],
+            Q=data.Q * factors["Q"],
+            R=data.R * factors["R"],
+            changing={name: value * factors.get(name, 1) for name, value in data.changing.items()},
         )
-        effects = self._model.df_dtheta((states[:: -(-len(states) // 100)] - centre) / scale, theta)
+        some = slice(None, None, -(-len(states) // 100))
+        driven = with_inputs(self._model, data.inputs_at(rows[some]))
+        effects = driven.df_dtheta((states[some] - centre) / scale, theta)
         effect = np.sqrt((effects**2).sum(1).mean(0))
         self.units = np.divide(1, effect, out=np.where(theta != 0, np.abs(theta), 1), where=effect > 0)[free]
         self.blocks = {"theta": Block(np.zeros((free.sum(), 1)), np.ones(free.sum()), max_step=0.1)}
@@ -75,7 +94,7 @@ class Standardised:
         """The paper's loss per sample and its gradient, on all data. Infinite if the filter diverges."""
         data, n = self.data, len(self.data.Q)
         warmup = min(_WARMUP, int(np.diff(data.segments).max()) // 3)
-        bounds, dynamics = tile(data.segments, _WINDOW, warmup), self.model(self.params(coordinates))
+        bounds, theta = tile(data.segments, _WINDOW, warmup), self.params(coordinates)["theta"]
         at_once = int(np.clip(_CHUNK_NUMBERS // (n * n * max(n, len(self.free))), 1, 1000))
         loss, gradient, n_scored = 0.0, np.zeros(len(self.free)), 0
         with suppress(FilterDiverged):
@@ -83,9 +102,10 @@ class Standardised:
                 # Padding would show the filter measurements that never were.
                 chunk = bounds[first : first + at_once]
                 for length in np.unique(np.diff(chunk)):
-                    windows = gather(data.y, chunk[np.diff(chunk)[:, 0] == length], warmup)
-                    starts = np.zeros((windows.y.shape[1], n))
-                    part = window_objective(dynamics, data.H, data.Q, data.R, windows, starts, np.eye(n))
+                    alike = chunk[np.diff(chunk)[:, 0] == length]
+                    settings = [setting_at(self._model, theta, data, alike[:, 0] + t) for t in range(length)]
+                    windows = gather(data.y, alike, warmup)
+                    part = changing_objective(settings, windows, np.zeros((len(alike), n)), np.eye(n))
                     loss, gradient = loss + part[0], gradient + part[1]["theta"]
                     n_scored += windows.n_scored
             if np.isfinite(loss) and np.isfinite(gradient).all():
@@ -95,10 +115,12 @@ class Standardised:
 
 def fit_by_default(problem: Standardised, iterations: int | None, seed: int) -> Solution:
     candidates = [np.zeros(len(problem.units))]
-    with suppress(FilterDiverged, np.linalg.LinAlgError):  # one gain for all states does not suit every model
-        data = split_for_stopping(problem.data.y, problem.data.segments)
-        estimate = fit_fast(problem, data, seed=seed, max_iterations=iterations)
-        candidates.append(problem.coordinates(estimate.system.params))
+    # One gain for all states does not suit every model, nor any whose setting changes.
+    with suppress(FilterDiverged, np.linalg.LinAlgError):
+        if not problem.data.changing:
+            data = split_for_stopping(problem.data.y, problem.data.segments)
+            estimate = fit_fast(problem, data, seed=seed, max_iterations=iterations)
+            candidates.append(problem.coordinates(estimate.system.params))
     losses = [problem.window_loss(candidate)[0] for candidate in candidates]
     if np.isinf(min(losses)):
         raise FilterDiverged("the filter overflows at the starting values")

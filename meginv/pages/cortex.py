@@ -16,6 +16,7 @@ from meginv.meshes.surfaces import Surface, box_centre, unit
 from meginv.meshes.template import region_maps, template_surface
 from meginv.pages.matrices import MISSING
 from meginv.pages.page import BLUE, new_axes
+from meginv.storage.cache import remembered
 
 _WIDTH, _HEIGHT = 360, 260  # pixels per view
 _SMOOTHING_STEPS = 25  # opens the sulci, which would hide parts of regions
@@ -67,6 +68,10 @@ def cortex_figure(
 @cache
 def _views() -> tuple[np.ndarray, np.ndarray]:
     """For each pixel, the vertex seen there (-1 for none) and how brightly it is lit."""
+    return remembered("views", [mpl.__version__], _draw_views)
+
+
+def _draw_views() -> tuple[np.ndarray, np.ndarray]:
     vertices, triangles = _smoothed(template_surface("cortex"))
     is_left = triangles[:, 0] < len(vertices) // 2
     left, right = Surface(vertices, triangles[is_left]), Surface(vertices, triangles[~is_left])

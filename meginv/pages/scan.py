@@ -1,7 +1,9 @@
 """The page on which a user checks one scan."""
 
+from dataclasses import astuple
 from pathlib import Path
 
+import matplotlib as mpl
 import numpy as np
 from matplotlib.figure import Figure
 
@@ -9,6 +11,7 @@ from meginv.pages import scan_figures
 from meginv.pages.cortex import cortex_figure
 from meginv.pages.page import Picture, embed, write_page
 from meginv.preprocessing.pipeline import Evidence
+from meginv.storage.cache import remembered
 from meginv.storage.scan import Scan
 
 _KINDS = {"mag": "magnetometers and axial gradiometers", "grad": "planar gradiometers", "eeg": "electrodes"}
@@ -16,6 +19,7 @@ _KINDS = {"mag": "magnetometers and axial gradiometers", "grad": "planar gradiom
 
 def write_scan_page(scan: Scan, evidence: Evidence, path: Path) -> None:
     visibility = region_visibility(scan)
+    geometry, leadfield = _head_pictures(scan, evidence, visibility)
     write_page(
         path,
         "scan.html",
@@ -24,10 +28,7 @@ def write_scan_page(scan: Scan, evidence: Evidence, path: Path) -> None:
         seconds=len(scan.y) / scan.sfreq,
         condition=float(np.linalg.cond(scan.H)),
         scalp_is_estimated=evidence.geometry.head.scalp_is_estimated,
-        geometry=[
-            embed(scan_figures.geometry_figure(evidence, view), f"geometry-{number}", f"From {view.name}.")
-            for number, view in enumerate(scan_figures.VIEWS, start=1)
-        ],
+        geometry=geometry,
         spectra=[
             embed(
                 scan_figures.spectrum_figure(kind, spectra),
@@ -36,7 +37,7 @@ def write_scan_page(scan: Scan, evidence: Evidence, path: Path) -> None:
             )
             for kind, spectra in evidence.spectra.items()
         ],
-        leadfield=_leadfield_pictures(scan, evidence, visibility),
+        leadfield=leadfield,
         signal=_signal_pictures(scan, evidence),
         least_seen=[(scan.regions[index], float(visibility[index])) for index in np.argsort(visibility)],
     )
@@ -53,6 +54,33 @@ def source_amplitudes(scan: Scan) -> np.ndarray:
     covariance = np.atleast_2d(np.cov(scan.y[:: 1 + len(scan.y) // 50_000].T))
     amplitudes = np.sqrt(np.sum(inverse @ covariance * inverse, axis=1) / region_visibility(scan).clip(1e-12))
     return amplitudes / amplitudes.max()
+
+
+def _head_pictures(scan: Scan, evidence: Evidence, visibility: np.ndarray) -> list[list[Picture]]:
+    """Of the geometry and of the lead field. They are slow to draw, and alike for all who wear one cap."""
+    head = evidence.geometry.head
+    inputs = [
+        *head.scalp,
+        *head.cortex,
+        head.shell.vertices,
+        head.centre,
+        head.labels,
+        np.array(scan.regions),
+    ]
+    inputs += [evidence.head_points, evidence.sensors, evidence.singular_values, visibility]
+    inputs += [np.array([len(scan.H), scan.provenance["settings"]["max_condition"]])]
+
+    def draw() -> list[list[tuple]]:
+        views = [
+            embed(scan_figures.geometry_figure(evidence, view), f"geometry-{number}", f"From {view.name}.")
+            for number, view in enumerate(scan_figures.VIEWS, start=1)
+        ]
+        return [
+            list(map(astuple, group)) for group in (views, _leadfield_pictures(scan, evidence, visibility))
+        ]
+
+    drawn = remembered("pictures", [*inputs, mpl.__version__], draw)
+    return [[Picture(*fields) for fields in group] for group in drawn]
 
 
 def _leadfield_pictures(scan: Scan, evidence: Evidence, visibility: np.ndarray) -> list[Picture]:

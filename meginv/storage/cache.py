@@ -16,6 +16,7 @@ import numpy as np
 import platformdirs
 from filelock import FileLock
 
+from meginv import __version__
 from meginv.errors import OutputError
 from meginv.storage.atomic import write_whole
 
@@ -29,7 +30,7 @@ _MOST_LISTED = 100  # values of an array that is written out in the outline
 def remembered(kind: str, inputs: Sequence[np.ndarray | str], compute: Callable[[], Any]) -> Any:
     """What `compute` gives: arrays and numbers, in lists and dicts. Calls of one `kind` must not nest."""
     digest, folder = hashlib.sha256(), os.environ.get(VARIABLE)
-    for array in map(np.ascontiguousarray, inputs):
+    for array in map(np.ascontiguousarray, [*inputs, __version__]):
         digest.update(f"{array.dtype}{array.shape}".encode() + array.tobytes())
     if folder == "":
         return compute()

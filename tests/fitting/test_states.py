@@ -23,7 +23,9 @@ def test_states_follow_the_simulated_ones(fit, scan, truth):
     scan, scores = replace(scan, y=y, segments=[[0, 500], [500, 1000]]), {}
     for exact in True, False:
         states = estimate_states(fit, scan, exact=exact)
-        scores[exact], smoothed = (np.diag(np.corrcoef(x.T, true.T), 32) for x in (states.filtered, states.smoothed))
+        scores[exact], smoothed = (
+            np.diag(np.corrcoef(x.T, true.T), 32) for x in (states.filtered, states.smoothed)
+        )
         assert smoothed.mean() > scores[exact].mean()
     assert scores[True].min() > 0.85
     assert scores[False].mean() > scores[True].mean() - 0.02

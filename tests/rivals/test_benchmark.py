@@ -6,6 +6,16 @@ from pathlib import Path
 import pytest
 
 from meginv.rivals import methods
+from meginv.rivals.problem import make_problem
+
+
+def test_every_method_recovers_a_small_network():
+    problem, truth = make_problem(6, seed=0, repeat=0, n_samples=5000)
+    best, worst = (methods.score(weights, problem, truth)[1] for weights in (truth.weights, -truth.weights))
+    for name in "bp", "jekf", "jukf":
+        result = methods.run_method(name, problem, truth)
+        print(name, result, best, worst)
+        assert result.weight_r > 0.8 and result.state_mse < 1.5 * best < worst, name
 
 
 def test_an_interrupted_benchmark_keeps_its_rows_and_marks_what_it_extrapolates(tmp_path, monkeypatch):
@@ -35,6 +45,5 @@ def test_an_interrupted_benchmark_keeps_its_rows_and_marks_what_it_extrapolates(
     slow = found.pop("bp-paper")
     assert (slow["extrapolated"], slow["weight_r"], slow["state_mse"]) == ("True", "", "")
     assert [row["extrapolated"] for row in found.values()] == ["False"] * 3
-    assert all(-1 <= float(row["weight_r"]) <= 1 and float(row["state_mse"]) > 0 for row in found.values())
     with pytest.raises(SystemExit, match="another --seed"):
         run("--seed", "1")

@@ -9,7 +9,6 @@ import mne
 import numpy as np
 from scipy.spatial import KDTree
 
-from meginv import __version__
 from meginv.errors import InputError
 from meginv.meshes.surfaces import Surface, even_sphere, height_above, reach, transform, unit
 from meginv.preprocessing.anatomy.head import Head
@@ -202,4 +201,4 @@ def _solve(layers: list[Surface]) -> Any:
 
 
 def _remembered(kind: str, inputs: list[np.ndarray], compute: Callable[[], Any]) -> Any:
-    return remembered(kind, [*inputs, __version__, mne.__version__], compute)
+    return remembered(kind, [*inputs, mne.__version__], compute)
