@@ -7,9 +7,10 @@ would each make up for an error that they share. BFGS in a handful of directions
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.optimize import BFGS
 
+from meginv.estimation.lbfgs import backtrack
 from meginv.estimation.objective import Chunk, Evaluation, Objective
-from meginv.estimation.riccati import FilterDiverged
 
 _MAX_EVALUATIONS = 60
 _STEPS_PER_REFERENCE = 5
@@ -36,37 +37,28 @@ def coarse_search(
         loss = (done.loss + position @ position / 2) / size
         return loss, (directions @ done.gradient + position) / size, done
 
-    position, inverse = np.zeros(len(directions)), np.eye(len(directions))
+    def fall_after(step: np.ndarray) -> tuple[float, tuple[float, np.ndarray, Evaluation]]:
+        trial = evaluate(position + step)
+        return loss - trial[0], trial
+
+    # Only SciPy's update: its `minimize` would forget the curvature at each new reference.
+    position, inverse = np.zeros(len(directions)), BFGS("damp_update", init_scale=1)
+    inverse.initialize(len(directions), "inv_hess")
     done = evaluate(position)[2]
     while n_evaluations < _MAX_EVALUATIONS:
         objective.guesses = done.covariances
         loss, gradient, done = evaluate(position, done.states)
         first_loss = loss
         for _ in range(_STEPS_PER_REFERENCE):
-            step = -inverse @ gradient
+            step = -inverse.dot(gradient)
             step /= max(1, np.abs(step).max() / _MAX_STEP)
-            for _ in range(4):
-                try:
-                    trial = evaluate(position + step)
-                except FilterDiverged:
-                    step *= 0.3
-                    continue
-                if trial[0] < loss:
-                    inverse = _bfgs_update(inverse, step, trial[1] - gradient)
-                    position, (loss, gradient, done) = position + step, trial
-                    objective.guesses = done.covariances
-                    break
-                slope = gradient @ step
-                step *= np.clip(slope / (2 * (slope + loss - trial[0]) - 1e-300), 0.1, 0.5)
+            if (found := backtrack(fall_after, step, gradient)) is None:
+                break
+            step, _, trial = found
+            inverse.update(step, trial[1] - gradient)
+            position, (loss, gradient, done) = position + step, trial
+            objective.guesses = done.covariances
         if first_loss - loss < _ENOUGH:
             break
     evaluate(position, done.states)
     return vector + position @ directions
-
-
-def _bfgs_update(inverse: np.ndarray, step: np.ndarray, change: np.ndarray) -> np.ndarray:
-    curvature = step @ change
-    if curvature <= 0:
-        return 2 * inverse
-    left = np.eye(len(step)) - np.outer(step, change) / curvature
-    return left @ inverse @ left.T + np.outer(step, step) / curvature

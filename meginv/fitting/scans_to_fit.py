@@ -20,13 +20,13 @@ from meginv.fitting.pooling.contribution import contribute
 from meginv.fitting.settings import FitSettings
 from meginv.fitting.supplied import check_compatible
 from meginv.storage.contribution import Contribution
-from meginv.storage.fit import Fit
+from meginv.storage.fit import Fit, as_fit
 from meginv.storage.prior import GroupPrior, read_prior
-from meginv.storage.scan import Scan
+from meginv.storage.scan import Scan, as_scan
 
 
 def fit_scan(
-    scan: Scan | Sequence[Scan],
+    scan: Scan | str | Path | Sequence[Scan | str | Path],
     *,
     recipe: str = "fast",
     seed: int = 0,
@@ -34,14 +34,46 @@ def fit_scan(
     mask: np.ndarray | None = None,
     distance_prior: bool = False,
     fixed: Sequence[str] = (),
-    start: Fit | None = None,
+    start: Fit | str | Path | None = None,
     band: tuple[float, float] | None = None,
     prior: GroupPrior | str | Path | None = None,
 ) -> Fit:
-    """`meginv fit` as a function. Several scans of one person are fitted jointly.
+    """Fit the network to a scan, as `meginv fit` does.
 
-    `mask[i, j]` is False where region j cannot act on region i. `band` is in Hz. What the command would
-    warn of is raised as a UserWarning, and listed in the fit's `quality["warnings"]`.
+    Parameters
+    ----------
+    scan : Scan or path, or a list of them
+        Several scans of one person are fitted jointly.
+    recipe : "fast" or "paper"
+    seed : int
+    iterations : int, optional
+        The paper's number of minibatches, or a limit on the default's rounds.
+    mask : array of bool, shape (n_regions, n_regions), optional
+        [i, j] is False where region j cannot act on region i.
+    distance_prior : bool
+        Refuse a scan without positions, and let the plain model's prior depend on distance.
+    fixed : list of str
+        Values to hold: "Q" and "R" at the scan's, and parameters at those of `start`.
+    start : Fit or path, optional
+    band : (float, float), optional
+        The frequencies to fit, in Hz, in place of those that are found.
+    prior : GroupPrior or path, optional
+        A group's, from `meginv fit --pool`.
+
+    Returns
+    -------
+    fit : Fit
+
+    Warns
+    -----
+    UserWarning
+        For each reason to distrust the fit. They are also in its `quality["warnings"]`.
+
+    Examples
+    --------
+    >>> fit = meginv.fit_scan("scan.h5", band=(2, 60))
+    >>> print(np.median(fit.rhythm["frequency"]).round(-1))  # simulated at 10 Hz
+    10.0
     """
     settings = FitSettings(
         recipe=recipe,
@@ -50,11 +82,12 @@ def fit_scan(
         mask=mask,
         distance_prior=distance_prior,
         fixed=(fixed,) if isinstance(fixed, str) else tuple(fixed),
-        start=start,
+        start=None if start is None else as_fit(start),
         band=band,
         prior=read_prior(prior) if isinstance(prior, str | Path) else prior,
     )
-    fit = fit_scans([scan] if isinstance(scan, Scan) else scan, settings, threads=usable_cores())
+    given = scan if isinstance(scan, Sequence) and not isinstance(scan, str) else [scan]
+    fit = fit_scans([as_scan(one) for one in given], settings, threads=usable_cores())
     for warning in fit.quality["warnings"]:
         warnings.warn(warning, stacklevel=2)
     return fit

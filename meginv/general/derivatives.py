@@ -22,10 +22,33 @@ _TOLERANCE = 1e-4
 
 
 def check_derivatives(model: Transition, params: Mapping[str, Any], states: Any, inputs: Any = None) -> None:
-    """Raise an InputError that names the first wrong function, and its entry.
+    """Hold a model's derivatives against finite differences. `fit_model` does this by itself.
 
-    `states` has a row for each point to check at. Errors can hide at zero, so give typical values.
-    `inputs` has the known inputs at those points, if the model takes any.
+    Parameters
+    ----------
+    model : Transition
+    params : dict
+    states : array, shape (n_points, n_states)
+        Where to check. Errors can hide at zero, so give typical values.
+    inputs : array, shape (n_points, n_inputs), optional
+        The known inputs at those points, if the model takes any.
+
+    Raises
+    ------
+    InputError
+        Names the first wrong function, and its entry.
+
+    Examples
+    --------
+    >>> from meginv.general import Transition, check_derivatives
+    >>> decay = Transition(
+    ...     f=lambda x, theta: theta[0] * x,
+    ...     df_dx=lambda x, theta: np.full((len(x), 1, 1), theta[0]),
+    ...     df_dtheta=lambda x, theta: x[:, :, None],
+    ...     d2f_dx2=lambda x, theta: np.zeros((len(x), 1, 1, 1)),
+    ...     d2f_dx_dtheta=lambda x, theta: np.ones((len(x), 1, 1, 1)),
+    ... )
+    >>> check_derivatives(decay, {"kept": 0.9}, [[0.5], [-2.0]])
     """
     values = checked_params(params)
     x, theta = checked_array("states", np.atleast_2d(states), (None, None)), flatten(values)

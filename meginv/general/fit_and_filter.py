@@ -37,9 +37,22 @@ _FEWEST_SAMPLES, _SHORTEST_RECORDING = 200, 32
 
 @dataclass(frozen=True, eq=False)
 class ModelFit:
+    """What `fit_model` found.
+
+    Attributes
+    ----------
+    params : dict
+        With the names and shapes of the start.
+    loss : float
+        Per sample; comparable between fits of one model, recipe and data.
+    converged : bool
+        To a minimum, which may be a local one.
+    stop_reason : str
+    """
+
     params: dict[str, Any]
-    loss: float  # per sample; comparable between fits of one model, recipe and data
-    converged: bool  # to a minimum, which may be a local one
+    loss: float
+    converged: bool
     stop_reason: str
     _model: AnyModel = field(repr=False)
     _data: Observations = field(repr=False)

@@ -8,6 +8,7 @@ from meginv.errors import InputError
 from meginv.model.delays import DelayedNetwork
 from meginv.model.ei_network import stack_populations
 from meginv.model.interface import Arrays
+from meginv.model.roots import covariance_root
 
 REGIMES = ("saturating", "resonant")
 _DENSITY = 0.25
@@ -107,14 +108,3 @@ def require_bounded(stacked: Arrays) -> None:
             "The model's states grow without limit when it runs free, because a `tau` is below 1. "
             "Fit the scan again with the default recipe."
         )
-
-
-def covariance_root(covariance: np.ndarray) -> np.ndarray:
-    """A matrix L with L L' = `covariance`, which may be singular and in any units."""
-    sd = np.sqrt(np.abs(np.diag(covariance)))
-    sd[sd == 0] = 1
-    values, vectors = np.linalg.eigh(covariance / np.outer(sd, sd))
-    if values[0] < -1e-5:
-        raise InputError("A noise covariance has a negative variance. Check how `Q` and `R` were made.")
-    # The symmetric root is unique, so a seed gives the same noise with any LAPACK.
-    return sd[:, None] * (vectors * np.sqrt(values.clip(0))) @ vectors.T

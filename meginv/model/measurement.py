@@ -9,7 +9,7 @@ import numpy as np
 import scipy.fft
 
 from meginv.model.background import Background
-from meginv.model.known_networks import covariance_root
+from meginv.model.roots import covariance_root
 
 
 @dataclass

@@ -11,11 +11,9 @@ from meginv.analysis.results.values import LOCAL, RHYTHM, WEIGHTS, connection_va
 from meginv.errors import InputError
 from meginv.fitting.cautions import excess_loss, recorded_number
 from meginv.pages import fit_figures
-from meginv.pages.cortex import region_figure
 from meginv.pages.dynamics_figures import dynamics_pictures
-from meginv.pages.matrices import connection_figure, without_diagonal
 from meginv.pages.page import Picture, embed, write_page
-from meginv.storage.fit import Fit
+from meginv.storage.fit import Fit, as_fit
 
 _CHECKS = {
     "network_share": "The network's largest share of the spectrum",
@@ -33,8 +31,21 @@ _RHYTHM = RHYTHM | {
 _OTHER_NUMBERS = "seconds_of_data", "seconds_dropped", "share_from_data", "conduction_speed"
 
 
-def report_fit(fit: Fit, path: str | Path) -> None:
-    """Write one self-contained HTML page about a fit."""
+def report_fit(fit: Fit | str | Path, path: str | Path) -> None:
+    """Write one self-contained HTML page about a fit, as `meginv report` does.
+
+    Parameters
+    ----------
+    fit : Fit or path
+    path : path
+
+    Examples
+    --------
+    >>> meginv.report_fit("fit.h5", "fit.html")
+    >>> "Rhythms" in Path("fit.html").read_text("utf-8")
+    True
+    """
+    fit = as_fit(fit)
     messages, dynamics = cautions(fit), None
     try:
         dynamics = free_dynamics(fit)
@@ -59,7 +70,7 @@ def report_fit(fit: Fit, path: str | Path) -> None:
         ],
         against_group=[
             embed(
-                region_figure(z, fit.regions, "Standard deviations", signed=True),
+                fit_figures.value_figure(fit, f"{name}_z", z),
                 f"{name}-against-group",
                 f"The {name}, against the group's.",
             )
@@ -76,7 +87,7 @@ def report_fit(fit: Fit, path: str | Path) -> None:
             if (marks := connections.get(f"{name}_well_determined")) is not None and between.any()
         },
         has_uncertainty="Wp_sd" in connections,
-        weights=_weight_pictures(connections, fit.regions),
+        weights=_weight_pictures(connections, fit),
         local=[_region_picture(name, text, regional[name], fit) for name, text in (LOCAL | _SEEN).items()],
         dynamics=dynamics and dynamics.record,
         verdict=verdict(dynamics.record) if dynamics else [],
@@ -90,24 +101,22 @@ def _losses_above_best(fit: Fit) -> dict[str, float]:
     return {name: loss - min(known.values()) for name, loss in known.items()}
 
 
-def _weight_pictures(values: dict[str, np.ndarray], regions: tuple[str, ...]) -> list[Picture]:
-    kinds = {
-        "": ("{}", "{}, the effect of each column's region on each row's."),
-        "_sd": ("Standard deviation of {}", "Uncertainty of {}. A 90 % interval is ± 1.645 times this."),
-        "_visibility": ("Visibility of {}", "How much of each connection of {} the sensors see."),
+def _weight_pictures(values: dict[str, np.ndarray], fit: Fit) -> list[Picture]:
+    captions = {
+        "": "{}, the effect of each column's region on each row's.",
+        "_sd": "Uncertainty of {}. A 90 % interval is ± 1.645 times this.",
+        "_visibility": "How much of each connection of {} the sensors see.",
     }
-    pictures = []
-    for ending, (label, caption) in kinds.items():
-        for name in (name for name in WEIGHTS if name + ending in values):
-            matrix = without_diagonal(values[name + ending])
-            limits = (0, float(np.nanmax(matrix, initial=0)) or 1) if ending else None
-            figure = connection_figure(matrix, regions, label.format(name), limits)
-            pictures.append(embed(figure, name + ending, caption.format(name)))
-    return pictures
+    return [
+        embed(fit_figures.weight_figure(fit, key, values[key]), key, caption.format(name))
+        for ending, caption in captions.items()
+        for name in WEIGHTS
+        if (key := name + ending) in values
+    ]
 
 
 def _region_picture(name: str, meaning: str, values: np.ndarray, fit: Fit) -> Picture:
-    figure = region_figure(values, fit.regions, f"{name} (Hz)" if name in _RHYTHM else name)
+    figure = fit_figures.value_figure(fit, name, values)
     return embed(
         figure, name, f"{meaning}." if name in _RHYTHM else f"{name}: {meaning[0].lower()}{meaning[1:]}."
     )

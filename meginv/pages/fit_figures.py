@@ -1,16 +1,38 @@
-"""The figures of a fit's page that have time, frequency or iterations on an axis."""
+"""The figures of a fit's page, but for those of its attractors."""
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
 
 from meginv.analysis.results.free_run import free_spectrum
+from meginv.analysis.results.values import RHYTHM, WEIGHTS
 from meginv.errors import InputError
+from meginv.pages.cortex import region_figure
+from meginv.pages.matrices import connection_figure, without_diagonal
 from meginv.pages.page import BLUE, GREY, ORANGE, Picture, embed, new_axes
 from meginv.storage.fit import Fit
 
 _MOST_POINTS = 1000
 _SHOWN_SAMPLES = 150
+_SPECTRA = "frequencies", "data_spectrum", "model_spectrum"
+WEIGHT_LABELS = {
+    name + ending: label + name
+    for ending, label in (("", ""), ("_sd", "Standard deviation of "), ("_visibility", "Visibility of "))
+    for name in WEIGHTS
+}
+
+
+def weight_figure(fit: Fit, name: str, values: np.ndarray) -> Figure:
+    matrix = without_diagonal(values)
+    limits = None if name in WEIGHTS else (0, float(np.nanmax(matrix, initial=0)) or 1)
+    return connection_figure(matrix, fit.regions, WEIGHT_LABELS[name], limits)
+
+
+def value_figure(fit: Fit, name: str, values: np.ndarray) -> Figure:
+    if name.endswith("_z"):
+        return region_figure(values, fit.regions, "Standard deviations", signed=True)
+    return region_figure(values, fit.regions, f"{name} (Hz)" if name.removesuffix("_sd") in RHYTHM else name)
 
 
 def _stored(fit: Fit, *names: str) -> list[np.ndarray]:
@@ -26,6 +48,10 @@ def _stored(fit: Fit, *names: str) -> list[np.ndarray]:
 def loss_pictures(fit: Fit) -> list[Picture]:
     if not len(fit.loss):
         return []
+    return [embed(loss_figure(fit), "loss", "The loss during the fit; lower is better.")]
+
+
+def loss_figure(fit: Fit) -> Figure:
     figure, axes = new_axes()
     blocks = np.array_split(np.c_[1 : len(fit.loss) + 1, fit.loss], min(len(fit.loss), _MOST_POINTS))
     iterations, loss = np.array([block.mean(0) for block in blocks]).T
@@ -36,7 +62,7 @@ def loss_pictures(fit: Fit) -> list[Picture]:
         axes.plot(*heldout, color=ORANGE, marker=".", label="Held out")
     axes.set(xlabel="Iteration", ylabel="Loss per sample")
     axes.legend(frameon=False)
-    return [embed(figure, "loss", "The loss during the fit; lower is better.")]
+    return figure
 
 
 def prediction_pictures(fit: Fit) -> list[Picture]:
@@ -58,21 +84,26 @@ def prediction_pictures(fit: Fit) -> list[Picture]:
 def spectrum_pictures(fit: Fit, can_run: bool) -> list[Picture]:
     caption = "Power of the data and of the model running free, summed over components."
     caption += " Shaded frequencies were not used." * bool(fit.per_scan)
-    if stored := _stored(fit, "frequencies", "data_spectrum", "model_spectrum"):
+    if not _stored(fit, *_SPECTRA):
+        if not can_run:
+            return []
+        caption = "Power of the model running free, summed over components. The file holds none for the data."
+    return [embed(spectrum_figure(fit), "spectra", caption)]
+
+
+def spectrum_figure(fit: Fit) -> Figure:
+    if stored := _stored(fit, *_SPECTRA):
         frequencies, curves = stored[0], [(stored[1], "Data", "black"), (stored[2], "Model", ORANGE)]
-    elif can_run:
+    else:
         frequencies, power = free_spectrum(fit)
         curves = [(power, "Model", ORANGE)]
-        caption = "Power of the model running free, summed over components. The file holds none for the data."
-    else:
-        return []
     figure, axes = new_axes()
     shown = (frequencies > 0) & (frequencies < fit.sfreq / 2)
     for power, label, colour in curves:
         axes.plot(frequencies[shown], 10 * np.log10(power[shown].clip(1e-300)), color=colour, label=label)
     _frequency_axis(axes, fit, "Power per Hz (dB, in the scan's units)")
     axes.legend(frameon=False)
-    return [embed(figure, "spectra", caption)]
+    return figure
 
 
 def excess_pictures(fit: Fit) -> list[Picture]:

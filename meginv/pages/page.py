@@ -2,6 +2,9 @@
 
 import base64
 import io
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -16,6 +19,7 @@ from meginv.storage.atomic import write_whole
 
 # Okabe and Ito's colours, which stay distinct under colour blindness.
 BLUE, ORANGE, GREEN, RED, GREY = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#666666"
+_FOR_SCREEN = ContextVar("for_screen", default=False)
 
 
 @dataclass(frozen=True)
@@ -27,9 +31,24 @@ class Picture:
     uri: str
 
 
+@contextmanager
+def with_pyplot() -> Iterator[None]:
+    """New figures are pyplot's, which can be shown. A page's are not, since pyplot would keep them all."""
+    token = _FOR_SCREEN.set(True)
+    try:
+        yield
+    finally:
+        _FOR_SCREEN.reset(token)
+
+
 def new_axes(height: float = 3.4, width: float = 4.4) -> tuple[Figure, Axes]:
     """One panel of a journal column's width in inches, which is also legible on a phone."""
-    figure = Figure(figsize=(width, height), layout="constrained")
+    if _FOR_SCREEN.get():
+        import matplotlib.pyplot as plt
+
+        figure = plt.figure(figsize=(width, height), layout="constrained")
+    else:
+        figure = Figure(figsize=(width, height), layout="constrained")
     axes = figure.add_subplot()
     axes.spines[["top", "right"]].set_visible(False)
     return figure, axes

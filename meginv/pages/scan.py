@@ -7,6 +7,7 @@ import matplotlib as mpl
 import numpy as np
 from matplotlib.figure import Figure
 
+from meginv.fitting.visibility import visible_projector
 from meginv.pages import scan_figures
 from meginv.pages.cortex import cortex_figure
 from meginv.pages.page import Picture, embed, write_page
@@ -45,7 +46,7 @@ def write_scan_page(scan: Scan, evidence: Evidence, path: Path) -> None:
 
 def region_visibility(scan: Scan) -> np.ndarray:
     """From 0 to 1: the share of a region's activity that lies in the row space of H."""
-    return np.sum(np.linalg.pinv(scan.H) * scan.H.T, axis=1)
+    return np.diag(visible_projector([scan.H]))
 
 
 def source_amplitudes(scan: Scan) -> np.ndarray:

@@ -32,10 +32,30 @@ def scan_from_arrays(
         Cleaned measurements, in one unit for all channels.
     H : array, shape (n_channels, n_regions)
         The lead field, after whatever was applied to `y` across channels. Its scale does not matter.
+    sfreq : float
+        In Hz.
+    subject, scan : str
+        Whose it is, and which of theirs.
     segments : array, shape (n_segments, 2), optional
         [start, stop) rows of `y` that are continuous in time. By default all of it is.
     R : array, shape (n_channels, n_channels), optional
         Covariance of the sensor noise. By default it is estimated from what `H` cannot explain.
+    regions : list of str, optional
+    max_condition : float
+        Patterns that `H` passes more than this many times less than its strongest are left out.
+
+    Returns
+    -------
+    scan : Scan
+        With `y` of shape (n_times, n_components).
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> H = rng.normal(size=(20, 5))
+    >>> y = rng.normal(size=(1000, 5)) @ H.T + rng.normal(0, 0.1, (1000, 20))
+    >>> meginv.scan_from_arrays(y, H, 250, subject="01").y.shape
+    (1000, 5)
     """
     leadfield = checked_array("H", H, (None, None if regions is None else len(regions)))
     data = checked_array("y", y, (None, len(leadfield)))

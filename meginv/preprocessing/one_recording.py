@@ -1,41 +1,85 @@
 """Preprocessing from Python."""
 
+import os
 from pathlib import Path
 from typing import Any
 
+import mne
 from threadpoolctl import threadpool_limits
 
 from meginv.errors import InputError
 from meginv.preprocessing.runs import Preprocessor, with_empty_room
 from meginv.preprocessing.settings import Settings
-from meginv.reading.discovery import find_runs
+from meginv.reading.discovery import find_runs, opened_run
 from meginv.reading.recording import listing
+from meginv.reading.run import Run
 from meginv.storage.scan import Scan
 
 
 def preprocess_recording(
-    path: str | Path, *, subject: str | None = None, scan: str | None = None, **options: Any
+    path: str | Path | mne.io.BaseRaw | mne.BaseEpochs,
+    *,
+    subject: str | None = None,
+    scan: str | None = None,
+    **options: Any,
 ) -> Scan:
-    """Turn one recording, or one run of an HCP subject, into a scan. Nothing is written.
+    """Turn one recording into a scan. No file is written.
 
-    `options` are those of `meginv preprocess`, with underscores: `anatomy="template"`, `band=(1, 100)`,
-    `max_condition=100` and so on. Warnings are in the scan's `provenance["warnings"]`.
+    Parameters
+    ----------
+    path : path, mne.io.Raw or mne.Epochs
+        An object is left unchanged. Its bad channels, annotations, projectors and filters are respected.
+    subject, scan : str, optional
+        Labels for the scan, or which recording to take from an HCP or BIDS folder. By default they come
+        from the file's name. An object with no file gets a subject that no other recording shares.
+    **options
+        Those of `meginv preprocess`, with underscores: `anatomy="template"`, `band=(1, 100)` and
+        `sfreq=500` in Hz, `span=(0, 60)` in seconds, `max_condition=100`, and so on.
+
+    Returns
+    -------
+    scan : Scan
+        With `y` of shape (n_times, n_components), `H` of shape (n_components, 100), and what the command
+        would warn of in `provenance["warnings"]`.
+
+    Examples
+    --------
+    >>> raw = mne.io.read_raw_fif("sub-01_task-rest_meg.fif", verbose="error").crop(0, 2)
+    >>> scan = meginv.preprocess_recording(raw, anatomy="template")
+    >>> scan.subject, scan.scan, len(scan.regions)
+    ('01', 'task-rest', 100)
     """
     settings = Settings.from_options(options)
+    subject, scan = (None if label is None else str(label) for label in (subject, scan))
+    if isinstance(path, mne.io.BaseRaw | mne.BaseEpochs):
+        run = opened_run(path, subject, scan)
+    elif isinstance(path, str | os.PathLike):
+        run = _only_run(Path(path), subject, scan, settings)
+    else:
+        raise InputError(
+            f"A {type(path).__name__} is not a recording. Give a path, or MNE's Raw or Epochs. For arrays, "
+            "use `scan_from_arrays`."
+        )
+    run = with_empty_room(run, settings)
+    with threadpool_limits(1):  # as in the command, so that both give the same numbers
+        made = Preprocessor(settings, run.subject)(run)[0]
+    made.subject = made.subject or f"unnamed-{made.fingerprint()[:8]}"  # or two would pass for a retest
+    return made
+
+
+def _only_run(path: Path, subject: str | None, scan: str | None, settings: Settings) -> Run:
     found = find_runs(
-        [Path(path)],
+        [path],
         source=settings.source,
         hcp_anatomy=settings.uses_hcp_anatomy,
-        subjects=[] if subject is None else [str(subject)],
-        scans=[] if scan is None else [str(scan)],
+        subjects=[] if subject is None else [subject],
+        scans=[] if scan is None else [scan],
     )
     if found.failures:
         raise InputError(found.failures[0][1])
     if len(found.runs) != 1:
         raise InputError(
-            f"{path} holds {len(found.runs)} runs ({listing([run.label for run in found.runs], 4)}). "
+            f"{path} holds {len(found.runs)} recordings ({listing([run.label for run in found.runs], 4)}). "
             "Choose one with `subject` and `scan`, or give its file."
         )
-    run = with_empty_room(found.runs[0], settings)
-    with threadpool_limits(1):  # as in the command, so that both give the same numbers
-        return Preprocessor(settings, run.subject)(run)[0]
+    return found.runs[0]

@@ -16,7 +16,7 @@ from meginv.provenance import software_versions
 from meginv.reading import bids
 from meginv.reading.bids_sidecars import named_empty_rooms, read_bids
 from meginv.reading.caps import read_cap
-from meginv.reading.formats import read_recording
+from meginv.reading.formats import read_opened, read_recording
 from meginv.reading.guard import blaming
 from meginv.reading.hcp_marks import apply_marks
 from meginv.reading.hcp_trials import MAINS, read_rmegpreproc
@@ -70,7 +70,7 @@ class Preprocessor:
     def __call__(self, run: Run) -> tuple[Scan, Evidence]:
         check_ready(run, self.settings)
         files = {role: file for role, file in run.files.items() if not role.startswith("room")}
-        with on_disk(files) as paths, blaming(run.files["data"]):
+        with on_disk(files) as paths, blaming(run.files.get("data", run.label)):
             recording = self._read(run, paths)
 
             def noise(
@@ -114,12 +114,15 @@ class Preprocessor:
         return scan, evidence
 
     def _read(self, run: Run, paths: dict[str, Path]) -> Recording:
-        settings, path = self.settings, paths["data"]
+        settings = self.settings
         wishes = Wishes(
             modality=settings.modality,
             prefer_digitised=bool(settings.freesurfer or settings.forward),
             cap=read_cap(settings.montage) if settings.montage else None,
         )
+        if run.opened is not None:
+            return read_opened(run.opened, run.label, wishes)
+        path = paths["data"]
         if run.layout == "bids":
             return read_bids(path, wishes)
         if run.layout == "file":

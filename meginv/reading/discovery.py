@@ -6,11 +6,12 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 from meginv.errors import InputError
 from meginv.reading import bids, hcp_release
 from meginv.reading.folder_entries import NO_FORMAT, why_not_a_recording
-from meginv.reading.formats import FOLDER_SUFFIXES
+from meginv.reading.formats import FOLDER_SUFFIXES, file_behind
 from meginv.reading.guard import FileError, blaming
 from meginv.reading.recording import listing
 from meginv.reading.run import Run
@@ -171,6 +172,14 @@ def _chosen(
                 )
         runs = [run for run in runs if not wishes or any(matches(run, wish) for wish in wishes)]
     return runs
+
+
+def opened_run(source: Any, subject: str | None, scan: str | None) -> Run:
+    """MNE's Raw or Epochs, labelled as its file would be. With no file and no `subject`, that is empty."""
+    run = Run(layout="file", subject=subject or "", scan=scan or "1", files={})
+    if path := file_behind(source):
+        (run,) = _plain_runs([path], [subject] if subject else [], [scan] if scan else [])
+    return replace(run, files={}, opened=source)
 
 
 def _plain_runs(paths: list[Path], subjects: Sequence[str], scans: Sequence[str]) -> list[Run]:

@@ -72,6 +72,12 @@ _COMPLETERS: dict[str, Callable[[Recording, Path, Any], None]] = {
     **dict.fromkeys((".vhdr", ".ahdr"), brainvision.complete_brainvision),
     ".ds": ctf.complete_ctf,
 }
+_PASSED_OVER = {
+    **dict.fromkeys((".edf", ".bdf"), "gaps, pauses, stated notches and rare spellings of units"),
+    **dict.fromkeys((".set", ".fdt"), "turned axes of the electrodes"),
+    **dict.fromkeys((".eeg", ".dat"), "marks of single channels"),
+    ".meg4": "gaps between trials",
+}
 
 
 def ending(path: Path) -> str:
@@ -126,4 +132,23 @@ def read_recording(
         recording = from_mne(source, path, wishes, cap)
         if kind in _COMPLETERS:
             _COMPLETERS[kind](recording, path, source)
+    return recording
+
+
+def file_behind(source: Any) -> Path | None:
+    """The file that MNE's Raw or Epochs was read from, if it says."""
+    name = next(iter(getattr(source, "filenames", ())), None) or getattr(source, "filename", None)
+    return Path(name) if name else None
+
+
+def read_opened(source: Any, label: str, wishes: Wishes) -> Recording:
+    """MNE's Raw or Epochs as it stands, which may be far from its file. It is not changed."""
+    with reading(label, "a whole recording"):
+        # Epochs drop their bad trials when they are read, and ours blanks spans in them.
+        recording = from_mne(source.copy() if isinstance(source, mne.BaseEpochs) else source, label, wishes)
+    if (path := file_behind(source)) and ending(path) in _PASSED_OVER:
+        recording.notes.warn(
+            f"MNE's reader passes over {_PASSED_OVER[ending(path)]} in such a file as {path.name}. "
+            "If it has any, give its path in place of the object."
+        )
     return recording

@@ -32,7 +32,9 @@ _CTF_UNMEASURED = [[-0.08, 0, 0], [0, 0.08, 0], [0.08, 0, 0]]  # what CTF stores
 _MAGNES_COILS = (FIFF.FIFFV_COIL_MAGNES_MAG, FIFF.FIFFV_COIL_MAGNES_GRAD)
 
 
-def from_mne(source: Any, path: Path, wishes: Wishes | None = None, cap: Cap | None = None) -> Recording:
+def from_mne(
+    source: Any, path: Path | str, wishes: Wishes | None = None, cap: Cap | None = None
+) -> Recording:
     """Keep the MEG channels, or else the EEG ones, with the channels that help to clean them.
 
     `cap` holds the electrodes' positions, if MNE's are not the file's own.

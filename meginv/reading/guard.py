@@ -49,8 +49,8 @@ def quiet_mne() -> Iterator[None]:
 
 
 @contextmanager
-def reading(path: Path, what: str) -> Iterator[None]:
-    """Guard a third-party reader of `path`, which should hold `what`."""
+def reading(path: Path | str, what: str) -> Iterator[None]:
+    """Guard a third-party reader of `path`, which should hold `what`. A string names an open object."""
     remedy = "Copy or download it again."
     with (
         blaming(path),
@@ -60,7 +60,8 @@ def reading(path: Path, what: str) -> Iterator[None]:
     ):
         warnings.simplefilter("always")
         try:
-            _check_file(path)
+            if isinstance(path, Path):
+                _check_file(path)
             yield
         except (InputError, MemoryError):
             raise

@@ -1,7 +1,7 @@
 """A recording that was found, with the files that go with it, before anything is read."""
 
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Any, Literal
 
 from meginv.reading.stored import Stored
 
@@ -11,6 +11,7 @@ class Run:
     """`files` maps a role, such as "data" or "room", to a file.
 
     Without what `lacks` names the run cannot be processed; without what `does_without` names it can.
+    `opened` is MNE's Raw or Epochs, where a program gave one in place of the "data" file.
     """
 
     layout: Literal["file", "bids", "hcp"]
@@ -19,6 +20,7 @@ class Run:
     files: dict[str, Stored]
     lacks: tuple[str, ...] = ()
     does_without: tuple[str, ...] = ()
+    opened: Any = None
 
     def absolute(self) -> "Run":
         """The same run for a worker, which may have another working directory."""
@@ -27,6 +29,8 @@ class Run:
 
     @property
     def label(self) -> str:
+        if self.opened is not None:
+            return f"the {type(self.opened).__name__} object"
         if self.layout == "hcp":
             return f"{self.subject} {self.scan}"
         return str(self.files["data"])

@@ -9,6 +9,8 @@ import numpy as np
 from meginv.errors import InputError
 from meginv.storage import hdf5
 from meginv.storage.checks import checked_array
+from meginv.storage.described import Described, rhythm_facts, warning_facts
+from meginv.storage.fit_views import FitViews
 from meginv.storage.per_scan import checked_per_scan
 
 _RECORDS = ("settings", "quality", "provenance")
@@ -30,9 +32,27 @@ def parameter_shapes(n_regions: int) -> dict[str, tuple[int, ...]]:
     return {"Wp": (n, n), "Wr": (n, n), **local, "s": (2 * n,), "c": (2 * n,)}
 
 
-@dataclass(kw_only=True, eq=False)
-class Fit:
-    """A fitted E/I network with its noise and measurement model. docs/files.md describes each field."""
+@dataclass(kw_only=True, eq=False, repr=False)
+class Fit(Described, FitViews):
+    """A fitted E/I network with its noise and measurement model. The page on files describes every field.
+
+    Attributes
+    ----------
+    params : dict
+        `Wp` and `Wr` have shape (n_regions, n_regions); [i, j] is region j's effect on region i, per sample.
+        `Jp`, `Jr`, `tau_p` and `tau_r` have a value per region, and `s` and `c` one per population.
+    rhythm : dict
+        Each region's `frequency` and `damping`, in Hz.
+    uncertainty : dict
+        For `Wp`, `Wr`, `frequency` and `damping`: a 90 % interval is the value ± 1.645 times this.
+    quality : dict
+        Held-out scores, and `warnings`.
+
+    Examples
+    --------
+    >>> fit.params["Wp"].shape, fit.rhythm["frequency"].shape
+    ((6, 6), (6,))
+    """
 
     subject: str
     scan: str
@@ -98,9 +118,42 @@ class Fit:
                 )
             self.per_scan = [checked_per_scan(k, self.per_scan[k], H.shape) for k, H in enumerate(heads)]
 
+    def _facts(self) -> dict[str, object]:
+        record, n_scans = self.provenance.get("scan"), max(1, len(self.per_scan))
+        simulated = isinstance(record, dict) and bool(record.get("simulated"))
+        data = f"{self.sfreq:g} Hz, {len(self.H)} components" + ", simulated" * simulated
+        if self.segment_lengths is not None:
+            data = f"{np.sum(self.segment_lengths) / self.sfreq:.1f} s at {data}"
+        facts: dict[str, object] = {
+            "subject": self.subject,
+            "scan": self.scan + f" ({n_scans} fitted jointly)" * (n_scans > 1),
+            "data": data,
+            "model": f"{self.quality.get('model', 'plain')}, of {len(self.regions)} regions"
+            + ", with a group's prior" * bool(self.group),
+            "converged": "yes" if self.converged else "no",
+        }
+        if self.per_scan:
+            facts["band"] = "{:.3g} to {:.3g} Hz".format(*self.per_scan[0]["band"])
+        warnings = warning_facts(self.quality.get("warnings"), 'quality["warnings"]')
+        return facts | rhythm_facts(self.rhythm) | warnings
 
-def write_fit(fit: Fit, path: str | Path) -> None:
-    """Write a fit file, whole or not at all."""
+
+def write_fit(fit: Fit | str | Path, path: str | Path) -> None:
+    """Write a fit file, whole or not at all.
+
+    Parameters
+    ----------
+    fit : Fit or path
+    path : path
+        Missing folders are made, and a file that is there is replaced.
+
+    Examples
+    --------
+    >>> meginv.write_fit(fit, "fits/copy.h5")
+    >>> np.array_equal(meginv.read_fit("fits/copy.h5").params["Wp"], fit.params["Wp"])
+    True
+    """
+    fit = as_fit(fit)
     # A reader of version 1 would take these fields for optional, and simulate the wrong model.
     version = 2 if fit.per_scan or fit.delays is not None else 1
     with hdf5.creating(Path(path), "fit", version) as file:
@@ -129,7 +182,21 @@ def as_fit(fit: Fit | str | Path) -> Fit:
 
 
 def read_fit(path: str | Path) -> Fit:
-    """Read and check a fit file."""
+    """Read and check a fit file, of this or any earlier release.
+
+    Parameters
+    ----------
+    path : path
+
+    Returns
+    -------
+    fit : Fit
+
+    Examples
+    --------
+    >>> meginv.read_fit("fit.h5").regions[0]
+    '7Networks_LH_Vis_1'
+    """
     with hdf5.opening(Path(path), "fit") as file:
         regions = hdf5.read_names(file["regions"])
         fields: dict[str, Any] = {name: file[name][()] for name in ("Q", "R", "H")}

@@ -10,6 +10,7 @@ import numpy as np
 from meginv.errors import InputError
 from meginv.storage import hdf5
 from meginv.storage.checks import checked_array
+from meginv.storage.described import Described, rhythm_facts
 from meginv.storage.fit import Fit
 
 _RECORDS = ("settings", "quality", "provenance")
@@ -19,9 +20,26 @@ N_TERMS = 6  # the most that a background has
 _MOST_LOG = 20.0  # of a local coordinate or a spread; far beyond any brain, and safe to exponentiate
 
 
-@dataclass(kw_only=True, eq=False)
-class GroupPrior:
-    """What `meginv fit --pool` learns. Fits use only `distribution`; docs/files.md describes each field."""
+@dataclass(kw_only=True, eq=False, repr=False)
+class GroupPrior(Described):
+    """What `meginv fit --pool` learns of a group. The page on files describes every field.
+
+    Attributes
+    ----------
+    params : dict
+        The group's `Wp` and `Wr`, of shape (n_regions, n_regions), per sample.
+    rhythm : dict
+        Its `frequency` and `damping`, of shape (n_regions,), in Hz.
+    uncertainty, spread : dict
+        For each of those, the standard deviation of the group's value, and that of its people about it.
+    distribution : dict
+        The prior itself, which is all that a fit uses.
+
+    Examples
+    --------
+    >>> sorted(meginv.read_prior("group/prior.h5").params)
+    ['Wp', 'Wr']
+    """
 
     regions: tuple[str, ...]
     sfreq: float
@@ -55,6 +73,13 @@ class GroupPrior:
             raise InputError(
                 "`distribution` holds impossible values. Make it again with `meginv fit --pool`."
             )
+
+    def _facts(self) -> dict[str, object]:
+        people, size = (
+            self.quality.get("n_people", "not stated"),
+            f"{len(self.regions)}, at {self.sfreq:g} Hz",
+        )
+        return {"people": people, "regions": size, **rhythm_facts(self.rhythm)}
 
     def digest(self) -> str:
         """The same for any two priors that give the same fits."""
@@ -90,7 +115,22 @@ def write_prior(prior: GroupPrior, path: str | Path) -> None:
 
 
 def read_prior(path: str | Path) -> GroupPrior:
-    """Read and check the file that `meginv fit --pool` wrote as group/prior.h5."""
+    """Read and check the file that `meginv fit --pool` wrote as group/prior.h5.
+
+    Parameters
+    ----------
+    path : path
+
+    Returns
+    -------
+    prior : GroupPrior
+        For `fit_scan(scan, prior=prior)`.
+
+    Examples
+    --------
+    >>> meginv.read_prior("group/prior.h5").sfreq
+    500.0
+    """
     with hdf5.opening(Path(path), "prior") as file:
         fields: dict[str, Any] = {name: hdf5.read_json(file, name) for name in _RECORDS}
         fields |= {name: {key: value[()] for key, value in file.get(name, {}).items()} for name in _GROUPS}

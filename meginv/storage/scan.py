@@ -10,15 +10,36 @@ import numpy as np
 from meginv.errors import InputError
 from meginv.storage import hdf5
 from meginv.storage.checks import checked_array, checked_covariance
+from meginv.storage.described import Described, warning_facts
 
 _OPTIONAL_ARRAYS = ("Q", "leadfield", "projection", "positions", "band", "notches")
 _SINGLE_PRECISION_ARRAYS = ("leadfield_parts", "leadfield_motion")
 _PARTS_TOLERANCE = 0.01  # of the lead field's norm; far above any rounding
 
 
-@dataclass(kw_only=True, eq=False)
-class Scan:
-    """Measurements y = H p + noise of the excitatory states p. docs/files.md describes each field."""
+@dataclass(kw_only=True, eq=False, repr=False)
+class Scan(Described):
+    """Measurements y = H p + noise of the excitatory states p. The page on files describes every field.
+
+    Attributes
+    ----------
+    subject, scan : str
+        Whose it is, and which of theirs.
+    sfreq : float
+        In Hz.
+    y : ndarray, shape (n_times, n_components)
+    segments : ndarray, shape (n_segments, 2)
+        The [start, stop) rows of `y` that are continuous in time.
+    H : ndarray, shape (n_components, n_regions)
+    R : ndarray, shape (n_components, n_components)
+        Covariance of the measurement noise, in the units of `y` squared.
+    regions : tuple of str
+
+    Examples
+    --------
+    >>> scan.sfreq, scan.H.shape
+    (500.0, (6, 6))
+    """
 
     subject: str
     scan: str
@@ -75,6 +96,19 @@ class Scan:
             notches = self.notches if np.size(self.notches) else np.empty((0, 2))
             self.notches = _checked_bands("notches", notches, (None, 2), self.sfreq)
 
+    def _facts(self) -> dict[str, object]:
+        seconds, record = np.diff(self.segments).sum() / self.sfreq, self.provenance
+        return {
+            "subject": self.subject,
+            "scan": self.scan,
+            "data": f"{seconds:.1f} s at {self.sfreq:g} Hz" + ", simulated" * bool(record.get("simulated")),
+            "segments": len(self.segments),
+            "band": "not stated" if self.band is None else "{:g} to {:g} Hz".format(*self.band),
+            "components": len(self.H),
+            "regions": len(self.regions),
+            "anatomy": record.get("anatomy") or "not stated",
+        } | warning_facts(record.get("warnings"), 'provenance["warnings"]')
+
     def _leadfield_for(self, name: str) -> np.ndarray:
         if self.leadfield is None or self.projection is None:
             raise InputError(
@@ -123,8 +157,22 @@ def _checked_segments(value: Any, n_times: int) -> np.ndarray:
     return segments
 
 
-def write_scan(scan: Scan, path: str | Path) -> None:
-    """Write a scan file, whole or not at all."""
+def write_scan(scan: Scan | str | Path, path: str | Path) -> None:
+    """Write a scan file, whole or not at all.
+
+    Parameters
+    ----------
+    scan : Scan or path
+    path : path
+        Missing folders are made, and a file that is there is replaced.
+
+    Examples
+    --------
+    >>> meginv.write_scan(scan, "scans/copy.h5")
+    >>> meginv.read_scan("scans/copy.h5").fingerprint() == scan.fingerprint()
+    True
+    """
+    scan = as_scan(scan)
     with hdf5.creating(Path(path), "scan") as file:
         file.attrs.update(subject=scan.subject, scan=scan.scan, sfreq=float(scan.sfreq))
         hdf5.write_json(file, "provenance", scan.provenance)
@@ -144,7 +192,21 @@ def as_scan(scan: Scan | str | Path) -> Scan:
 
 
 def read_scan(path: str | Path) -> Scan:
-    """Read and check a scan file."""
+    """Read and check a scan file, of this or any earlier release.
+
+    Parameters
+    ----------
+    path : path
+
+    Returns
+    -------
+    scan : Scan
+
+    Examples
+    --------
+    >>> meginv.read_scan("scan.h5").y.shape
+    (10000, 6)
+    """
     with hdf5.opening(Path(path), "scan") as file:
         return Scan(
             subject=hdf5.text(file.attrs["subject"]),

@@ -28,13 +28,33 @@ def compare_scans(
     options: RunOptions | None = None,
     progress: bool = False,
 ) -> dict[str, Any]:
-    """Compare fit files, or folders of them, and write report.html, summary.json and pairs.csv.
+    """Measure how alike fits are within and between people; write report.html, summary.json and pairs.csv.
 
-    Returns the content of summary.json. Fits that cannot be used are listed under its "failures",
-    and the others are still compared; if none can, InputError is raised.
+    Parameters
+    ----------
+    fits : list of Fit or path
+        A path may be a folder of fit files.
+    output : path
+        The folder for the results.
+    labels : path, optional
+        A table with the columns `file`, `subject`, `scan` and `group`, which overrides the fits' labels.
+    null : bool
+        Whether to add the controls for the lead field. Their fits are kept in the folder "null".
+    options : RunOptions, optional
+        Where those fits run.
+    progress : bool
+        Whether to report on standard error.
 
-    `null` adds the lead-field controls, whose fits run as `options` say and are kept in the folder "null".
-    With `progress`, it reports on standard error.
+    Returns
+    -------
+    summary : dict
+        The content of summary.json. Fits that cannot be used are under "failures", and the others are
+        still compared; if none can, InputError is raised.
+
+    Examples
+    --------
+    >>> meginv.compare_scans(fits, "comparison")["parameters"]["Wp"]["between"]["n"]
+    28
     """
     output, table = Path(output), Path(labels) if labels else None
     if table:

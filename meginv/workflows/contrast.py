@@ -80,7 +80,7 @@ def contrast_fits(
         raise InputError("\n".join([str(error), *selection.failures, *selection.warnings])) from error
     check_writable(output)
     results = run_tests(study, permutations, seed)
-    warnings = wording.cautions(results) + confounds(study) + selection.warnings + left_out
+    warnings = wording.weaknesses(results) + confounds(study) + selection.warnings + left_out
     warnings += fit_cautions(study.members) + shared_notices(study.members)
     write_tests(output / "tests.csv", results)
     write_contrast_page(output / "report.html", results, selection.failures + warnings)

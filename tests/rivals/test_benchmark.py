@@ -10,7 +10,7 @@ from meginv.rivals.problem import make_problem
 
 
 def test_every_method_recovers_a_small_network():
-    problem, truth = make_problem(6, seed=0, repeat=0, n_samples=5000)
+    problem, truth = make_problem(8, seed=0, repeat=0, n_samples=4000)
     best, worst = (methods.score(weights, problem, truth)[1] for weights in (truth.weights, -truth.weights))
     for name in "bp", "jekf", "jukf":
         result = methods.run_method(name, problem, truth)

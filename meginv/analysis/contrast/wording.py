@@ -95,7 +95,7 @@ def _tally(rows: list[Row]) -> str:
     )
 
 
-def cautions(results: Results) -> list[str]:
+def weaknesses(results: Results) -> list[str]:
     members, texts = results.study.members, []
     if results.smallest_p >= ALPHA:
         cause = "Too few people" if results.moves.exact else "Too few permutations"

@@ -12,16 +12,31 @@ from meginv.analysis.results.values import WEIGHTS, connection_values, region_va
 from meginv.meshes.template import region_maps
 from meginv.model.interface import Arrays
 from meginv.storage.atomic import write_whole
-from meginv.storage.fit import Fit
+from meginv.storage.fit import Fit, as_fit
 from meginv.storage.tables import csv_text
 
 
-def export_fit(fit: Fit, folder: str | Path, name: str = "fit") -> list[Path]:
-    """Write a fit's weights and region values into `folder`, as files that begin with `name`.
+def export_fit(fit: Fit | str | Path, folder: str | Path, name: str = "fit") -> list[Path]:
+    """Write a fit's weights and region values as CSV and CIFTI, as `meginv export` does.
 
-    Returns the files written. The two CIFTI files are among them only if the regions are Schaefer-100's.
+    Parameters
+    ----------
+    fit : Fit or path
+    folder : path
+    name : str
+        What the files' names begin with.
+
+    Returns
+    -------
+    paths : list of Path
+        The files written. The two CIFTI files are among them only if the regions are Schaefer-100's.
+
+    Examples
+    --------
+    >>> [path.name for path in meginv.export_fit("fit.h5", "tables", "rest")][:3]
+    ['rest_Wp.csv', 'rest_Wr.csv', 'rest_connections.csv']
     """
-    connections, regional = connection_values(fit), region_values(fit)
+    fit = as_fit(fit)
     note = "\n".join(
         [
             f"Subject {fit.subject}, scan {fit.scan}. Exported by meginv {__version__}.",
@@ -29,18 +44,26 @@ def export_fit(fit: Fit, folder: str | Path, name: str = "fit") -> list[Path]:
             *cautions(fit),
         ]
     )
-    tables = {weight: _matrix_rows(fit.params[weight], fit.regions) for weight in WEIGHTS}
-    tables["connections"] = _connection_rows(connections, fit.regions)
-    tables["regions"] = _matrix_rows(np.column_stack(list(regional.values())), fit.regions, tuple(regional))
-    contents: dict[str, str | bytes] = {f"{kind}.csv": csv_text(rows) for kind, rows in tables.items()}
+    contents: dict[str, str | bytes] = {
+        f"{kind}.csv": csv_text(rows) for kind, rows in fit_tables(fit).items()
+    }
     contents["notes.txt"] = note + "\n"
     if maps := region_maps(fit.regions):
-        files = cifti_files(regional, fit.regions, maps[0], note)
+        files = cifti_files(region_values(fit), fit.regions, maps[0], note)
         contents |= {f"regions.{kind}.nii": content for kind, content in files.items()}
     paths = [Path(folder) / f"{name}_{ending}" for ending in contents]
     for path, content in zip(paths, contents.values(), strict=True):
         write_whole(path, content)
     return paths
+
+
+def fit_tables(fit: Fit) -> dict[str, Iterator[list[object]]]:
+    """The rows of each table, with its header first."""
+    regional = region_values(fit)
+    return {weight: _matrix_rows(fit.params[weight], fit.regions) for weight in WEIGHTS} | {
+        "connections": _connection_rows(connection_values(fit), fit.regions),
+        "regions": _matrix_rows(np.column_stack(list(regional.values())), fit.regions, tuple(regional)),
+    }
 
 
 def _matrix_rows(

@@ -5,6 +5,7 @@ import hashlib
 import numpy as np
 
 from meginv.fitting.stored_model import fitted_scans, mean_slopes
+from meginv.fitting.visibility import visible_projector
 from meginv.model.ei_network import stack_populations
 from meginv.model.interface import Arrays
 from meginv.model.rhythm import angle_and_rate, own_loops
@@ -83,8 +84,7 @@ def region_values(fit: Fit) -> Arrays:
     for name in WEIGHTS:
         between = fit.params[name] - np.diag(values[f"{name}_self"])
         values |= {f"{name}_in": between.sum(1), f"{name}_out": between.sum(0)}
-    H = fitted_scans(fit)[0].stated_H
-    values["seen"] = np.diag(np.linalg.pinv(H) @ H)
+    values["seen"] = np.diag(visible_projector([fitted_scans(fit)[0].stated_H]))
     for name in (name for name in RHYTHM if name in fit.rhythm):
         values[name] = fit.rhythm[name]
         if name in fit.uncertainty:

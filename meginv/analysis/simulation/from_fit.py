@@ -1,6 +1,7 @@
 """`meginv simulate` as a function."""
 
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from meginv.fitting.cautions import failed_checks
 from meginv.fitting.stored_model import fitted_scans
 from meginv.provenance import software_versions
 from meginv.storage.checks import checked_array
-from meginv.storage.fit import Fit
+from meginv.storage.fit import Fit, as_fit
 from meginv.storage.scan import Scan
 
 DEFAULT_SECONDS = 300.0
@@ -29,13 +30,28 @@ def stored_lengths(fit: Fit) -> list[int] | None:
     return lengths.tolist()
 
 
-def simulate_fit(fit: Fit, seconds: float | None = None, seed: int = 0) -> Scan:
+def simulate_fit(fit: Fit | str | Path, seconds: float | None = None, seed: int = 0) -> Scan:
     """New data from a fit's network and all that surrounds it, in the units of the fitted data.
 
-    Without `seconds`, the segments are as long as those of the fitted data, or last 300 s in all if the
-    fit does not record them. The subject gets the ending "-simulated", so that a fit of the result
-    cannot pass for a retest of the person.
+    Parameters
+    ----------
+    fit : Fit or path
+    seconds : float, optional
+        By default the segments are as long as those of the fitted data, or last 300 s in all if the fit
+        does not record them.
+    seed : int
+
+    Returns
+    -------
+    scan : Scan
+        Its subject ends in "-simulated", so that a fit of it cannot pass for a retest of the person.
+
+    Examples
+    --------
+    >>> meginv.simulate_fit("fit.h5", seconds=4).y.shape
+    (2000, 6)
     """
+    fit = as_fit(fit)
     lengths = stored_lengths(fit) if seconds is None else None
     seconds = DEFAULT_SECONDS if seconds is None else seconds
     if seed < 0:

@@ -14,6 +14,7 @@ from meginv.estimation.riccati import symmetric
 from meginv.fitting.plain.priors import coupling_block, local_block, mix_block, pooled_block
 from meginv.model.ei_network import EINetwork
 from meginv.model.interface import Arrays, Model
+from meginv.model.roots import symmetric_root
 
 # Rows of the local block, in pairs (excitatory, inhibitory).
 # The last pair is the log sd of p's noise, and r's share of that noise.
@@ -23,11 +24,6 @@ _N_LOCAL = 12
 
 def activation_size(s: np.ndarray) -> np.ndarray:
     return s / np.sqrt(1 + s * s)
-
-
-def _root(covariance: np.ndarray) -> np.ndarray:
-    values, vectors = np.linalg.eigh(covariance)
-    return vectors * np.sqrt(values.clip(0)) @ vectors.T
 
 
 class EIParametrisation:
@@ -51,14 +47,14 @@ class EIParametrisation:
         self._start, self._held = start, held
         params, n = start.params, start.params["W"].shape[1]
         self._diagonals = np.arange(2 * n), np.arange(2 * n) % n
-        self._R_roots = [_root(R) for R in start.R]
+        self._R_roots = [symmetric_root(R) for R in start.R]
         size_p, size_r = activation_size(params["s"]).reshape(2, n)
         sd = np.sqrt(np.diag(start.Q))
         self._first_sd_r = sd[n:, None]
         correlation = start.Q / np.outer(sd, sd)
         share = np.diag(correlation[n:, :n])
-        self._root_p = _root(correlation[:n, :n])
-        self._root_r = _root(correlation[n:, n:] - np.outer(share, share) * correlation[:n, :n])
+        self._root_p = symmetric_root(correlation[:n, :n])
+        self._root_r = symmetric_root(correlation[n:, n:] - np.outer(share, share) * correlation[:n, :n])
 
         coupling = params["W"] * size_p
         local = np.r_[

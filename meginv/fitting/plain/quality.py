@@ -18,7 +18,7 @@ from meginv.fitting.one_step import one_step_scores
 from meginv.fitting.plain.units import BASELINE_ORDER, Standardised
 from meginv.model.ei_network import EINetwork
 from meginv.model.interface import Arrays, cast
-from meginv.model.known_networks import covariance_root
+from meginv.model.roots import covariance_root
 
 _FREE_RUNS, _SETTLING, _SPECTRUM_SAMPLES = 24, 200, 500
 _RIVAL_SAMPLES = 400  # per component, for an autoregression whose moments are not at hand

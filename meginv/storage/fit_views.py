@@ -1,0 +1,119 @@
+"""A fit's plot and table methods. They only hand over to `pages`, in the one import against the layers."""
+
+from types import ModuleType
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from pandas import DataFrame
+
+
+def _views() -> ModuleType:
+    from meginv.pages import fit_views  # when called, so that reading a fit loads no Matplotlib
+
+    return fit_views
+
+
+class FitViews:
+    """Each figure is the one on the fit's page. Pyplot knows it, so notebooks and `plt.show()` show it."""
+
+    def plot_regions(self, name: str = "frequency") -> "Figure":
+        """Plot a value for each region: on the cortex, or as dots for another atlas than Schaefer-100.
+
+        Parameters
+        ----------
+        name : str
+            A column of `to_data_frame("regions")`, such as "frequency" or "damping", which are in Hz.
+
+        Returns
+        -------
+        figure : matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> fit.plot_regions("damping").axes[0].get_ylabel()
+        'damping (Hz)'
+        """
+        return _views().plot_regions(self, name)
+
+    def plot_weights(self, name: str = "Wp") -> "Figure":
+        """Plot the weights between regions, in order of network. Columns act on rows.
+
+        Parameters
+        ----------
+        name : str
+            "Wp" or "Wr", which may end in "_sd" or "_visibility".
+
+        Returns
+        -------
+        figure : matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> fit.plot_weights("Wp_sd").axes[0].get_xlabel()
+        'Source region'
+        """
+        return _views().plot_weights(self, name)
+
+    def plot_spectrum(self) -> "Figure":
+        """Plot the power of the data and of the model running free, in dB against Hz.
+
+        Returns
+        -------
+        figure : matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> [line.get_label() for line in fit.plot_spectrum().axes[0].lines]
+        ['Data', 'Model']
+        """
+        return _views().plot_spectrum(self)
+
+    def plot_loss(self) -> "Figure":
+        """Plot the loss per sample during the fit.
+
+        Returns
+        -------
+        figure : matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> fit.plot_loss().axes[0].get_xlabel()
+        'Iteration'
+        """
+        return _views().plot_loss(self)
+
+    def plot_attractors(self) -> "Figure":
+        """Plot the network's paths without noise, its attractors and the data's states, in one region.
+
+        Returns
+        -------
+        figure : matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> fit.plot_attractors().axes[0].get_ylabel()
+        'r of that region'
+        """
+        return _views().plot_attractors(self)
+
+    def to_data_frame(self, kind: str = "connections") -> "DataFrame":
+        """The fit as a labelled table, with the columns of `meginv export`. This needs pandas.
+
+        Parameters
+        ----------
+        kind : "connections", "regions", "Wp" or "Wr"
+            A row for each source and target; a row for each region; or a matrix whose columns act on rows.
+
+        Returns
+        -------
+        table : pandas.DataFrame
+            Weights are per sample; frequency and damping are in Hz.
+
+        Examples
+        --------
+        >>> table = fit.to_data_frame().set_index(["source", "target"])
+        >>> print(table.loc[(fit.regions[0], fit.regions[1]), "Wp"] == fit.params["Wp"][1, 0])
+        True
+        """
+        return _views().to_data_frame(self, kind)
