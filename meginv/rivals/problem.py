@@ -40,12 +40,12 @@ class Truth:
     y: np.ndarray
 
 
-def make_problem(n_nodes: int, seed: int, repeat: int, n_samples: int = 30_000) -> tuple[Problem, Truth]:
+def make_problem(n_nodes: int, seed: int, repeat: int, n_samples: int = 30_000, measured: float = _MEASURED_SHARE) -> tuple[Problem, Truth]:
     rng, n = np.random.default_rng([seed, n_nodes, repeat]), n_nodes
     W = rng.standard_normal((n, n)) / np.sqrt(n)
     mask = np.abs(W) >= np.sort(np.abs(W), axis=None)[round(_ZERO_SHARE * n * n)]
     D, c = rng.uniform(*_DECAY_RANGE, n), rng.normal(0, _OFFSET_SD, n)
-    m = max(round(_MEASURED_SHARE * n), 1)
+    m = max(round(measured * n), 1)
     left, _, right = np.linalg.svd(rng.standard_normal((m, n)), full_matrices=False)
     H = left * np.abs(rng.normal(2, 0.5, m)) @ right
     network = RecurrentNetwork({"W": W * mask, "D": D, "c": c})

@@ -1,4 +1,5 @@
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -8,9 +9,11 @@ from meginv import FitError, InputError, fit_scan, scan_from_arrays
 from meginv.analysis.simulation.scan import simulate_scan
 from meginv.estimation.monitor import Monitor
 from meginv.estimation.objective import Objective
+from meginv.estimation.paper_recipe import PaperSettings
 from meginv.estimation.riccati import FilterDiverged
 from meginv.fitting.cautions import WORSE_THAN_PERSISTENCE, failed_checks
 from meginv.fitting.full.likelihood.objective import SpectralObjective
+from meginv.fitting.plain import fit as plain_fit
 from meginv.fitting.scans_to_fit import fit_scans
 from meginv.fitting.settings import FitSettings
 from meginv.model.known_networks import random_network
@@ -105,9 +108,15 @@ def test_a_fit_cut_short_is_not_called_converged(scan, recipe):
     assert any("not converged" in str(warning.message) for warning in caught)
 
 
-def test_paper_recipe_lowers_its_loss(scan):
-    fit = fit_scans([scan], FitSettings(recipe="paper", iterations=60))
-    assert fit.loss[-10:].mean() < 0.9 * fit.loss[:10].mean()
+def test_paper_recipe_recovers_the_network(monkeypatch):
+    # At the published rate and batch size, this takes minutes.
+    monkeypatch.setattr(plain_fit, "PaperSettings", partial(PaperSettings, n_windows=16, rate=0.005))
+    truth = random_network(8, "saturating", seed=3)
+    scan = simulate_scan(*truth, seconds=40, seed=1, H=np.eye(8))
+    start, end = (fit_scans([scan], FitSettings(recipe="paper", iterations=n)).params for n in (1, 600))
+    for name in "Wp", "Wr":
+        assert correlation(start[name], truth.params[name]) < 0.5
+        assert correlation(end[name], truth.params[name]) > 0.9
 
 
 def test_one_second_fits_with_a_warning(scan, fit):

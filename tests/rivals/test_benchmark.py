@@ -10,12 +10,12 @@ from meginv.rivals.problem import make_problem
 
 
 def test_every_method_recovers_a_small_network():
-    problem, truth = make_problem(8, seed=0, repeat=0, n_samples=4000)
+    # With nodes hidden, so small a network has wrong minima, and each method meets some.
+    problem, truth = make_problem(8, seed=0, repeat=0, n_samples=4000, measured=1)
     best, worst = (methods.score(weights, problem, truth)[1] for weights in (truth.weights, -truth.weights))
     for name in "bp", "jekf", "jukf":
         result = methods.run_method(name, problem, truth)
-        print(name, result, best, worst)
-        assert result.weight_r > 0.8 and result.state_mse < 1.5 * best < worst, name
+        assert result.weight_r > 0.95 and result.state_mse < 1.1 * best < worst, name
 
 
 def test_an_interrupted_benchmark_keeps_its_rows_and_marks_what_it_extrapolates(tmp_path, monkeypatch):
