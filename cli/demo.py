@@ -17,7 +17,10 @@ _SECONDS = 40
 
 @click.command()
 @output_option
-def demo(output: Path) -> None:
+@click.option(
+    "--simulate-only", is_flag=True, help="Write the recordings and their table of labels, and stop."
+)
+def demo(output: Path, simulate_only: bool) -> None:
     """Simulate a small cohort, fit it, and find the difference that was planted. Takes about two minutes."""
     from meginv.analysis.simulation.demo_cohort import CONDITIONS, simulated_person
     from meginv.analysis.simulation.recording import SFREQ, simulate_recording
@@ -37,6 +40,8 @@ def demo(output: Path) -> None:
             if not path.exists():  # so that a second run resumes
                 simulate_recording(*person.network, path, seconds=_SECONDS, seed=seed)
     write_whole(labels, "scan,eyes\n" + "".join(f"task-{eyes},{eyes}\n" for eyes in CONDITIONS))
+    if simulate_only:
+        return
 
     _run(preprocess, recordings, "--anatomy", "template", "--max-condition", 30, "-o", scans)
     _run(fit, scans, "--band", 3, 40, "-o", fits)

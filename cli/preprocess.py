@@ -23,7 +23,7 @@ _PATH = click.Path(path_type=Path)
     type=click.Path(path_type=Path, file_okay=False),
     help="Folder for the results; made if it does not exist. Required, except with --list.",
 )
-@click.option("--list", "only_list", is_flag=True, help="Show the runs found and what each lacks, then stop.")
+@click.option("--list", "only_list", is_flag=True, help="Show the recordings and what each lacks, and stop.")
 @click.option(
     "--source",
     type=click.Choice(["rmegpreproc", "raw"]),
@@ -41,10 +41,8 @@ _PATH = click.Path(path_type=Path)
 @click.option("--trans", type=_PATH, help="Coregistration (-trans.fif).  [default: fit to digitised points]")
 @click.option("--forward", type=_PATH, help="An MNE forward solution to use, rather than compute one.")
 @click.option("--atlas", type=_PATH, help="An .annot, .label.gii or .dlabel.nii.  [default: Schaefer-100]")
-@click.option("--config", type=_PATH, help="A 4D run's config file, if it is not `config` beside the run.")
-@click.option(
-    "--head-shape", type=_PATH, help="A 4D run's head shape, if it is not `hs_file` beside the run."
-)
+@click.option("--config", type=_PATH, help="A 4D recording's config file, if not `config` beside it.")
+@click.option("--head-shape", type=_PATH, help="A 4D recording's head shape, if not `hs_file` beside it.")
 @click.option("--empty-room", type=_PATH, help="MEG recording for R.  [default: HCP's or BIDS's own]")
 @click.option("--modality", type=click.Choice(["meg", "eeg"]), help="For files with both.  [default: meg]")
 @click.option(
@@ -124,7 +122,7 @@ def _show_runs(found: "Found") -> None:
         len({run.subject for run in found.runs}),
         sum(bool(run.lacks) for run in found.runs),
     )
-    click.echo(f"Subjects: {n_subjects}. Runs: {len(found.runs)}, of which {n_lacking} lack files.")
+    click.echo(f"Subjects: {n_subjects}. Recordings: {len(found.runs)}, of which {n_lacking} lack files.")
     _show_passed_over(found, None)
     for _, reason in found.failures:
         report_failure(reason)

@@ -8,8 +8,9 @@ import numpy as np
 from meginv.estimation.objective import Chunk
 from meginv.estimation.windows import gather, tile
 
-WARMUP = 25
+WARMUP = 25  # samples in which the filter forgets that a window starts from zero
 _LENGTHS = 16, 250  # scored samples in a window
+# Whole vector registers of windows, and no more of them than the processor's cache holds.
 _LANES, _WINDOWS_PER_CHUNK = 16, 144
 _WINDOWS_PER_BATCH = 256  # enough rows to keep matrix products efficient
 

@@ -12,9 +12,9 @@ from scipy.optimize import BFGS
 from meginv.estimation.lbfgs import backtrack
 from meginv.estimation.objective import Chunk, Evaluation, Objective
 
-_MAX_EVALUATIONS = 60
-_STEPS_PER_REFERENCE = 5
-_MAX_STEP = 0.5
+_MAX_EVALUATIONS = 60  # this stage need only come near, and the descent does the rest
+_STEPS_PER_REFERENCE = 5  # the reference states go stale as the model moves
+_MAX_STEP = 0.5  # a longer one risks a filter that diverges
 _ENOUGH = 1e-2  # fall in the loss per sample and component, over the steps of one reference
 
 

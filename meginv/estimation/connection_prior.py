@@ -12,9 +12,9 @@ import numpy as np
 
 _SIZES = 2.0 ** np.arange(-2, 3.1, 1)  # of the bumps, in units of the weights' root mean square
 _MEANS = np.r_[0, _SIZES, -_SIZES].astype(np.float32)
-_VARIANCES = (0.35 * _MEANS) ** 2
+_VARIANCES = (0.35 * _MEANS) ** 2  # so that neighbouring sizes overlap, and their mixture is smooth
 _PSEUDO_COUNTS = 1.0  # per mixture, to keep every share above zero
-_MAX_INFLATION = 30.0
+_MAX_INFLATION = 30.0  # a bound, so that the data always count for something
 
 
 @dataclass

@@ -10,7 +10,7 @@ import numpy as np
 
 from meginv.estimation.parametrisation import Block
 
-_MASKED_SOLVE_STEPS = 25
+_MASKED_SOLVE_STEPS = 25  # it only preconditions, so it need not be exact
 
 
 @dataclass

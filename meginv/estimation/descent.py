@@ -10,8 +10,8 @@ from meginv.estimation.objective import Chunk, Evaluation, Objective
 from meginv.estimation.overlap import Overlap
 from meginv.estimation.priors import Prior, learn_connections, learn_spread
 
-_MEMORY = 30
-_NOISE_ROWS = 48
+_MEMORY = 30  # steps; each costs two copies of the parameters
+_NOISE_ROWS = 48  # the latest only, since older gradients belong to another model
 
 
 @dataclass

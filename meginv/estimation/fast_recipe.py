@@ -20,12 +20,12 @@ from meginv.estimation.snapshot import from_arrays, to_arrays
 from meginv.estimation.threads import Mapper
 from meginv.estimation.windows import gather
 
-MAX_ITERATIONS = 300
+MAX_ITERATIONS = 300  # a backstop; fits end by their held-out loss long before
 N_CHUNKS = 4  # at least; their scatter gives the curvature
-_COARSE_SAMPLES, _FIRST_SAMPLES = 2000, 4000
+_COARSE_SAMPLES, _FIRST_SAMPLES = 2000, 4000  # far from the optimum, a little data shows the way
 _SPREADS_FROM, _CONNECTIONS_FROM, _LARGE = 16_000, 32_000, 32_000  # samples in a batch
-_PRIMING_EVALUATIONS = 3
-_ROUNDS_PER_REFERENCE = 4
+_PRIMING_EVALUATIONS = 3  # to gather gradient noise for the first curvature
+_ROUNDS_PER_REFERENCE = 4  # each renewal changes the loss, and costs an evaluation
 _NEXT_STAGE = 0.25  # fall per step and determined coordinate; sampling noise alone is worth 0.5 each
 _TOLERANCE = 5e-4  # fall per round, sample and component: 0.1 % of the variance of the errors
 _PATIENCE = 5  # rounds without a new least held-out loss

@@ -8,7 +8,7 @@ import numpy as np
 from meginv.estimation.riccati import FilterDiverged
 
 _FIRST_STEP = 0.3  # the preconditioner ignores how blocks overlap, so its own step is too long
-_BACKTRACKS = 4
+_BACKTRACKS = 4  # each at least halves the step; after these, the direction is at fault
 
 T = TypeVar("T")
 

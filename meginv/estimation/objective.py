@@ -15,7 +15,7 @@ from meginv.model.interface import cast
 
 Chunk = tuple[int, Windows]  # windows, and the recording that they come from
 
-N_REFERENCE_STATES = 512
+N_REFERENCE_STATES = 512  # enough for each mean slope to a few per cent
 
 
 @dataclass

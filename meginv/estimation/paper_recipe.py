@@ -17,13 +17,13 @@ from meginv.estimation.windows import draw_starts, gather
 from meginv.model.aligned import keep_freed_memory
 from meginv.model.interface import Arrays, Model, accumulate, cast
 
-_MOMENTUM, _MEMORY, _EPSILON = 0.98, 0.95, 1e-8
-_INITIAL_STATE_SD, _INITIAL_VARIANCE = 0.01, 1.0
+_MOMENTUM, _MEMORY, _EPSILON = 0.98, 0.95, 1e-8  # the paper's memories, and NADAM's usual floor
+_INITIAL_STATE_SD, _INITIAL_VARIANCE = 0.01, 1.0  # in whitened units: near zero, and known to be vague
 _CHUNK_BYTES = 2**20  # of one covariance per window, so that a step's matrices stay in the processor's cache
-_N_CHECKS = 40
+_N_CHECKS = 40  # of the held-out loss, so that each quarter of a run has ten
 _FEWEST_TO_CONVERGE = 2000  # before this, the small learning rate alone keeps the loss nearly still
-_SETTLED = 1e-3
-_MAX_RETREATS = 5
+_SETTLED = 1e-3  # of the held-out loss, between the last two quarters
+_MAX_RETREATS = 5  # each halves the rate; past these, the rate is not the cause
 
 
 @dataclass(frozen=True)

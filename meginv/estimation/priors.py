@@ -11,10 +11,10 @@ from meginv.estimation.connection_prior import ConnectionPrior
 from meginv.estimation.curvature import Posterior
 from meginv.estimation.parametrisation import Block
 
-_SPREAD_ROUNDS = 2
+_SPREAD_ROUNDS = 2  # few, since learning goes on at every refresh
 _MAX_SPREAD_CHANGE = 1.5  # per round
-_CONNECTION_ROUNDS = 3
-_DAMPING = 0.5
+_CONNECTION_ROUNDS = 3  # likewise
+_DAMPING = 0.5  # all weights are updated at once, and would overshoot
 _SPREAD_COUNTS = 2.0  # the starting spread weighs as much as this many well-determined coordinates
 
 

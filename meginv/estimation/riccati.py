@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-_MAX_DOUBLINGS = 24
-_MAX_NEWTON_STEPS = 5
+_MAX_DOUBLINGS = 24  # as many as 16 million steps of the filter
+_MAX_NEWTON_STEPS = 5  # from a good guess it needs fewer, and doubling is the fallback
 
 
 class FilterDiverged(ArithmeticError):

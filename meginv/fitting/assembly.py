@@ -18,7 +18,7 @@ from meginv.provenance import software_versions
 from meginv.storage.fit import Fit
 from meginv.storage.scan import Scan
 
-_N_VISITED = 128
+_N_VISITED = 128  # states kept in the file: starts for `dynamics`, at 100 kB
 
 
 @dataclass(kw_only=True)

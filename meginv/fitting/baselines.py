@@ -5,7 +5,7 @@ import numpy as np
 from meginv.estimation.autoregression import lagged, least_squares
 from meginv.storage.scan import Scan
 
-_ORDER = 2
+_ORDER = 2  # the least that can ring
 
 
 def source_baselines(scan: Scan) -> tuple[np.ndarray, np.ndarray]:

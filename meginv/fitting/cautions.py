@@ -10,12 +10,12 @@ from meginv.storage.prior import GroupPrior
 
 _SAMPLES_PER_REGION = 50  # below this the weights are almost all prior
 _SHORT_SECONDS = 0.3  # per region
-VAR_ORDERS = 2, 5, 10
+VAR_ORDERS = 2, 5, 10  # the best is the one to beat, and the best order depends on the length
 # Each limit lies well beyond what sound fits of simulated data reach.
 _POOR_EXCESS = 0.1
-_UNLIKE_DECIBELS, _UNLIKE_COVARIANCE = 3.0, 0.6
-LARGE_MISFIT, _FAINT_NETWORK = 2.0, 0.05
-_SMALL_GROUP = 10
+_UNLIKE_DECIBELS, _UNLIKE_COVARIANCE = 3.0, 0.6  # twice the power; several times what chance gives
+LARGE_MISFIT, _FAINT_NETWORK = 2.0, 0.05  # half the evidence is lost; no more than a trace of the spectrum
+_SMALL_GROUP = 10  # people; with fewer, each moves the backbone by over a tenth
 _NEAR_EDGE = 1.1  # a factor on the frequency, or on the least damping
 
 WORSE_THAN_PERSISTENCE = "predicts worse than repeating the last sample"

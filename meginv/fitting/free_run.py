@@ -11,7 +11,7 @@ from meginv.model.interface import Arrays
 from meginv.model.known_networks import simulate_states
 from meginv.model.measurement import Measurement
 
-_SAMPLES, _MOST_RUNS = 24_000, 48
+_SAMPLES, _MOST_RUNS = 24_000, 48  # short, so a tenth or so of the covariance's error is chance
 
 
 def run_free(

@@ -18,7 +18,7 @@ from meginv.model.ei_network import EINetwork
 from meginv.model.interface import Arrays, cast
 
 _SETTLED, _MOST_STEPS = 1e-4, 400  # a relative change of the variances in one step
-_LEAST_LEAD, _LEADS_PER_PIECE = 60, 8
+_LEAST_LEAD, _LEADS_PER_PIECE = 60, 8  # samples in which a piece forgets its start; an eighth of the work
 _SAMPLES_AT_ONCE = 40_000  # wide enough for fast products, in some 100 MB
 
 Stretch = tuple[np.ndarray, np.ndarray, np.ndarray]  # y, and its filtered and smoothed states to fill in

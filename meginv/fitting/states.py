@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     import mne
 
 _UNITS_APART = 100  # how far the data's steps may be from the size of the model's noise
-_SAMPLES_FOR_UNITS = 20_000
+_SAMPLES_FOR_UNITS = 20_000  # a median needs no more
 _INITIAL_VARIANCE = 10.0  # times Q: vague enough for the first samples to set the state
 
 

@@ -18,7 +18,7 @@ _DERIVATIVES = (
     ("d2f_dx_dtheta", "df_dx", 1),
 )
 _STEPS = 1e-3, 1e-5, 1e-7  # relative to each variable's size; a derivative need agree at only one
-_TOLERANCE = 1e-4
+_TOLERANCE = 1e-4  # relative; above the error of the differences, and below any slip in a formula
 
 
 def check_derivatives(model: Transition, params: Mapping[str, Any], states: Any, inputs: Any = None) -> None:

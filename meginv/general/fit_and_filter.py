@@ -32,7 +32,7 @@ from meginv.model.recurrent_network import RecurrentNetwork
 from meginv.storage.checks import checked_array
 
 AnyModel = Transition | type[RecurrentNetwork]
-_FEWEST_SAMPLES, _SHORTEST_RECORDING = 200, 32
+_FEWEST_SAMPLES, _SHORTEST_RECORDING = 200, 32  # room for held-out data, and for a warm-up
 
 
 @dataclass(frozen=True, eq=False)

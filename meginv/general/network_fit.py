@@ -16,6 +16,7 @@ from meginv.general.solution import Solution, split_for_stopping
 from meginv.model.interface import Arrays, Model
 from meginv.model.recurrent_network import RecurrentNetwork
 
+# Starts fall with the square of the size, as their cost rises; large networks have fewer wrong minima.
 _MOST_STARTS, _SINGLE_START_NODES = 16, 80
 _MANNERS = LOOSE, LOOSE, STRICT  # of the starts, in turn
 _SAME_MINIMUM = 0.9  # correlation of weights

@@ -15,6 +15,7 @@ from meginv.model.interface import Arrays, cast
 
 _MOMENTUM, _RATE, _CLOSING = 0.7, 0.15, 0.3  # the last is the fading at which the mask is as good as closed
 _ROUND, _PATIENCE, _TOLERANCE = 80, 2, 1e-4  # steps; rounds; loss per sample and measurement
+# Steps to close the mask, and as many to stop; then two backstops.
 _COOLING, _MAX_STEPS, _MAX_RETREATS = 60, 4000, 6
 
 

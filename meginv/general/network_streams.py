@@ -11,9 +11,10 @@ from meginv.estimation.riccati import FilterDiverged, symmetric
 from meginv.general.inputs import Observations
 from meginv.model.interface import Arrays
 
+# Many short stretches make a step cheap and noisy, which is what the search needs.
 _N_STREAMS, _SCORED, _WARMUP = 128, 6, 2
-_STEPS_PER_GAIN = 2
-_SETTLING, _MOST_SCORED_STEPS = 8, 40
+_STEPS_PER_GAIN = 2  # the Riccati equation would otherwise cost as much as the filter
+_SETTLING, _MOST_SCORED_STEPS = 8, 40  # steps, when two starts are compared
 
 
 class Streams:

@@ -12,7 +12,7 @@ from meginv.estimation.windows import hold_out
 from meginv.general.inputs import Observations
 from meginv.model.interface import Arrays, Model
 
-PAPER_ITERATIONS = 125_000
+PAPER_ITERATIONS = 125_000  # as in the paper's benchmark
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,7 +9,7 @@ from meginv.estimation.window_filter import Setting
 from meginv.model.interface import Dynamics
 
 SPREAD = 3**0.5  # of sigma points, in standard deviations: matches a Gaussian's fourth moment
-_BETA = 2.0
+_BETA = 2.0  # exact for a Gaussian's fourth moment
 
 
 def unscented_moments(centre: np.ndarray, plus: np.ndarray, minus: np.ndarray) -> tuple[np.ndarray, ...]:

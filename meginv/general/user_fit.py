@@ -18,10 +18,10 @@ from meginv.general.solution import Solution, fit_as_published, split_for_stoppi
 from meginv.general.transition import GeneralDynamics, Transition, in_units, setting_at, with_inputs
 from meginv.model.interface import Arrays, Model
 
-_WINDOW, _WARMUP, _MAX_ITERATIONS = 64, 16, 500
+_WINDOW, _WARMUP, _MAX_ITERATIONS = 64, 16, 500  # short windows keep the loss smooth for unstable models
 _CHUNK_NUMBERS = 10**6  # in one call's second derivatives
-_FIRST_STEP = 0.01
-_TYPICAL_SAMPLES = 1000
+_FIRST_STEP = 0.01  # L-BFGS begins with a step of length 1, which may diverge
+_TYPICAL_SAMPLES = 1000  # they only set the units
 
 
 def typical_states(model: Transition, theta: np.ndarray, data: Observations) -> tuple[np.ndarray, np.ndarray]:

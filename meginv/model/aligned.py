@@ -5,7 +5,7 @@ import threading
 
 import numpy as np
 
-_LINE = 64
+_LINE = 64  # bytes in a cache line
 _buffers = threading.local()
 
 

@@ -23,7 +23,7 @@ _FORMAT, _N_EPOCHS, _N_CHANNELS, _EPOCHS, _EPOCH_SIZE = 8, 12, 52, 96, 56  # byt
 def read_4d(path: Path, config: Path, head_shape: Path | None, wishes: Wishes) -> Recording:
     if not config.is_file():
         with blaming(path):
-            raise InputError(f"its 4D config file {config} is missing. Name the run's own with --config.")
+            raise InputError(f"its 4D config file {config} is missing. Name its own with --config.")
     headers = [config, head_shape] if head_shape else [config]
     for header in headers:
         check_file(header)

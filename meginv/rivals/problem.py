@@ -40,7 +40,9 @@ class Truth:
     y: np.ndarray
 
 
-def make_problem(n_nodes: int, seed: int, repeat: int, n_samples: int = 30_000, measured: float = _MEASURED_SHARE) -> tuple[Problem, Truth]:
+def make_problem(
+    n_nodes: int, seed: int, repeat: int, n_samples: int = 30_000, measured: float = _MEASURED_SHARE
+) -> tuple[Problem, Truth]:
     rng, n = np.random.default_rng([seed, n_nodes, repeat]), n_nodes
     W = rng.standard_normal((n, n)) / np.sqrt(n)
     mask = np.abs(W) >= np.sort(np.abs(W), axis=None)[round(_ZERO_SHARE * n * n)]

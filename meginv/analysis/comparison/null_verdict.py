@@ -17,7 +17,7 @@ from meginv.analysis.results.values import WEIGHTS
 # The controls' networks come from fits and not from brains, so they err however many fits they have.
 ALLOWANCE, RATIO_ALLOWANCE = 0.1, 0.05
 LEAST_DIFFERENCE = 0.02  # of within over between, for the weights themselves; less is a trifle
-_MIN_INDEPENDENT_PAIRS = 4
+_MIN_INDEPENDENT_PAIRS = 4  # with fewer, Student's t makes the threshold unreachable
 
 
 def draws_needed(n_scans: Collection[int]) -> int:

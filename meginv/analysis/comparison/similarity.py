@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri, stdtrit
 
-N_RESAMPLES = 2000
-N_PERMUTATIONS = 9999
-MIN_SUBJECTS_FOR_INTERVAL = 3
+N_RESAMPLES = 2000  # puts 50 in each tail of a 95 % interval
+N_PERMUTATIONS = 9999  # so that p can reach 0.0001
+MIN_SUBJECTS_FOR_INTERVAL = 3  # two give only one resample with a pair between them
 
 
 def varies(features: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ from meginv.analysis.contrast.permutation import Design
 from meginv.analysis.contrast.variables import Variable
 from meginv.errors import InputError
 
-_FEWEST_PER_GROUP, _FEWEST_DOF = 3, 2
+_FEWEST_PER_GROUP, _FEWEST_DOF = 3, 2  # with fewer, a variance is not worth the name
 
 
 @dataclass(eq=False)

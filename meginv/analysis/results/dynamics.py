@@ -18,9 +18,9 @@ from meginv.model.known_networks import require_bounded
 from meginv.provenance import software_versions
 from meginv.storage.fit import Fit, as_fit
 
-N_STARTS, N_DRAWS = 48, 20
+N_STARTS, N_DRAWS = 48, 20  # a basin with a tenth of the starts is missed under once in 100
 _START_SIZES = 0.3, 3.0  # the least and the most, in units in which tanh bends at 1
-_WINDOW_SECONDS, _LEAST_WINDOW = 0.6, 200
+_WINDOW_SECONDS, _LEAST_WINDOW = 0.6, 200  # several periods of an alpha rhythm
 _MOST_TRIED, _OTHER_STARTS = 6, 2  # attractors and further starts under each draw
 _NUDGE = 0.05  # off an attractor, which a draw may have made unstable
 _N_MODES = 5

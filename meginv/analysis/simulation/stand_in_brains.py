@@ -12,7 +12,7 @@ from meginv.model.known_networks import simulate_states
 from meginv.storage.fit import Fit
 
 _SHARES = (1, 0.7, 0.5, 0.35, 0.25, 0.12, 0)  # of a change, tried in turn
-_MOST_GROWTH = 1.25
+_MOST_GROWTH = 1.25  # of the activity; more would make the control another kind of brain
 _SHUFFLES = 8  # within a mask, from which the one most like the fit in activity is taken
 
 

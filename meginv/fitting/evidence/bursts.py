@@ -6,7 +6,7 @@ from meginv.fitting.evidence.bands import Bands
 
 _TRIMMED = 0.25  # share of the pieces, the loudest, that the yardstick leaves out
 _DEVIATIONS, _LEAST_RATIO = 6.0, 1.25  # from the median loudness, beyond both of which a piece is dropped
-_QUIETEST = 0.2
+_QUIETEST = 0.2  # of the median loudness; below it lie padding and dropouts
 
 
 def loudness(spectrum: np.ndarray, weights: np.ndarray, bands: Bands) -> np.ndarray:

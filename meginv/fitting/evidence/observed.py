@@ -12,7 +12,7 @@ from meginv.fitting.evidence.usable_band import UsableBand, find_usable_band
 from meginv.storage.scan import Scan
 
 _SLOWEST_RATE = 80.0  # slower data count as if at this rate, so that the constants in Hz still suit them
-_FEWEST_BANDS = 4
+_FEWEST_BANDS = 4  # with fewer, a peak cannot be told from a slope
 _HELD_OUT_SAMPLES = 8000  # wanted, between a twentieth and a tenth of the data
 
 

@@ -8,8 +8,8 @@ import scipy.fft
 from meginv.errors import InputError
 from meginv.estimation.windows import tile
 
-MIN_SAMPLES, MIN_SEGMENT = 200, 24
-PIECE_SECONDS = 2.0
+MIN_SAMPLES, MIN_SEGMENT = 200, 24  # below these, a taper and a warm-up leave too little
+PIECE_SECONDS = 2.0  # resolves bands 1 Hz wide, and still isolates a burst
 _RAMP_SECONDS = 0.15  # of the taper; neighbouring pieces overlap by this much, so every sample counts once
 _FEWEST_PIECES = 8  # a short scan gets shorter pieces, so that some can be held out
 _FLATTEN_ABOVE = 5.0  # Hz; a leaky difference keeps strong slow activity from leaking into other frequencies

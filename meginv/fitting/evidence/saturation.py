@@ -6,7 +6,7 @@ import scipy.linalg
 from meginv.fitting.evidence.filling import filled_like_the_data
 from meginv.fitting.evidence.observed import Observed
 
-_SAMPLES, _LAGS = 24_000, 3
+_SAMPLES, _LAGS = 24_000, 3  # enough to choose a model, and cheap beside fitting one
 _PATTERNS = 12  # of the errors, the most predictable, that are tested
 _GAIN = 2.0  # on signals of unit size
 

@@ -9,13 +9,14 @@ from meginv.preprocessing.spans import joined
 
 LOWEST = 2.0  # below this a piece holds too few cycles, and drifts and blinks dominate
 _HIGHEST = 0.98  # times half the sampling rate
-ABOVE_HIGH_PASS = 1.3
+ABOVE_HIGH_PASS = 1.3  # times its stated edge, where it still takes power
 # A filter's edge: falls in dB over a first and a second fifth of the frequency, and over an octave. Neither
 # the network nor a power law keeps falling so fast.
 _FIFTH, _FALLS = 1.2, (4.0, 6.0, 20.0)
 _AGREES = 1.3  # an edge found this near to a stated one is that edge
 _MAINS = 50.0, 60.0
 _AROUND, MARGIN = 6.0, 1.0  # Hz to either side: that a peak or dip is compared with, and that go with it
+# A dip needs less evidence at the mains frequencies, where a notch is expected.
 _PEAK_DB, _DIP_DB, _MAINS_DIP_DB, _BACK_TO_LEVEL_DB = 4.0, 6.0, 2.0, 0.3
 
 

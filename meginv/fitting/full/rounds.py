@@ -25,7 +25,7 @@ from meginv.fitting.full.priors.regions import RegionPrior
 from meginv.fitting.full.start import FAINT_BEND, Start
 from meginv.fitting.full.steps import Memory, Point, descend
 
-MAX_ROUNDS = 40
+MAX_ROUNDS = 40  # a backstop; fits settle in about a third of these
 _LINEAR_STEPS, _FILTER_STEPS = (3, 20), (1, 8)  # the fewest and the most in a round
 # In the second round the weights have one common pattern, and from the third their own prior. On recordings,
 # which no model describes exactly, the priors would creep on for ever, so their learning ends.

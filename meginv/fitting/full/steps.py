@@ -8,7 +8,7 @@ import numpy as np
 from meginv.estimation.lbfgs import backtrack, lbfgs_direction
 from meginv.fitting.full.priors.joint import Posterior
 
-_MEMORY = 40
+_MEMORY = 40  # steps: two rounds' worth
 _MOST_STEP = 0.5  # of any coordinate; nearly all are logarithms or shares
 
 

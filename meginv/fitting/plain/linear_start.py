@@ -15,6 +15,7 @@ from meginv.fitting.plain.units import Standardised
 
 _COUPLING_SPREAD = 10.0  # of the weights' prior, times the number of regions
 _GAIN, _QUIET = 0.1, 2.0  # tanh must stay linear to well within the noise, which is small in smooth data
+# An autoregression fixes only the loop's product, so r starts as a quiet, fast relay of p.
 _INHIBITION, _SELF_INHIBITION, _INHIBITORY_DECAY, _INHIBITORY_NOISE = 0.5, 0.02, 0.1, 0.03
 _SENSOR_NOISE = 0.02  # as a share of the innovations' variance
 

@@ -19,7 +19,7 @@ from meginv.model.roots import symmetric_root
 # Rows of the local block, in pairs (excitatory, inhibitory).
 # The last pair is the log sd of p's noise, and r's share of that noise.
 _SELF, _LOG_J, _LOGIT_DECAY, _LOG_S, _C, _NOISE = (slice(row, row + 2) for row in range(0, 12, 2))
-_N_LOCAL = 12
+_N_LOCAL = 12  # numbers that each region has to itself
 
 
 def activation_size(s: np.ndarray) -> np.ndarray:

@@ -24,8 +24,9 @@ _POOLED, _LOCAL, _MOST_LOCAL = np.array(
 _COUPLING, _MOST_COUPLING = 1.0, 10.0  # divided by the number of regions
 _MIX = 0.01  # divided by the root of the matrix's size
 _LEAST_SHARE = 0.1  # of its first spread, that a block can shrink to
+# Set on simulated networks: the prior is narrower along unseen patterns, but never closed.
 _REACH_POWER, _LEAST_SEEN = 0.7, 0.25
-_MAX_STEP = 0.45
+_MAX_STEP = 0.45  # a longer one risks a filter that diverges
 
 
 def coupling_block(

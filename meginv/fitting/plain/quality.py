@@ -20,6 +20,7 @@ from meginv.model.ei_network import EINetwork
 from meginv.model.interface import Arrays, cast
 from meginv.model.roots import covariance_root
 
+# Short runs from many of the data's states, since a saturating network may have several attractors.
 _FREE_RUNS, _SETTLING, _SPECTRUM_SAMPLES = 24, 200, 500
 _RIVAL_SAMPLES = 400  # per component, for an autoregression whose moments are not at hand
 

@@ -13,7 +13,7 @@ from meginv.estimation.riccati import symmetric
 from meginv.fitting.plain.linear_start import linear_start
 from meginv.fitting.plain.units import BASELINE_ORDER, Standardised
 
-_GAIN = 2.0
+_GAIN = 2.0  # states of unit size then reach the bend of tanh
 _NOISE_SHARES = 0.002, 0.9  # the least and most of an innovation that starts as sensor noise
 _EVEN_ENOUGH = 20  # ratio of the variances of strong and weak patterns of activity
 

@@ -18,7 +18,7 @@ from meginv.model.known_networks import simulate_states
 from meginv.storage.fit import Fit
 from meginv.storage.scan import Scan
 
-_N_DISTANCE_BANDS = 8
+_N_DISTANCE_BANDS = 8  # few enough that each has the pairs to learn a prior from
 
 
 @dataclass

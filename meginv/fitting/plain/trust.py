@@ -14,7 +14,7 @@ _BIAS_OF_WEIGHT = 0.2  # share of the weight itself
 _BIAS_EVERYWHERE, _BIAS_IF_HIDDEN = 0.04, 1.5  # shares of the spread of all weights
 _SPARSE_WIDTH = 0.77  # a sparse posterior has long tails, so 90 % of it lies within fewer deviations
 _WELL_DETERMINED, _HEARD = 0.5, 2.0  # most error with and without the prior, in spreads of all weights
-_DRAWS = 64
+_DRAWS = 64  # gives each standard deviation to a tenth
 
 
 @dataclass

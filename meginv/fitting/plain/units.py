@@ -11,7 +11,7 @@ from meginv.estimation.windows import hold_out
 from meginv.fitting.evidence.pieces import MIN_SEGMENT, require_full_rank, require_samples
 from meginv.storage.scan import Scan
 
-BASELINE_ORDER = 5
+BASELINE_ORDER = 5  # the longest autoregression that one-step scores are set against
 _ROWS_AT_ONCE = 4096
 _HELD_OUT_SAMPLES = 8000  # wanted, between a twentieth and a tenth of the data
 

@@ -19,7 +19,7 @@ from meginv.model.interface import Arrays
 _GRID = np.linspace(-2.4, 2.4, 7)  # of a and of g
 _LOG_SHARES = (-(_GRID**2) / 2).astype(np.float32)
 _LOGISTIC_VARIANCE = np.pi**2 / 3
-_FIRST_SHARED, _SHARED_LIMITS = 0.6, (0.05, 0.9)
+_FIRST_SHARED, _SHARED_LIMITS = 0.6, (0.05, 0.9)  # at either limit, the estimate could never move again
 _MOST_RATIO = 2.0  # by which one update changes the odds of own to shared variance
 
 

@@ -6,8 +6,8 @@ from meginv.fitting.full.priors.regions import RegionPrior
 from meginv.fitting.pooling.members import Members, mean_over
 from meginv.model.interface import Arrays
 
-_PASSES, _UPDATES = 3, 5
-_SCATTER_LIMITS = 0.1, 10.0
+_PASSES, _UPDATES = 3, 5  # each pass reads every person's contribution from disk again
+_SCATTER_LIMITS = 0.1, 10.0  # a handful of people can give a wild ratio
 
 
 def group_local(members: Members, likeness: np.ndarray, n_people: int) -> tuple[np.ndarray, np.ndarray]:

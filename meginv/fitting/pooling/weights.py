@@ -12,7 +12,7 @@ from meginv.fitting.pooling.backbone import BackbonePrior
 from meginv.fitting.pooling.members import Members, mean_over
 from meginv.model.interface import Arrays
 
-_PASSES = 6
+_PASSES = 6  # each reads every person's contribution from disk again
 _STEP = 0.7  # of Newton's, since the summed curvature is known only roughly
 _LEAST_OWN = 0.02  # of a departure's variance, over the mean
 

@@ -12,7 +12,7 @@ from meginv.model.fixed_points import find_fixed_points
 from meginv.model.interface import Arrays
 
 _MOST_DENSE = 400  # entries of the vector; beyond this only the leading modes are computed
-_N_LEADING = 16
+_N_LEADING = 16  # modes; they come in conjugate pairs, and five are reported
 
 
 class FreeNetwork:

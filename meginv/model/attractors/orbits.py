@@ -9,7 +9,7 @@ from meginv.model.attractors.free_network import FreeNetwork
 from meginv.model.attractors.settling import smooth_window
 
 _CLOSED = 0.05  # the most that neighbours in phase may differ, over the orbit's size, beyond a step's worth
-_MOST_SUBHARMONIC = 4
+_MOST_SUBHARMONIC = 4  # two doublings of the period
 _N_COMPONENTS = 8  # that the frequency is read from
 
 

@@ -14,7 +14,7 @@ from meginv.model.attractors.free_network import FreeNetwork
 _STILL, _LINEAR = 1e-7, 1e-2
 _STEADY = 1e-5  # relative change of the size, from one window to the next
 _FIRST_JUMP, _LAST_JUMP = 0.4, 0.003  # logarithms of the scaling
-_WINDOWS, _MOST_ROUNDS = 3, 60
+_WINDOWS, _MOST_ROUNDS = 3, 60  # the fewest from which a decay's limit can be told; a backstop
 
 
 @dataclass

@@ -17,7 +17,7 @@ from meginv.model.ei_network import EINetwork
 from meginv.model.interface import Arrays, accumulate, cast
 
 _PIECES_AT_ONCE = 80
-_N_REFERENCE_STATES = 512
+_N_REFERENCE_STATES = 512  # enough for each mean slope to a few per cent
 
 
 @dataclass

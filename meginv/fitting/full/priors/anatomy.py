@@ -9,7 +9,7 @@ from meginv.meshes.networks import regions_by_network
 
 _SHARED_DRIVE = 0.02, 0.04, 0.08  # metres; widths over which neighbours may share their drive
 _NEIGHBOURS, _LOBE = 0.035, 0.08  # widths over which local parameters may be alike
-_DISTANCE_UNIT = 0.04
+_DISTANCE_UNIT = 0.04  # metres; brings the coefficients of distance near 1
 # The log odds that two regions are connected begin by falling with distance, as tracts do, and with the
 # distance between them once folded onto one hemisphere, which favours homologous regions.
 _FIRST_FALL = -1.0

@@ -27,12 +27,12 @@ SHARES = (np.exp(-(NODES**2) / 2) / np.exp(-(NODES**2) / 2).sum()).astype(np.flo
 _FIRST_DENSITY, _DENSITY_WEIGHT = 0.3, 20.0  # the data seldom tell a few strong weights from many weak ones
 _FIRST_INPUT = 0.7  # a region's summed weights, as a share of its loop's rate of decay
 _MOST_INPUT = 2.0  # the same as a share of its angle; beyond this a region has no rhythm of its own
-_SWEEPS, _DAMPING = 6, 0.5
+_SWEEPS, _DAMPING = 6, 0.5  # all weights are updated at once, and would overshoot undamped
 _LEAST_VARIANCE, _MOST_VARIANCE = 0.02, 50.0  # of a weight's Gaussian, over the mean posterior variance
 # Where the data say little, each update of the scale is far too timid, so it is multiplied, up to a limit on
 # its logarithm. The scales of Wp and Wr are drawn together, since the same tracts reach both populations.
 _HASTE, _MOST_CHANGE, _TIE = 4.0, 0.05, 0.1
-_MOST_MISFIT = 100.0
+_MOST_MISFIT = 100.0  # by then the weights are their prior anyway
 _TOLERATED_EXCESS = 1.25  # of the evidence's variance over what the curvature implies; more is misfit
 
 

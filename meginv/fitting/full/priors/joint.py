@@ -26,7 +26,7 @@ _SD: dict[str, float | tuple[float, ...]] = {
     "sizes": (3.0, 3.0, 1.0, 0.7),
     "roll_off": 1.0,
 }
-_HELD_SD = 1e-7
+_HELD_SD = 1e-7  # as good as fixed, and still invertible
 # The first and the most that are learned. An unexplained error of the lead field, as a share of each column,
 # beside its parts or without them. With more freedom, regions would serve as spare terms of the background.
 _ERROR_SD, _ERROR_SD_WITHOUT_PARTS = (0.005, 0.1), (0.005, 0.15)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-_SOLVE_STEPS = 7
+_SOLVE_STEPS = 7  # it only preconditions, so it need not be exact
 _MOST_CHANGE = 9.0  # of a learned variance in one round
 
 

@@ -13,7 +13,7 @@ import scipy.linalg
 _COMMON_SD = np.array([0.7, 0.7, 3.0])
 _FIRST_SD = np.array([0.1, 0.15, 0.25])
 _MOST_SD = np.array([0.4, 0.5, 0.8])
-_FIRST_PARTS_SD, _MOST_PARTS_SD = 0.1, 0.5
+_FIRST_PARTS_SD, _MOST_PARTS_SD = 0.1, 0.5  # a lead field that needs the most is simply wrong
 _FIRST_COUNTS = 0.3  # a first variance weighs as much as this many well-determined values
 _MOST_CHANGE = 2.0  # of a variance in one update
 
