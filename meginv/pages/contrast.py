@@ -19,7 +19,10 @@ _MOST_DOTTED, _MOST_LISTED, _MOST_PAIRS = 4, 30, 10
 
 
 def write_contrast_page(path: Path, results: Results, messages: list[str]) -> None:
-    found = results.found("network") + results.found("region")
+    general = wording.general_changes(results)
+    found = sorted(
+        results.found("network") + results.found("region"), key=lambda row: row["measure"] in general
+    )
     dotted = found[:_MOST_DOTTED] or strongest(results.of("network") or results.rows)[:2]
     measures = dict.fromkeys(row["measure"] for row in results.rows)
     write_page(
@@ -120,6 +123,7 @@ def _intervals(rows: list[Row], names: list[str], label: str) -> Figure:
     axes.axvline(0, color="#cccccc", linewidth=0.8, zorder=0)
     axes.set_yticks(-np.arange(len(rows)), names, fontsize=8)
     axes.ticklabel_format(axis="x", scilimits=(-2, 4))
+    axes.locator_params("x", nbins=5)
     axes.set_xlabel(label, fontsize=9, labelpad=10)
     return figure
 

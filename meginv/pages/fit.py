@@ -53,6 +53,7 @@ def report_fit(fit: Fit | str | Path, path: str | Path) -> None:
         messages.append(str(error))
     connections, regional = connection_values(fit), region_values(fit)
     between = ~np.eye(len(fit.regions), dtype=bool)
+    alike = {name: float(regional[name][0]) for name in LOCAL if _is_constant(regional[name])}
     write_page(
         Path(path),
         "fit.html",
@@ -88,11 +89,20 @@ def report_fit(fit: Fit | str | Path, path: str | Path) -> None:
         },
         has_uncertainty="Wp_sd" in connections,
         weights=_weight_pictures(connections, fit),
-        local=[_region_picture(name, text, regional[name], fit) for name, text in (LOCAL | _SEEN).items()],
+        local=[
+            _region_picture(name, text, regional[name], fit)
+            for name, text in (LOCAL | _SEEN).items()
+            if name not in alike
+        ],
+        alike=alike,
         dynamics=dynamics and dynamics.record,
         verdict=verdict(dynamics.record) if dynamics else [],
         dynamics_pictures=dynamics_pictures(fit, dynamics) if dynamics else [],
     )
+
+
+def _is_constant(values: np.ndarray) -> bool:
+    return bool(np.ptp(values) <= 1e-9 * np.abs(values).max())
 
 
 def _losses_above_best(fit: Fit) -> dict[str, float]:

@@ -68,18 +68,22 @@ def findings(results: Results) -> list[str]:
     study, sentences = results.study, []
     if not results.rows:
         return ["No measure varies between these people, so nothing could be tested."]
-    by_network, by_region = (results.found(level) for level in LEVELS)
+    general = general_changes(results)
+    by_network, by_region = (
+        [row for row in results.found(level) if row["measure"] not in general] for level in LEVELS
+    )
     leading = by_network or by_region
     sentences += [_sentence(row, study) for row in leading[:_MOST_SENTENCES]]
     if more := leading[_MOST_SENTENCES:]:
         sentences.append(f"Further findings by {leading[0]['level']}: {_tally(more)}.")
     if by_network and by_region:
         sentences.append(f"Findings in single regions and connections: {_tally(by_region)}.")
-    elif by_network:
+    elif by_network and not general:
         sentences.append("No single region or connection survives correction.")
-    elif by_region and results.of("network"):
+    elif by_region and results.of("network") and not general:
         sentences.append("No mean over a network survives correction.")
-    if not leading:
+    sentences += general.values()
+    if not leading and not general:
         first = strongest(results.of("network") or results.rows)[0]
         sentences.append(
             f"Nothing survives correction for the number of tests. The nearest is {subject_of(first)} "
@@ -87,6 +91,27 @@ def findings(results: Results) -> list[str]:
             "intervals."
         )
     return [*sentences, f"Tested: {who(study)}."]
+
+
+def general_changes(results: Results) -> dict[str, str]:
+    """One sentence for a weight that changes alike between most networks, in place of one for each pair."""
+    study, sentences = results.study, {}
+    for name in WEIGHTS:
+        ups, n = (
+            [row["effect"] > 0 for row in results.found("network") if row["measure"] == name],
+            len(results.of("network", name)),
+        )
+        if n > 2 and len(ups) > n / 2 and len(set(ups)) == 1:
+            claim = (
+                f"is {'higher' if ups[0] else 'lower'} for {study.levels[1]} than for {study.levels[0]}"
+                if study.levels
+                else f"{'rises' if ups[0] else 'falls'} with {study.column}"
+            )
+            sentences[name] = (
+                f"{name} {claim} in {len(ups)} of {n} pairs of networks: a change in its overall size, "
+                "not in any one pathway."
+            )
+    return sentences
 
 
 def _tally(rows: list[Row]) -> str:
@@ -106,6 +131,11 @@ def weaknesses(results: Results) -> list[str]:
             "Most of these fits' weights rest on their prior, whose overall size follows the rhythms. So a "
             "finding in Wp or Wr may only repeat one in the rhythms; do not read it as a change in one "
             "pathway."
+        )
+    if len({row["effect"] > 0 for row in results.found("network") if row["measure"] == "power"}) > 1:
+        texts.append(
+            "Relative power has the same mean in every fit, so a fall in one network shows as a rise in the "
+            "others. Findings of both signs may be one effect."
         )
     if absent := [MEASURES[name][0] for name in MEASURES if name not in {b.measure for b in results.blocks}]:
         texts.append(f"Not tested, since some fits do not store what it needs: {', '.join(absent)}.")

@@ -1,0 +1,36 @@
+"""The tutorial runs as written, and with it `meginv demo`."""
+
+import csv
+import re
+import shlex
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+
+TUTORIAL = Path(__file__).parents[1] / "docs" / "tutorial.md"
+
+
+def test_the_tutorial_and_the_demo_find_what_was_planted(meginv, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text, names, printed = TUTORIAL.read_text("utf-8"), {}, {}
+    for language, code in re.findall(r"```(\w+)\n(.*?)```", text, re.DOTALL):
+        if language == "python":
+            exec(code, names)
+            continue
+        for program, *words in map(shlex.split, code.splitlines()):
+            result = meginv(*words)
+            assert program == "meginv" and result.exit_code == 0, result.output
+            printed[words[0]] = result.stdout
+    plt.close("all")
+
+    assert printed["contrast"].startswith("Damping in Vis is 2.")
+    with Path("study/contrast/tests.csv").open(encoding="utf-8") as file:
+        rows = [row for row in csv.DictReader(file) if (row["measure"], row["level"]) == ("damping", "network")]
+    assert [row["target"] for row in rows if float(row["p_fwe"]) < 0.05] == ["Vis"]
+    for name in re.findall(r"`(study/[^`]+)`", text) + re.findall(r"\(pictures/(\S+)\)", text):
+        assert Path(name).exists(), name
+
+    assert printed["demo"].count("0 done, 12 skipped") == 2
+    truth = " ".join(Path("study/truth.html").read_text("utf-8").split())
+    frequency, damping = map(float, re.search(r"at (\S+) in frequency and (\S+) in damping", truth).groups())
+    assert frequency > 0.9 and damping > 0.8
