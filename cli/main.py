@@ -1,5 +1,7 @@
 """The `meginv` command. Commands import the library inside their bodies, so that --help is quick."""
 
+import atexit
+import gc
 from typing import Any
 
 import click
@@ -17,6 +19,8 @@ from meginv.cli.simulate import simulate
 from meginv.cli.states import states
 from meginv.errors import MeginvError
 
+_OBJECTS_PER_COLLECTION = 50_000
+
 
 class _Commands(click.Group):
     def invoke(self, ctx: click.Context) -> Any:
@@ -30,6 +34,9 @@ class _Commands(click.Group):
 @click.version_option(__version__)
 def main() -> None:
     """Turn MEG or EEG recordings into excitatory/inhibitory network models, and compare them."""
+    # Searching the libraries' objects for garbage, as they load and at exit, would take 0.3 s.
+    gc.set_threshold(_OBJECTS_PER_COLLECTION)
+    atexit.register(gc.freeze)
 
 
 main.add_command(compare)

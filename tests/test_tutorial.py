@@ -25,7 +25,9 @@ def test_the_tutorial_and_the_demo_find_what_was_planted(meginv, tmp_path, monke
 
     assert printed["contrast"].startswith("Damping in Vis is 2.")
     with Path("study/contrast/tests.csv").open(encoding="utf-8") as file:
-        rows = [row for row in csv.DictReader(file) if (row["measure"], row["level"]) == ("damping", "network")]
+        rows = [
+            row for row in csv.DictReader(file) if (row["measure"], row["level"]) == ("damping", "network")
+        ]
     assert [row["target"] for row in rows if float(row["p_fwe"]) < 0.05] == ["Vis"]
     for name in re.findall(r"`(study/[^`]+)`", text) + re.findall(r"\(pictures/(\S+)\)", text):
         assert Path(name).exists(), name

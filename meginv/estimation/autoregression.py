@@ -4,7 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from meginv.estimation.threads import Mapper
+
 _ROWS_AT_ONCE = 8192
+_N_SHARES = 4  # of the segments, for threads; fixed, so that the sum does not depend on them
 
 
 def lagged(y: np.ndarray, segments: np.ndarray, order: int, skip: int = 0) -> Iterator[np.ndarray]:
@@ -15,14 +18,17 @@ def lagged(y: np.ndarray, segments: np.ndarray, order: int, skip: int = 0) -> It
             yield np.hstack([y[start - lag : stop - lag] for lag in range(order + 1)])
 
 
-def lagged_moments(y: np.ndarray, segments: np.ndarray, order: int) -> np.ndarray:
+def lagged_moments(y: np.ndarray, segments: np.ndarray, order: int, mapper: Mapper = map) -> np.ndarray:
     """The mean outer product of those rows."""
-    size = (order + 1) * y.shape[1]
-    total, count = np.zeros((size, size)), 0
-    for rows in lagged(y, segments, order):
-        total += rows.T @ rows
-        count += len(rows)
-    return total / max(count, 1)
+
+    def summed(some: np.ndarray) -> np.ndarray:
+        total = np.zeros(((order + 1) * y.shape[1],) * 2)
+        for rows in lagged(y, some, order):
+            total += rows.T @ rows
+        return total
+
+    count = (np.diff(segments) - order).clip(0).sum()
+    return np.sum(list(mapper(summed, np.array_split(segments, _N_SHARES))), axis=0) / max(count, 1)
 
 
 def least_squares(moments: np.ndarray, n_components: int, order: int) -> tuple[np.ndarray, np.ndarray]:

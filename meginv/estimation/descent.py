@@ -86,7 +86,7 @@ class Descent:
             before.n_scored * y + prior_times(s) for s, y in zip(self.steps, self.changes, strict=True)
         ]
         gradient = before.gradient + prior_times(self.vector - centre)
-        step = lbfgs_direction(gradient, self.steps, changes, precondition)
+        step = lbfgs_direction(gradient, self.steps, changes, precondition, objective.mapper)
         self.expected_fall = -float(gradient @ step) / 2
         step /= max(1, *(np.abs(part).max() / blocks[k].max_step for k, part in layout.split(step).items()))
 

@@ -6,6 +6,7 @@ from typing import TypeVar
 import numpy as np
 
 from meginv.estimation.riccati import FilterDiverged
+from meginv.estimation.threads import Mapper, meanwhile
 
 _FIRST_STEP = 0.3  # the preconditioner ignores how blocks overlap, so its own step is too long
 _BACKTRACKS = 4  # each at least halves the step; after these, the direction is at fault
@@ -18,18 +19,19 @@ def lbfgs_direction(
     steps: Sequence[np.ndarray],
     changes: Sequence[np.ndarray],
     precondition: Callable[[np.ndarray], np.ndarray],
+    mapper: Mapper = map,
 ) -> np.ndarray:
     """`changes` are those of the gradient over the earlier `steps`, oldest first."""
     pairs = [(s, y, sy) for s, y in zip(steps, changes, strict=True) if (sy := float(s @ y)) > 0]
     if not pairs:
         return -_FIRST_STEP * precondition(gradient)
+    _, last_change, last_curvature = pairs[-1]
+    predicted = meanwhile(mapper, lambda: float(last_change @ precondition(last_change)))
     rest, shares = gradient.astype(steps[0].dtype), []
     for step, change, curvature in pairs[::-1]:
         shares.append(float(step @ rest) / curvature)
         rest -= shares[-1] * change
-    _, change, curvature = pairs[-1]
-    scale = curvature / float(change @ precondition(change))
-    direction = (scale * precondition(rest)).astype(rest.dtype)
+    direction = (precondition(rest) * (last_curvature / predicted())).astype(rest.dtype)
     for (step, change, curvature), share in zip(pairs, shares[::-1], strict=True):
         direction += (share - float(change @ direction) / curvature) * step
     return -direction.astype(float)

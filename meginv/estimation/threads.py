@@ -5,11 +5,12 @@ import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, TypeVar
 
 from meginv.estimation.quotas import core_quota
 
 Mapper = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]
+T = TypeVar("T")
 
 
 @contextmanager
@@ -23,6 +24,15 @@ def thread_mapper(threads: int) -> Iterator[Mapper]:
         yield pool.map
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def meanwhile(mapper: Mapper, work: Callable[[], T]) -> Callable[[], T]:
+    """Start `work` on a spare thread, if there is one. Call what this returns, once, for the result.
+
+    The work must not use the mapper itself.
+    """
+    results = iter(mapper(lambda _: work(), [None]))
+    return lambda: next(results)
 
 
 def usable_cores() -> int:

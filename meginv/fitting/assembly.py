@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from meginv.estimation.parametrisation import System
-from meginv.fitting.baselines import source_baselines
 from meginv.fitting.cautions import failed_checks, far_too_short
 from meginv.fitting.settings import FitSettings
 from meginv.fitting.visibility import visibility
@@ -44,11 +43,13 @@ def halves(stacked: np.ndarray) -> Arrays:
     return dict(zip(("Wp", "Wr"), np.split(stacked, 2), strict=True))
 
 
-def assemble(scans: Sequence[Scan], result: Result, settings: FitSettings) -> Fit:
+def assemble(
+    scans: Sequence[Scan], result: Result, baselines: tuple[np.ndarray, np.ndarray], settings: FitSettings
+) -> Fit:
     scan, system = scans[0], result.system
     frequency, damping = np.multiply(angle_and_rate(system.params, result.slope), scan.sfreq / (2 * np.pi))
     enough = not far_too_short(result.n_samples, len(scan.regions))
-    covariance, autoregression = source_baselines(scan)
+    covariance, autoregression = baselines
     picks = np.unique(np.linspace(0, len(result.states) - 1, _N_VISITED).astype(int))
     fit = Fit(
         subject=scan.subject,

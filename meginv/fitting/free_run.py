@@ -1,10 +1,12 @@
 """The model running free, with its tanh, against the data within their usable band."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from meginv.estimation.parametrisation import System
+from meginv.estimation.threads import Mapper, meanwhile
 from meginv.fitting.evidence.observed import Observed
 from meginv.model.ei_network import split_populations
 from meginv.model.interface import Arrays
@@ -14,14 +16,28 @@ from meginv.model.measurement import Measurement
 _SAMPLES, _MOST_RUNS = 24_000, 48  # short, so a tenth or so of the covariance's error is chance
 
 
-def run_free(
-    system: System, delays: np.ndarray | None, measurement: Measurement, observed: Observed, sfreq: float
+def start_free_run(
+    system: System, delays: np.ndarray | None, observed: Observed, mapper: Mapper
+) -> Callable[[], np.ndarray]:
+    """The states, with the margin that a filter needs at each end."""
+    length, gain = observed.training.y.shape[1], np.ones(len(observed.training.frequencies))
+    margin = Measurement(system.H[0], system.R[0], filter_gain=gain).margin
+    shape, params = (
+        (min(-(-_SAMPLES // length), _MOST_RUNS), length + 2 * margin),
+        split_populations(system.params),
+    )
+    return meanwhile(mapper, lambda: simulate_states(params, system.Q, *shape, 0, delays))
+
+
+def judge_free_run(
+    states: np.ndarray, measurement: Measurement, observed: Observed, sfreq: float
 ) -> tuple[dict[str, float], Arrays]:
-    """`system` and `measurement` are in the scan's units."""
-    length, (m, n), bands = observed.training.y.shape[1], measurement.H.shape, observed.bands
-    n_runs = min(-(-_SAMPLES // length), _MOST_RUNS)
-    states = simulate_states(
-        split_populations(system.params), system.Q, n_runs, length + 2 * measurement.margin, 0, delays
+    """`states` and `measurement` are in the scan's units."""
+    n_runs, length, (m, n), bands = (
+        len(states),
+        observed.training.y.shape[1],
+        measurement.H.shape,
+        observed.bands,
     )
     y = replace(measurement, loudness=None).measure(
         list(states[..., :n] @ measurement.H.T), np.random.default_rng(1)

@@ -12,8 +12,9 @@ from meginv.errors import FitError, InputError
 from meginv.estimation.batches import count_samples
 from meginv.estimation.monitor import Monitor
 from meginv.estimation.riccati import FilterDiverged
-from meginv.estimation.threads import Mapper, thread_mapper, usable_cores
+from meginv.estimation.threads import Mapper, meanwhile, thread_mapper, usable_cores
 from meginv.fitting.assembly import assemble
+from meginv.fitting.baselines import source_baselines
 from meginv.fitting.choice import fit_best
 from meginv.fitting.plain.fit import fit_as_published
 from meginv.fitting.pooling.contribution import contribute
@@ -103,7 +104,8 @@ def fit_scans(
     settings = settings or FitSettings()
     with _fitting(scans, settings, threads) as mapper:
         recipe = fit_as_published if settings.recipe == "paper" else fit_best
-        return assemble(scans, recipe(scans, settings, monitor or Monitor(), mapper), settings)
+        baselines = meanwhile(mapper, lambda: source_baselines(scans[0]))
+        return assemble(scans, recipe(scans, settings, monitor or Monitor(), mapper), baselines(), settings)
 
 
 def contribution_of(

@@ -1,7 +1,6 @@
 """Amplitudes that no head could produce, whatever unit the header states."""
 
 import numpy as np
-import scipy.signal
 
 from meginv.reading.recording import Recording, listing
 
@@ -54,4 +53,5 @@ def _levels(recording: Recording, segments: np.ndarray) -> np.ndarray:
     starts = np.concatenate([np.arange(first, last - length + 1, length) for first, last in segments])
     windows = (recording.read(start, start + length) for start in starts[:: 1 + len(starts) // _N_WINDOWS])
     finite = (np.nan_to_num(window, posinf=0, neginf=0) for window in windows)
-    return np.median([scipy.signal.detrend(window).std(axis=1) for window in finite], axis=0)
+    lines = np.linalg.qr(np.vander(np.arange(length, dtype=float), 2))[0]
+    return np.median([(window - window @ lines @ lines.T).std(axis=1) for window in finite], axis=0)

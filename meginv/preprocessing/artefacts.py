@@ -2,9 +2,7 @@
 
 import mne
 import numpy as np
-import scipy.ndimage
-import scipy.signal
-import scipy.stats
+import scipy  # loads a submodule only when it is used
 
 from meginv.preprocessing.filters import band_pass
 from meginv.preprocessing.signals import Signals

@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.signal
 
 from meginv.errors import InputError
 from meginv.preprocessing.amplitudes import correct_amplitudes
@@ -57,8 +56,11 @@ class Signals:
         starts = np.concatenate([np.arange(a, b - length + 1, length) for a, b in self.segments])
         chosen = starts[:: 1 + (len(starts) - 1) // 60]
         windows = np.array([operator @ self.data[:, start : start + length] for start in chosen])
-        frequencies, power = scipy.signal.periodogram(windows, self.sfreq, "hann")
-        return frequencies[1:-1], power.mean(axis=0)[:, 1:-1]
+        # SciPy's periodogram gives the same, but importing it takes a sixth of a whole command on EEG.
+        taper = np.hanning(length + 1)[:-1]
+        power = np.abs(np.fft.rfft((windows - windows.mean(2, keepdims=True)) * taper)) ** 2
+        density = 2 * power.mean(axis=0) / (self.sfreq * taper @ taper)
+        return np.fft.rfftfreq(length, 1 / self.sfreq)[1:-1], density[:, 1:-1]
 
 
 def load_signals(recording: Recording, sfreq: float, span: tuple[float, float] | None = None) -> Signals:

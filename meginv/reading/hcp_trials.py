@@ -4,7 +4,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-import scipy.signal
+import scipy  # loads a submodule only when it is used
 
 from meginv.reading.fieldtrip import read_fieldtrip
 from meginv.reading.recording import Recording, Wishes

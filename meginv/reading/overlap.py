@@ -3,7 +3,7 @@
 from itertools import pairwise
 
 import numpy as np
-import scipy.signal
+import scipy  # loads a submodule only when it is used
 
 from meginv.reading.recording import Notes
 

@@ -8,12 +8,12 @@ import numpy as np
 from meginv.estimation.monitor import Monitor
 from meginv.estimation.parametrisation import System
 from meginv.estimation.riccati import symmetric
-from meginv.estimation.threads import Mapper
+from meginv.estimation.threads import Mapper, meanwhile
 from meginv.fitting.assembly import Result, halves
 from meginv.fitting.convention import scale_states
 from meginv.fitting.evidence.observed import Observed
 from meginv.fitting.evidence.record import scan_fields
-from meginv.fitting.free_run import run_free
+from meginv.fitting.free_run import judge_free_run, start_free_run
 from meginv.fitting.full.coordinates import Coordinates, Model, rhythms
 from meginv.fitting.full.likelihood.objective import SpectralObjective
 from meginv.fitting.full.quality import judge
@@ -52,6 +52,7 @@ def fit_full(
     system = scale_states(System(model.params, model.Q, H, R), unit)
     delays = model.lags if model.lags.any() else None
 
+    free_states = start_free_run(system, delays, observed[0], mapper)
     judged, per_scan = [], []
     for k, (scan, seen, sensors) in enumerate(zip(scans, observed, model.sensors, strict=True)):
         judged.append(judge(network, model.Q, sensors, seen, sfreq, mapper))
@@ -61,10 +62,11 @@ def fit_full(
         per_scan.append(fields | coordinates.leadfields[k].learned(values[f"parts{k}"], values[f"motion{k}"]))
         if not k:
             measurement = Measurement(system.H[0], system.R[0], background, fields["filter_gain"])
-    of_free_run, spectra = run_free(system, delays, measurement, observed[0], sfreq)
+    growth = meanwhile(mapper, lambda: spectral_radius(model.params, model.slope, model.lags))
+    of_free_run, spectra = judge_free_run(free_states(), measurement, observed[0], sfreq)
 
     uncertainty, well_determined, share = _trust(coordinates, state, model, scans, unit)
-    radius = spectral_radius(model.params, model.slope, model.lags)
+    radius = growth()
     scores = {name: np.mean([part.quality[name] for part in judged]) for name in judged[0].quality}
     return Result(
         system=system,

@@ -1,11 +1,11 @@
 """A few steps of L-BFGS on the loss plus the priors, with the posterior's covariance as its start."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from meginv.estimation.lbfgs import backtrack, lbfgs_direction
+from meginv.fitting.full.likelihood.objective import SpectralObjective
 from meginv.fitting.full.priors.joint import Posterior
 
 _MEMORY = 40  # steps: two rounds' worth
@@ -28,7 +28,7 @@ class Memory:
 
 
 def descend(
-    objective: Callable[[np.ndarray], tuple[float, np.ndarray]],
+    objective: SpectralObjective,
     n_samples: float,
     posterior: Posterior,
     point: Point,
@@ -56,7 +56,7 @@ def descend(
     falls: list[float] = []
     while len(falls) < n_steps[1] and (len(falls) < n_steps[0] or max(falls[-2:]) > enough):
         gradient = point.gradient + posterior.prior_times(point.vector - posterior.centre)
-        step = lbfgs_direction(gradient, memory.steps, changes, posterior.solve)
+        step = lbfgs_direction(gradient, memory.steps, changes, posterior.solve, objective.mapper)
         promised = -float(gradient @ step) / 2
         # Clipping lets the rest go on while a few coordinates have far to go, unless it spoils the direction.
         clipped = step.clip(-_MOST_STEP, _MOST_STEP)

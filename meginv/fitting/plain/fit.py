@@ -12,14 +12,14 @@ from meginv.estimation.monitor import Monitor
 from meginv.estimation.paper_recipe import PaperSettings, fit_paper
 from meginv.estimation.parametrisation import System
 from meginv.estimation.riccati import symmetric
-from meginv.estimation.threads import Mapper
+from meginv.estimation.threads import Mapper, meanwhile
 from meginv.fitting.assembly import Result, halves
 from meginv.fitting.convention import conventional_factors, scale_states, settle_signs, state_signs
 from meginv.fitting.evidence.observed import Observed
 from meginv.fitting.evidence.record import scan_fields
 from meginv.fitting.plain.cleaned import clean
 from meginv.fitting.plain.parametrisation import EIParametrisation, activation_size
-from meginv.fitting.plain.quality import assess
+from meginv.fitting.plain.quality import Rivals, assess, rivals_of
 from meginv.fitting.plain.supplied import Start, make_start, pair_kinds
 from meginv.fitting.plain.trust import connection_trust, rhythm_uncertainty
 from meginv.fitting.plain.units import Standardised, as_recorded, standardise
@@ -49,7 +49,7 @@ def fit_as_published(
         monitor=monitor,
         mapper=mapper,
     )
-    return _result(estimate, start, units, scans[0].sfreq)[0]
+    return _result(estimate, start, units, list(map(rivals_of, units)), scans[0].sfreq)[0]
 
 
 def fit_plain(
@@ -63,8 +63,9 @@ def fit_plain(
     units, gains, sfreq = [], [], scans[0].sfreq
     for scan, seen in zip(scans, observed, strict=True):
         data, gain = clean(seen)
-        units.append(standardise(scan, data))
+        units.append(standardise(scan, data, mapper))
         gains.append(gain)
+    rivals = meanwhile(mapper, lambda: list(map(rivals_of, units)))
     start = make_start(scans, units, settings)
     mask = None if settings.mask is None else np.asarray(settings.mask, bool)
     parametrisation = EIParametrisation(start.system, start.held, mask, pair_kinds(scans[0], settings))
@@ -77,7 +78,7 @@ def fit_plain(
         monitor=monitor,
         mapper=mapper,
     )
-    result, factors = _result(estimate, start, units, sfreq)
+    result, factors = _result(estimate, start, units, rivals(), sfreq)
 
     assert estimate.descent is not None
     params, projector = estimate.system.params, visible_projector([scan.H for scan in scans])
@@ -97,11 +98,11 @@ def fit_plain(
 
 
 def _result(
-    estimate: Estimate, start: Start, units: Sequence[Standardised], sfreq: float
+    estimate: Estimate, start: Start, units: Sequence[Standardised], rivals: Sequence[Rivals], sfreq: float
 ) -> tuple[Result, np.ndarray]:
     """Also returns the factor by which each state was scaled."""
     system, history = estimate.system, estimate.history
-    assessment = assess(system, estimate.states, units, sfreq)
+    assessment = assess(system, estimate.states, units, rivals, sfreq)
     slope = mean_slope(system.params, estimate.states.astype(float))
     H = [part.colouring @ H for part, H in zip(units, system.H, strict=True)]
     R = [symmetric(part.colouring @ R @ part.colouring.T) for part, R in zip(units, system.R, strict=True)]

@@ -24,6 +24,8 @@ from meginv.model.roots import covariance_root
 _FREE_RUNS, _SETTLING, _SPECTRUM_SAMPLES = 24, 200, 500
 _RIVAL_SAMPLES = 400  # per component, for an autoregression whose moments are not at hand
 
+Rivals = dict[int, Autoregression]  # by order
+
 
 @dataclass
 class Assessment:
@@ -31,11 +33,13 @@ class Assessment:
     diagnostics: Arrays
 
 
-def assess(system: System, states: np.ndarray, scans: Sequence[Standardised], sfreq: float) -> Assessment:
+def assess(
+    system: System, states: np.ndarray, scans: Sequence[Standardised], rivals: Sequence[Rivals], sfreq: float
+) -> Assessment:
     """`system` is in standardised units, and `states` is a sample of its filtered states."""
     network = EINetwork(system.params)
     F = network.mean_jacobian(states.astype(float))[0]
-    predicted = [_predict(network, states, system, k, scan) for k, scan in enumerate(scans)]
+    predicted = [_predict(network, states, system, k, scan, rivals[k]) for k, scan in enumerate(scans)]
     quality: dict[str, Any] = {
         name: float(np.mean([part.quality[name] for part in predicted])) for name in predicted[0].quality
     }
@@ -57,7 +61,7 @@ def _steady_filter(network: EINetwork, states: np.ndarray, system: System, k: in
 
 
 def _predict(
-    network: EINetwork, states: np.ndarray, system: System, k: int, scan: Standardised
+    network: EINetwork, states: np.ndarray, system: System, k: int, scan: Standardised, rivals: Rivals
 ) -> Assessment:
     y, held_out, H = scan.data.y, scan.data.held_out, system.H[k]
     n = H.shape[1]
@@ -71,7 +75,6 @@ def _predict(
         x += z @ steady.gain.T
 
     data, scored = windows.y.swapaxes(0, 1), windows.scored.T > 0
-    rivals = {order: _autoregression(scan, order) for order in {1, BASELINE_ORDER, *VAR_ORDERS}}
     errors = {"heldout_r2": innovations.swapaxes(0, 1), "persistence_r2": np.diff(data, axis=1, prepend=0)}
     errors |= {f"var{order}_r2": rivals[order].errors(data) for order in (1, BASELINE_ORDER)}
     noise = np.linalg.inv(steady.precision)
@@ -80,6 +83,10 @@ def _predict(
     for order in VAR_ORDERS:
         quality[f"var{order}_loss"] = _loss(rivals[order].errors(data)[scored], rivals[order].noise)
     return Assessment(quality, diagnostics)
+
+
+def rivals_of(scan: Standardised) -> Rivals:
+    return {order: _autoregression(scan, order) for order in {1, BASELINE_ORDER, *VAR_ORDERS}}
 
 
 def _autoregression(scan: Standardised, order: int) -> Autoregression:

@@ -7,6 +7,7 @@ import numpy as np
 from meginv.errors import InputError
 from meginv.estimation.autoregression import lagged, lagged_moments, least_squares
 from meginv.estimation.batches import Measurements, count_samples
+from meginv.estimation.threads import Mapper
 from meginv.estimation.windows import hold_out
 from meginv.fitting.evidence.pieces import MIN_SEGMENT, require_full_rank, require_samples
 from meginv.storage.scan import Scan
@@ -28,7 +29,7 @@ class Standardised:
     moments: np.ndarray  # of the training data, up to a lag of BASELINE_ORDER
 
 
-def standardise(scan: Scan, data: Measurements) -> Standardised:
+def standardise(scan: Scan, data: Measurements, mapper: Mapper = map) -> Standardised:
     """`data` are the scan's samples, or a cleaned copy of them."""
     training, held_out = data.training, data.held_out
     m = len(scan.H)
@@ -40,7 +41,7 @@ def standardise(scan: Scan, data: Measurements) -> Standardised:
     require_full_rank(covariance)
     first = np.linalg.cholesky(covariance)
     y = _transform(data.y, np.linalg.inv(first) / sizes, np.empty(data.y.shape, np.float32))
-    moments = lagged_moments(y, training, BASELINE_ORDER)
+    moments = lagged_moments(y, training, BASELINE_ORDER, mapper)
     # With few samples a regression leaves residuals that are far too small.
     residual = least_squares(moments, m, 2 if count_samples([training]) > 20 * m else 1)[1]
     second = np.linalg.cholesky(residual + max(1e-5, (m / count_samples([training])) ** 2) * np.eye(m))

@@ -13,6 +13,7 @@ from meginv.model.interface import Arrays
 
 _MOST_DENSE = 400  # entries of the vector; beyond this only the leading modes are computed
 _N_LEADING = 16  # modes; they come in conjugate pairs, and five are reported
+_ROUGH = 1e-3  # error of an eigenvalue that will do for its stability, if it is five times that from the edge
 
 
 class FreeNetwork:
@@ -54,7 +55,13 @@ class FreeNetwork:
         found = find_fixed_points(EINetwork(self.params), x[None], 1 / self.gains.clip(1e-300))
         return found[0] if found else None
 
-    def modes(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def is_stable(self, x: np.ndarray) -> bool:
+        radius = abs(self.modes(x, 2, _ROUGH)[0][0])
+        return bool((radius if abs(radius - 1) > 5 * _ROUGH else abs(self.modes(x)[0][0])) < 1)
+
+    def modes(
+        self, x: np.ndarray, count: int = _N_LEADING, error: float = 1e-8
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Leading eigenvalues around x, largest first and one of each conjugate pair, and their p as rows."""
         slope, found = self.slope(x), None
         if self.size > _MOST_DENSE and self.size > 2 * self.n:
@@ -63,7 +70,7 @@ class FreeNetwork:
             )
             start = np.random.default_rng(0).standard_normal(self.size)
             try:
-                found = eigs(operator, _N_LEADING, ncv=6 * _N_LEADING, v0=start, tol=1e-8, maxiter=100)
+                found = eigs(operator, count, ncv=32 + 4 * count, v0=start, tol=error, maxiter=100)
             except ArpackNoConvergence:
                 found = None
         values, vectors = found or np.linalg.eig(self.step_changes(slope, np.eye(self.size)).T)

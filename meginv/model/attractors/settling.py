@@ -129,6 +129,6 @@ class _Judge:
         if (found := known_near(x)) is None:
             if (point := network.fixed_point_near(x)) is None:
                 return None
-            found = known_near(point) or (point, bool(abs(network.modes(point)[0][0]) < 1))
+            found = known_near(point) or (point, network.is_stable(point))
             self._known.append(found)
         return found[0] if found[1] else None
