@@ -1,19 +1,15 @@
 """The fitter's speed at 100 regions, as ratios to JAX and to a large matrix product in the same run.
 
-    python benchmarks/speed.py [SCAN.h5...]
+    python benchmarks/speed.py
 
-The whole command is timed on each scan given. The rest is measured on 300 s of the saturating regime, which
-are simulated here. Run it on an idle machine.
+It is measured on 300 s of the saturating regime, which are simulated here. Run it on an idle machine.
+commands.py times whole commands.
 """
-
-import sys
-import tempfile
-from pathlib import Path
 
 import jax_baseline
 import numpy as np
 from jax_baseline import gradient_seconds, least_seconds
-from known_networks import WEIGHTS, correlation, known_scan, run_command
+from known_networks import known_scan
 from threadpoolctl import threadpool_limits
 
 from meginv.estimation.batches import draw_batch
@@ -26,8 +22,6 @@ from meginv.fitting.plain.parametrisation import EIParametrisation
 from meginv.fitting.plain.start import ringing_start
 from meginv.fitting.plain.units import Standardised, as_recorded, standardise
 from meginv.model.ei_network import EINetwork
-from meginv.storage.fit import read_fit
-from meginv.storage.scan import write_scan
 
 BATCH_SAMPLES = 32_000, 10**9  # a stage of the plain model's fit, and its last: all the data
 
@@ -80,14 +74,7 @@ def main() -> None:
     cores = usable_cores()
     baseline = jax_baseline.paper_minibatch_seconds()
     print(f"{cores} cores. Baseline, one minibatch of the paper's recipe in JAX: {baseline:.2f} s")
-    with tempfile.TemporaryDirectory() as folder:
-        simulated, truth = known_scan()
-        write_scan(simulated, own := Path(folder, "saturating.h5"))
-        for path in *map(Path, sys.argv[1:]), own:
-            seconds, peak = run_command("fit", path, "-o", Path(folder, "fits"))
-            print(f"{path.name}: {seconds:.1f} s, or {seconds / baseline:.2f} minibatches; {peak:.2f} GB")
-        fitted = read_fit(Path(folder, "fits", own.name)).params
-        print("  r with the truth:", *(f"{k} {correlation(fitted[k], truth[k]):.3f}" for k in WEIGHTS))
+    simulated = known_scan()[0]
     scan = standardise(simulated, as_recorded(simulated))
     seconds = paper_seconds(scan, cores)
     print(f"Minibatch of the paper's recipe: {seconds:.2f} s, {baseline / seconds:.1f} times as fast")

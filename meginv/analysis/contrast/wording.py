@@ -132,6 +132,11 @@ def weaknesses(results: Results) -> list[str]:
             "finding in Wp or Wr may only repeat one in the rhythms; do not read it as a change in one "
             "pathway."
         )
+    if results.found("region") and results.of("network") and not results.found("network"):
+        texts.append(
+            "Only single regions or connections survive. They are corrected apart from the networks, so up "
+            "to one study in ten with no effect has a finding at one of the two levels."
+        )
     if len({row["effect"] > 0 for row in results.found("network") if row["measure"] == "power"}) > 1:
         texts.append(
             "Relative power has the same mean in every fit, so a fall in one network shows as a rise in the "

@@ -5,7 +5,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy.spatial.distance import cdist
 from threadpoolctl import threadpool_limits
 
 from meginv.analysis.results.flags import cautions
@@ -164,7 +163,9 @@ def _visits(attractor: Attractor, data: np.ndarray, fit: Fit) -> dict[str, Any]:
         fit.visited.std(0, dtype=float) + 1e-300,
     )
     points = attractor.centre[None] if attractor.orbit is None else attractor.orbit.x
-    distances = cdist((data[own] if own else data) / sd, points / sd).min(1) / np.sqrt(len(sd))
+    distances = [
+        np.sqrt(np.mean(((points - x) / sd) ** 2, axis=1).min()) for x in (data[own] if own else data)
+    ]
     return {
         "visited": bool(own),
         "share_of_data": len(own) / len(data),

@@ -23,6 +23,7 @@ class FreeNetwork:
         self.params, self.n = params, params["W"].shape[1]
         taps = params["W"][None] if lags is None else params["W"] * lag_shares(lags)
         self._taps = np.ascontiguousarray(taps.mT.reshape(-1, 2 * self.n))
+        self._J = params["J"].reshape(2, self.n)
         self.size = self.n + len(self._taps)
         self.gains = np.abs(params["s"])  # states times these have no units, and tanh bends at about 1
 
@@ -44,11 +45,12 @@ class FreeNetwork:
         return self._advance(changes, slope * changes[:, : 2 * self.n])
 
     def _advance(self, states: np.ndarray, psi: np.ndarray) -> np.ndarray:
-        n = self.n
-        heard = np.concatenate([psi[:, :n], states[:, 2 * n :]], axis=1)
-        x = heard @ self._taps + self.params["decay"] * states[:, : 2 * n]
-        x -= (psi[:, None, n:] * self.params["J"].reshape(2, n)).reshape(x.shape)
-        return np.concatenate([x, heard[:, :-n]], axis=1)
+        n, has_past = self.n, self.size > 2 * self.n
+        heard = np.concatenate([psi[:, :n], states[:, 2 * n :]], axis=1) if has_past else psi[:, :n]
+        x = heard @ self._taps
+        x += self.params["decay"] * states[:, : 2 * n]
+        x -= (psi[:, None, n:] * self._J).reshape(x.shape)
+        return np.concatenate([x, heard[:, :-n]], axis=1) if has_past else x
 
     def fixed_point_near(self, x: np.ndarray) -> np.ndarray | None:
         """Stable or not. Delays move no fixed point."""
