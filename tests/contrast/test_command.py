@@ -217,6 +217,6 @@ def test_the_balance_weighs_what_a_held_rise_of_p_returns_to_it():
 def test_a_change_in_the_size_of_all_weights_is_one_finding(run, tmp_path):
     fits = [planted_fit(person, 1, 0) for person in range(12)]
     for person, fit in enumerate(fits):
-        fit.params["Wr"] += 0.05 * (person % 2)
+        fit.params["Wr"] += 0.05 * (person % 2) * (1 - np.eye(12))
     findings = run(fits, table(tmp_path))["findings"]
     assert len(findings) == 2 and "Wr is higher for patient than for control in 9 of 9 pairs" in findings[0]

@@ -80,7 +80,7 @@ def test_information_is_the_curvature_where_the_model_is_exact(problem):
         for seen, sensors in zip(objective.observed, model.sensors, strict=True)
     ]
     objective = SpectralObjective(objective.coordinates, exact, objective.reference)
-    n_exact = Priors.first(objective.coordinates, True).n_exact
+    n_exact = Priors.first(objective.coordinates, True, {}).n_exact
     information = objective.information(vector, n_exact)["exact"]
     for name, direction in directions(objective):
         if direction[:n_exact].any() and name != "bend":

@@ -119,7 +119,10 @@ def test_a_wrong_field_is_named_with_its_file(tmp_path, kind, name, change, caus
 
 @pytest.mark.parametrize("kind", FORMATS)
 def test_truncated_and_newer_files_are_refused(tmp_path, kind):
-    path, read = Path(shutil.copy(VERSION_1 / f"{kind}.h5", tmp_path)), FORMATS[kind][0]
+    path, read = (
+        Path(shutil.copy(PRIOR_1 if kind == "prior" else VERSION_1 / f"{kind}.h5", tmp_path)),
+        FORMATS[kind][0],
+    )
     content = path.read_bytes()
     with h5py.File(path, "r+") as file:
         file.attrs["format_version"] = 99
