@@ -3,14 +3,15 @@
     python benchmarks/contrast_errors.py --without FIT... --with FIT... [--test MEASURE SOURCE TARGET]
 
 The fits are of simulated people without and with a planted effect, one each. Random labellings of them give
-the family-wise error. Random subsets of the two groups give the power of one test by network; these overlap
-more and more as they near the whole groups.
+the family-wise error. The size of one test's effect by network gives the people that it takes for 80 % power.
+That is itself an estimate from these fits, so it is rough.
 """
 
 import argparse
 from pathlib import Path
 
 import numpy as np
+from scipy import stats
 
 from meginv.analysis.comparison.members import Member
 from meginv.analysis.contrast.measures import LEVELS, read_measures
@@ -19,9 +20,18 @@ from meginv.analysis.contrast.study import make_study
 from meginv.analysis.contrast.variables import Variable
 
 
-def contrast(members: list[Member], groups: np.ndarray, levels: tuple[str, ...] = LEVELS) -> Results:
-    variable = Variable("group", dict(zip(members, map(str, groups), strict=True)))
-    return run_tests(make_study(members, [variable], paired=False)[0], 1000, 0, levels)
+def grouping(members: list[Member], groups: np.ndarray) -> Variable:
+    return Variable("group", dict(zip(members, map(str, groups), strict=True)))
+
+
+def contrast(members: list[Member], groups: np.ndarray) -> Results:
+    return run_tests(make_study(members, [grouping(members, groups)], paired=False)[0], 1000, 0)
+
+
+def people_needed(size: float, level: float) -> int | None:
+    n = np.arange(4, 2000)
+    enough = stats.nct.sf(stats.t.isf(level / 2, 2 * n - 2), 2 * n - 2, size * np.sqrt(n / 2)) >= 0.8
+    return int(n[enough.argmax()]) if enough.any() else None
 
 
 def main() -> None:
@@ -38,14 +48,16 @@ def main() -> None:
         found.append([bool(results.found(level)) for level in LEVELS])
     if found:
         print("a finding by network, by region, by either:", np.mean(found, 0), np.any(found, 1).mean())
-    for size in range(4, min(map(len, groups)) + 1, 2):
-        hits = []
-        for _ in range(100):
-            chosen = [group[k] for group in groups for k in rng.choice(len(group), size, replace=False)]
-            rows = contrast(chosen, np.arange(2 * size) >= size, LEVELS[:1]).rows
-            (row,) = (row for row in rows if [row["measure"], row["source"], row["target"]] == options.test)
-            hits.append([row["p_fwe"] < ALPHA, row["p"] < ALPHA])
-        print(f"{size} a group: power, corrected and for this test alone", np.mean(hits, 0), flush=True)
+    study = make_study(everybody, [grouping(everybody, np.arange(len(everybody)) >= len(groups[0]))], False)[
+        0
+    ]
+    rows = run_tests(study, 5000, 0, LEVELS[:1]).rows
+    (row,) = (row for row in rows if [row["measure"], row["source"], row["target"]] == options.test)
+    size = abs(row["t"]) * np.sqrt(1 / len(groups[0]) + 1 / len(groups[1]))
+    print(f"effect of {size:.2f} standard deviations, corrected p = {row['p_fwe']:.2g}")
+    # Bonferroni's level, which the largest t of the permutations betters only a little.
+    for name, level in ("corrected", ALPHA / len(rows)), ("this test alone", ALPHA):
+        print(f"people a group for 80 % power, {name}: {people_needed(size, level)}")
 
 
 if __name__ == "__main__":

@@ -41,6 +41,7 @@ def phase_portrait(fit: Fit, dynamics: FreeDynamics) -> Figure:
     for point in dynamics.record["unstable_fixed_points"]:
         axes.plot(*np.take(point["state"], plane), "x", color=RED)
     axes.set(xlabel=f"p of {plain(fit.regions[plane[0]])}", ylabel="r of that region")
+    axes.locator_params("x", nbins=5)
     figure.legend(frameon=False, ncols=3, loc="outside upper center", fontsize=8, columnspacing=1)
     return figure
 
