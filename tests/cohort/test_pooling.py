@@ -99,6 +99,14 @@ def test_bad_scans_names_jobs_and_an_interruption_change_no_number(meginv, folde
     assert "4 skipped" in meginv(*command, "--jobs", 1).output
 
 
+def test_more_people_do_not_hide_the_bias_that_their_dampings_share():
+    scan = scan_of(0, seconds=280)
+    one = contribution_of([scan], FitSettings()).arrays
+    group = learn_group(lambda: ((1.0, one | {"person": k}) for k in range(30)), scan.regions, 250)
+    bias = np.mean(group.rhythm["damping"] - BRAIN["damping"])
+    assert -1.645 * group.uncertainty["damping"].mean() < bias < 0
+
+
 def test_a_person_counts_once_however_many_scans_they_have():
     scans = [scan_of(person, seconds=8) for person in range(2)]
     a, b = (contribution_of([scan], FitSettings()).arrays | {"person": k} for k, scan in enumerate(scans))

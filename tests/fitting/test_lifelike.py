@@ -54,6 +54,12 @@ def test_intervals_cover_the_truth(lifelike_fit, brain):
         assert np.all(fit.uncertainty[name] < 0.2 * brain[name])
 
 
+def test_a_short_scans_intervals_allow_for_its_biased_rhythms(brain):
+    fit = fit_scans([lifelike_scan(brain, 32, seed=1, head=1)[0]])
+    for name in "frequency", "damping":
+        assert np.mean(np.abs(fit.rhythm[name] - brain[name]) < 1.645 * fit.uncertainty[name]) > 0.7
+
+
 def test_the_band_is_stored_and_can_be_chosen(lifelike_fit, lifelike):
     (low, high), gaps = lifelike_fit.per_scan[0]["band"], lifelike_fit.per_scan[0]["band_gaps"]
     assert BAND[0] < low < 3 and 0.8 * BAND[1] < high < BAND[1]

@@ -65,7 +65,8 @@ def fit_full(
     growth = meanwhile(mapper, lambda: spectral_radius(model.params, model.slope, model.lags))
     of_free_run, spectra = judge_free_run(free_states(), measurement, observed[0], sfreq)
 
-    uncertainty, well_determined, share = _trust(coordinates, state, model, scans, unit)
+    n_samples = sum(seen.n_samples for seen in observed)
+    uncertainty, well_determined, share = _trust(coordinates, state, model, scans, unit, n_samples)
     radius = growth()
     scores = {name: np.mean([part.quality[name] for part in judged]) for name in judged[0].quality}
     return Result(
@@ -74,7 +75,7 @@ def fit_full(
         states=state.reference.states * unit,
         losses=state.losses,
         converged=state.stop_reason == SETTLED,
-        n_samples=sum(seen.n_samples for seen in observed),
+        n_samples=n_samples,
         quality={name: float(value) for name, value in (scores | of_free_run).items()}
         | {
             "model": "full",
@@ -107,13 +108,14 @@ def _prior_means(coordinates: Coordinates, state: State, to_weights: np.ndarray,
 
 
 def _trust(
-    coordinates: Coordinates, state: State, model: Model, scans: Sequence[Scan], unit: float
+    coordinates: Coordinates, state: State, model: Model, scans: Sequence[Scan], unit: float, n_samples: float
 ) -> tuple[Arrays, Arrays, float | None]:
     assert state.variances is not None
     values, n = coordinates.layout.split(state.vector), coordinates.n
     projector = visible_projector([scan.H for scan in scans])
+    weights, seconds = coordinates.weights(values), n_samples / len(scans) / scans[0].sfreq
     trust = trust_in(
-        coordinates.weights(values), values["regions"], state.variances, state.priors.connections, projector
+        weights, values["regions"], state.variances, state.priors.connections, projector, seconds
     )
     # To first order, a region's excitation of its own p sets the rate of its loop, and that of r the angle.
     sd = trust.weights + np.vstack([np.diag(trust.rate), np.diag(trust.angle / coordinates.balance)])

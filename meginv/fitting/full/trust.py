@@ -15,6 +15,9 @@ from meginv.model.rhythm import LEAST_DAMPING
 _SHIFT_OF_ANGLE, _SHIFT_OF_RATE = 0.08, 0.07  # times the summed standard deviations of a region's inputs
 _SHARE_OF_WEIGHT = 0.3  # counts toward that deviation, however sure the weight is
 _FLANKS = 0.05  # times the rate; the background takes some of each peak's flanks, which narrows and moves it
+# With little data the background fits chance and takes far more of them, which mostly raises the frequency.
+_SHORT_FLANKS = np.array([0.35, 0.25])  # for the angle and for the rate, times the rate
+_AMPLE_SECONDS = np.array([270.0, 100.0])  # where each ends; of one scan, since each has its own background
 _SPARSE_WIDTH = 0.8  # a sparse posterior has long tails, so 90 % of it lies within fewer deviations
 _WELL_DETERMINED = 0.35  # most error, in spreads of all weights
 _SETTLED_SHARE = 0.5  # of a weight's prior variance, that the data must have removed
@@ -35,8 +38,9 @@ def trust_in(
     variances: np.ndarray,
     prior: ConnectionPrior,
     projector: np.ndarray,
+    seconds: float,
 ) -> Trust:
-    """`variances` are the posterior's, of the coordinates `regions`."""
+    """`variances` are the posterior's, of the coordinates `regions`, and `seconds` those of one scan."""
     n, free = len(projector), prior.free
     weights, (mean, before) = weights.reshape(free.shape), prior.without_data()
     after = prior.posterior_variances * free
@@ -52,7 +56,7 @@ def trust_in(
     return Trust(
         _SPARSE_WIDTH * np.sqrt(after).reshape(2 * n, n),
         well_determined.reshape(2 * n, n),
-        *rhythm_deviations(regions, variances * prior.misfit, weights, after),
+        *rhythm_deviations(regions, variances * prior.misfit, weights, after, seconds),
         share_from_data((weights - mean)[0] * free[0], np.array([before[0], after[0]]), projector)
         if free[0].any()
         else None,
@@ -60,7 +64,11 @@ def trust_in(
 
 
 def rhythm_deviations(
-    regions: np.ndarray, variances: np.ndarray, weights: np.ndarray, weight_variances: np.ndarray
+    regions: np.ndarray,
+    variances: np.ndarray,
+    weights: np.ndarray,
+    weight_variances: np.ndarray,
+    seconds: float,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Of the angles and rates, from the variances of the coordinates `regions` and of the weights."""
     angle, rate = rhythms(regions)
@@ -69,7 +77,9 @@ def rhythm_deviations(
     # A rhythm that is held at the least damping may be sharper still.
     floor = LEAST_DAMPING * angle
     of_rate = (rate - floor) ** 2 * log_excess + floor**2 * (log_angle + (floor / rate) ** 4 / 4)
+    shortness = (1 - (seconds / _AMPLE_SECONDS) ** 2).clip(0)
+    flanks = np.outer(np.hypot(_FLANKS, shortness * _SHORT_FLANKS), rate)
     return (
-        np.sqrt(angle**2 * log_angle + (_SHIFT_OF_ANGLE * inputs) ** 2 + (_FLANKS * rate) ** 2),
-        np.sqrt(of_rate + (_SHIFT_OF_RATE * inputs) ** 2 + (_FLANKS * rate) ** 2),
+        np.sqrt(angle**2 * log_angle + (_SHIFT_OF_ANGLE * inputs) ** 2 + flanks[0] ** 2),
+        np.sqrt(of_rate + (_SHIFT_OF_RATE * inputs) ** 2 + flanks[1] ** 2),
     )

@@ -7,6 +7,7 @@
 | `local`, `local_centre`           | the coordinates `regions`, and the centre of their prior        |
 | `local_pull`, `local_information` | the slope and curvature of the evidence, by that centre         |
 | `background`, `seen`              | the background's terms between regions, and their projector     |
+| `seconds`                         | the length of one scan                                          |
 
 All evidence is already divided by the `misfit`.
 """
@@ -50,6 +51,7 @@ def contribute(
     deviation = (deviation - covariance @ (gradient[exact] + precision @ deviation))[local]
     precision = precision[local, local]
     rotation = to_regions(scans[0].H, observed[0].whitener)
+    seconds = sum(seen.n_samples for seen in observed) / scans[0].sfreq
     arrays = {
         "weights": values["weights"].reshape(shape),
         "gradient": layout.split(gradient)["weights"].reshape(shape) / misfit,
@@ -64,12 +66,13 @@ def contribute(
         "background": between_regions(values["terms0"], rotation),
         "seen": rotation @ rotation.T,
         "misfit": np.array(misfit),
+        "seconds": np.array(seconds / len(scans)),
     }
     if scans[0].positions is not None:
         arrays["positions"] = scans[0].positions
     provenance = {
         "data": [scan.fingerprint() for scan in scans],
-        "seconds": sum(seen.n_samples for seen in observed) / scans[0].sfreq,
+        "seconds": seconds,
         "simulated": bool(scans[0].provenance.get("simulated")),
         "template": scans[0].provenance.get("anatomy") == "template",
     }

@@ -16,6 +16,9 @@ from meginv.fitting.visibility import share_from_data
 from meginv.model.interface import Arrays
 from meginv.storage.prior import GroupPrior
 
+# Every fit narrows its peaks a little, and no number of people averages that away. Set on simulated brains.
+_SHARED_ERROR_OF_RATE = 0.1
+
 
 def learn_group(members: Members, regions: Sequence[str], sfreq: float) -> GroupPrior:
     """The order of the members changes only the rounding."""
@@ -34,6 +37,8 @@ def learn_group(members: Members, regions: Sequence[str], sfreq: float) -> Group
     # Of the people's estimates, which are what a new person's estimate is set against.
     squares = mean_over(members, lambda scan: np.log(np.divide(rhythms(scan["local"]), (angle, rate))) ** 2)
     log_spread = np.sqrt(squares.mean(1, keepdims=True) * n_people / (n_people - 1))
+    seconds = float(mean_over(members, lambda scan: scan["seconds"]))
+    of_angle, of_rate = rhythm_deviations(local, variances, mean, after, seconds)
     without_data, before = prior.without_data()
     before = before * prior.shared
     return GroupPrior(
@@ -42,7 +47,7 @@ def learn_group(members: Members, regions: Sequence[str], sfreq: float) -> Group
         distribution=prior.distribution | {"local": local, "background": group_background(members, n_people)},
         params={name: values[name] for name in ("Wp", "Wr")},
         rhythm={name: values[name] for name in ("frequency", "damping")},
-        uncertainty=named(np.sqrt(after), rhythm_deviations(local, variances, mean, after)),
+        uncertainty=named(np.sqrt(after), (of_angle, np.hypot(of_rate, _SHARED_ERROR_OF_RATE * rate))),
         spread=named(np.sqrt(prior.own), log_spread * (angle, rate)),
         quality={
             "n_people": n_people,
