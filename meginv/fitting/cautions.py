@@ -10,6 +10,7 @@ from meginv.storage.prior import GroupPrior
 
 _SAMPLES_PER_REGION = 50  # below this the weights are almost all prior
 _SHORT_SECONDS = 0.3  # per region
+AMPLE_SECONDS = 270.0  # used of one scan; with fewer, its frequencies come out too high
 VAR_ORDERS = 2, 5, 10  # the best is the one to beat, and the best order depends on the length
 # Each limit lies well beyond what sound fits of simulated data reach.
 _POOR_EXCESS = 0.1
@@ -86,6 +87,13 @@ def _of_the_data(fit: Fit) -> dict[str, str]:
         failed["has little data"] = (
             f"The recording is short: {seconds:.3g} s for {n} regions. A useful fit needs minutes of data."
         )
+    if seconds and (usual := float(fit.group.get("seconds_per_scan", 0))):
+        own = seconds / max(len(fit.per_scan), 1)
+        if 2 * min(own, usual) < min(max(own, usual), AMPLE_SECONDS):
+            failed["differs in length from its group"] = (
+                f"This scan gave {own:.0f} s and the group's {usual:.0f} s each. Short scans give higher "
+                "frequencies, so do not take a departure from the group's rhythms for this person's."
+            )
     if share is not None and share < 0.5:
         failed[PRIOR_BOUND] = (
             "The weights rest mostly on their prior, even where the sensors see them. Do not read single "

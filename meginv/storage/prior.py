@@ -89,12 +89,8 @@ class GroupPrior(Described):
     def for_a_fit(self) -> dict[str, np.ndarray]:
         """What a fit keeps: enough to repeat it, and to set its rhythms against the group's."""
         spreads = {f"{name}_spread": self.spread[name] for name in self.rhythm if name in self.spread}
-        return (
-            self.distribution
-            | self.rhythm
-            | spreads
-            | {"n_people": np.array(self.quality.get("n_people", 0))}
-        )
+        size = {name: np.array(self.quality.get(name, 0)) for name in ("n_people", "seconds_per_scan")}
+        return self.distribution | self.rhythm | spreads | size
 
     @classmethod
     def kept_in(cls, fit: Fit) -> Self | None:

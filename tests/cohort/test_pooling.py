@@ -8,6 +8,7 @@ from lifelike import N, lifelike_scan, make_brain
 
 from meginv import fit_scan, read_fit, read_prior, read_scan, write_scan
 from meginv.estimation.monitor import Monitor
+from meginv.fitting.cautions import failed_checks
 from meginv.fitting.pooling.group import learn_group
 from meginv.fitting.scans_to_fit import contribution_of, fit_scans
 from meginv.fitting.settings import FitSettings
@@ -51,6 +52,12 @@ def test_the_group_knows_more_than_one_scan_and_helps_a_new_person(folder):
     assert min(accuracy(prior.params), accuracy(helped.params)) > accuracy(alone.params) + 0.05
     assert np.corrcoef(prior.rhythm["frequency"], BRAIN["frequency"])[0, 1] > 0.8
     assert "The common network of 4 people" in (folder / "fits/group/report.html").read_text()
+
+
+def test_a_scan_much_shorter_than_its_groups_is_warned_of(folder):
+    prior, check = read_prior(folder / "fits/group/prior.h5"), "differs in length from its group"
+    assert check in failed_checks(fit_scans([scan_of(9, seconds=12)], FitSettings(prior=prior, iterations=2)))
+    assert check not in failed_checks(read_fit(folder / "fits/0.h5"))
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from meginv.fitting.cautions import LARGE_MISFIT
+from meginv.fitting.cautions import AMPLE_SECONDS, LARGE_MISFIT
 from meginv.fitting.full.coordinates import rhythms
 from meginv.fitting.full.priors.connections import ConnectionPrior
 from meginv.fitting.visibility import share_from_data
@@ -17,7 +17,7 @@ _SHARE_OF_WEIGHT = 0.3  # counts toward that deviation, however sure the weight 
 _FLANKS = 0.05  # times the rate; the background takes some of each peak's flanks, which narrows and moves it
 # With little data the background fits chance and takes far more of them, which mostly raises the frequency.
 _SHORT_FLANKS = np.array([0.35, 0.25])  # for the angle and for the rate, times the rate
-_AMPLE_SECONDS = np.array([270.0, 100.0])  # where each ends; of one scan, since each has its own background
+_SHORT_UNTIL = np.array([AMPLE_SECONDS, 100.0])  # seconds of one scan, since each has its own background
 _SPARSE_WIDTH = 0.8  # a sparse posterior has long tails, so 90 % of it lies within fewer deviations
 _WELL_DETERMINED = 0.35  # most error, in spreads of all weights
 _SETTLED_SHARE = 0.5  # of a weight's prior variance, that the data must have removed
@@ -77,7 +77,7 @@ def rhythm_deviations(
     # A rhythm that is held at the least damping may be sharper still.
     floor = LEAST_DAMPING * angle
     of_rate = (rate - floor) ** 2 * log_excess + floor**2 * (log_angle + (floor / rate) ** 4 / 4)
-    shortness = (1 - (seconds / _AMPLE_SECONDS) ** 2).clip(0)
+    shortness = (1 - (seconds / _SHORT_UNTIL) ** 2).clip(0)
     flanks = np.outer(np.hypot(_FLANKS, shortness * _SHORT_FLANKS), rate)
     return (
         np.sqrt(angle**2 * log_angle + (_SHIFT_OF_ANGLE * inputs) ** 2 + flanks[0] ** 2),

@@ -51,6 +51,7 @@ def learn_group(members: Members, regions: Sequence[str], sfreq: float) -> Group
         spread=named(np.sqrt(prior.own), log_spread * (angle, rate)),
         quality={
             "n_people": n_people,
+            "seconds_per_scan": seconds,
             "shared": prior.shared,
             "misfit": misfit * prior.misfit,
             "share_from_data": share_from_data(
