@@ -105,11 +105,19 @@ def honesty(fit: Fit, truth: dict[str, np.ndarray]) -> Scores:
 
 
 def states(fit: Fit, scan: Scan, true: np.ndarray) -> Scores:
-    """Mean correlation over regions, in the first two seconds."""
+    """Mean correlation over regions, in the first two seconds. Only the plain model has an exact filter."""
     n, found = len(scan.regions), estimate_states(fit, scan, span=(0, 2))
     estimates = found.smoothed[:, :n], scan.y[found.samples] @ np.linalg.pinv(scan.H).T
     true = true[found.samples, :n]
-    return {"states, and minimum norm": [np.diag(np.corrcoef(x.T, true.T), n).mean() for x in estimates]}
+    scores = {"states, and minimum norm": [mean_correlation(x, true) for x in estimates]}
+    if fit.quality["model"] == "plain":
+        exact = estimate_states(fit, scan, span=(0, 2), exact=True).smoothed[:, :n]
+        scores["exact: with truth, with shared"] = [mean_correlation(exact, x) for x in (true, estimates[0])]
+    return scores
+
+
+def mean_correlation(first: np.ndarray, second: np.ndarray) -> float:
+    return float(np.diag(np.corrcoef(first.T, second.T), first.shape[1]).mean())
 
 
 def extras(fit: Fit, scans: list[Scan], truth: dict[str, np.ndarray]) -> Scores:
