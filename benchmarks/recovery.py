@@ -112,7 +112,7 @@ def states(fit: Fit, scan: Scan, true: np.ndarray) -> Scores:
     scores = {"states, and minimum norm": [mean_correlation(x, true) for x in estimates]}
     if fit.quality["model"] == "plain":
         exact = estimate_states(fit, scan, span=(0, 2), exact=True).smoothed[:, :n]
-        scores["exact: with truth, with shared"] = [mean_correlation(exact, x) for x in (true, estimates[0])]
+        scores["exact: truth, and shared"] = [mean_correlation(exact, x) for x in (true, estimates[0])]
     return scores
 
 
