@@ -47,7 +47,8 @@ class KroneckerSystem:
             return (self._left @ inner @ self._right.T).reshape(part.shape) * self._free
 
         residual = gradient * self._sd
-        norm = np.abs(residual).max() + 1e-300
+        if not (norm := np.abs(residual).max()):
+            return np.zeros_like(residual)
         residual = (residual / norm).astype(np.float32)
         step, direction = np.zeros_like(residual), precondition(residual)
         size = first_size = np.vdot(residual, direction)
