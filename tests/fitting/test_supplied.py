@@ -30,6 +30,7 @@ def test_true_mask_helps_where_little_is_seen(truth):
 
 
 def test_distance_prior_helps_when_connections_are_short(truth):
+    """Few sensors, since with many the data leave the prior little to add."""
     rng = np.random.default_rng(0)
     positions = np.c_[np.arange(16) / 100, np.zeros((16, 2))]
     near = np.isin(np.abs(np.arange(16) - np.arange(16)[:, None]), (1, 2))
@@ -37,12 +38,12 @@ def test_distance_prior_helps_when_connections_are_short(truth):
         k: np.diag(np.diag(truth.params[k])) + near * rng.uniform(0, 0.3, near.shape) for k in ("Wp", "Wr")
     }
     scan = replace(
-        simulate_scan(params, truth.Q, seconds=5, seed=2, H=random_measurement(9, 16, 0)), positions=positions
+        simulate_scan(params, truth.Q, seconds=5, seed=2, H=random_measurement(5, 16, 0)), positions=positions
     )
     without, with_prior = (
         correlation(fit_scan(scan, distance_prior=use).params["Wp"], params["Wp"]) for use in (False, True)
     )
-    assert with_prior > without + 0.02
+    assert with_prior > without + 0.1
 
 
 @pytest.mark.parametrize("options", [{}, {"recipe": "paper", "iterations": 3}])
