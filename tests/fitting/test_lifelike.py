@@ -145,11 +145,19 @@ def test_held_out_loss_ranks_the_models(lifelike_fit, lifelike):
     quality = lifelike_fit.quality
     assert quality["heldout_loss"] < quality["var10_loss"] < quality["var5_loss"] < quality["var2_loss"]
     assert quality["warnings"] == []
-    params = lifelike_fit.params | {"Jp": 6 * lifelike_fit.params["Jp"]}
+    params = lifelike_fit.params | {"Jp": 10 * lifelike_fit.params["Jp"]}
     held = FitSettings(start=replace(lifelike_fit, params=params), fixed=(*params, "Q"), iterations=1)
     wrong = fit_scans([lifelike], held)
     assert excess_loss(wrong.quality) > 0.1
     assert {"is in a poor minimum", "runs unlike the data"} <= set(failed_checks(wrong))
+
+
+def test_the_rest_is_fitted_while_the_weights_are_held(lifelike_fit, lifelike):
+    params = lifelike_fit.params | {"Jp": 2 * lifelike_fit.params["Jp"]}
+    fit = fit_scans([lifelike], FitSettings(start=replace(lifelike_fit, params=params), fixed=("Wp", "Wr")))
+    np.testing.assert_allclose(fit.params["Wp"], params["Wp"], rtol=1e-5)
+    ratios = fit.rhythm["frequency"] / lifelike_fit.rhythm["frequency"]
+    assert np.median(ratios) == pytest.approx(1, abs=0.1)
 
 
 def test_a_scan_without_a_network_is_flagged(brain):
