@@ -3,6 +3,7 @@ import shutil
 import pytest
 from stand_ins import hcp
 
+from meginv.analysis.simulation.recording import helmet
 from meginv.preprocessing.anatomy import forward
 from meginv.preprocessing.one_recording import preprocess_recording
 
@@ -13,6 +14,7 @@ def coarse_meshes():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(forward, "MESH_SIZES", dict.fromkeys(forward.MESH_SIZES, (200, 120)))
         yield
+    helmet.cache_clear()  # or a coarse lead field would reach the tests that follow
 
 
 @pytest.fixture(scope="session")
