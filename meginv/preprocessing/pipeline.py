@@ -13,6 +13,7 @@ from meginv.preprocessing.filters import mains_peak
 from meginv.preprocessing.geometry import Geometry
 from meginv.preprocessing.settings import Settings
 from meginv.preprocessing.signals import load_signals
+from meginv.preprocessing.timing import align_channels
 from meginv.reading.recording import Notes, Recording
 from meginv.storage.scan import Scan
 
@@ -61,6 +62,7 @@ def make_scan(
     if recipe.line and recipe.line < signals.sfreq / 2:
         notes.remove(f"{recipe.line:g} Hz and its harmonics", "mains noise")
     cleaning.filter_in_time(signals, recipe)
+    delays = align_channels(signals, rows, notes) if recording.sensors.is_eeg else None
     band = passband.usable_band(recording, recipe, signals.sfreq)
     covariance = signals.covariance()
     operator = cleaning.spatial_operator(recording, signals, covariance, recipe, geometry.fields.gain)
@@ -111,6 +113,7 @@ def make_scan(
         "band": [recipe.band[0], recipe.band[1] if np.isfinite(recipe.band[1]) else None],
         "line_frequency": recipe.line or None,
         "noise": "data" if noise is None else "empty room",
+        "channel_delays": None if delays is None else delays.round(6).tolist(),
         "rank": rank,
         "explained_variance": round(explained, 4),
         "segment_onsets": signals.onsets.round(6).tolist() if len(stops) <= 2000 else None,
