@@ -1,30 +1,39 @@
 """What can be checked on real recordings, whose truth is unknown.
 
-    python benchmarks/real_recordings.py SCANS [--narrow SCANS] [--match TEXT...] [--mask] [-o FITS]
+    python benchmarks/real_recordings.py SCANS FITS [--match TEXT...] [--only CHECK...] [--jobs 2]
 
-Each line gives a scan's median rhythm in the visual regions, and its loss above the best autoregression: the
-first 80 % is fitted, and the rest is scored under the cross-spectra of data simulated from that fit.
-`--narrow` names the same recordings preprocessed with a narrower band, and `--mask` refits with a mask that
-allows everything. `-o` keeps the fits of the whole scans, for `meginv compare-scans`.
+FITS holds the default fits of the scans, under the same names. The checks are:
+
+    band      the same scan fitted from 4 to 30 Hz: r of frequency, and of Wp less its prior
+    noise     the same, with 0.1 microvolts of white noise on every electrode
+    muscle    10 microvolts above 20 Hz on eight temporal electrodes: the most that a network's median moves
+    held-out  the first 80 % is fitted, and the rest scored under the cross-spectra of data simulated from
+              that fit, less its loss under the best autoregression
 """
 
 import argparse
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import scipy.signal
-from known_networks import WEIGHTS, correlation
+from known_networks import correlation
+from threadpoolctl import threadpool_limits
 
-from meginv import Fit, Scan, read_scan, simulate_fit, write_fit
+from meginv import Fit, Scan, read_fit, read_scan, simulate_fit
 from meginv.estimation.autoregression import lagged_moments, least_squares
-from meginv.fitting.cautions import VAR_ORDERS, failed_checks
+from meginv.fitting.cautions import VAR_ORDERS
 from meginv.fitting.evidence.autoregressions import Autoregression
 from meginv.fitting.scans_to_fit import fit_scans
 from meginv.fitting.settings import FitSettings
+from meginv.meshes.networks import regions_by_network
 
 LOW, HIGH = 3, 40  # Hz
 SIMULATED_SECONDS = 3000
+CHECKS = ["band", "noise", "muscle", "held-out"]
+TEMPORAL = "FT7", "FT8", "T7", "T8", "T9", "T10", "TP7", "TP8"
 
 
 def cross_spectra(y: np.ndarray, segments: np.ndarray, sfreq: float) -> np.ndarray:
@@ -65,45 +74,68 @@ def loss_above_autoregression(scan: Scan) -> float:
     return ours - min(whittle(autoregression_spectra(early, order), late) for order in VAR_ORDERS)
 
 
-def agreement(fit: Fit, other: Fit, label: str) -> dict[str, float]:
-    a, b = (part.rhythm["frequency"] for part in (fit, other))
-    allowed = 1.645 * np.hypot(*(part.uncertainty["frequency"] for part in (fit, other)))
-    return {f"{label} r {name}": correlation(fit.params[name], other.params[name]) for name in WEIGHTS} | {
-        f"{label} r frequency": np.corrcoef(np.log(a), np.log(b))[0, 1],
-        f"{label} frequency within interval": np.mean(np.abs(a - b) <= allowed),
+def agreement(fit: Fit, other: Fit) -> dict[str, float]:
+    frequencies, networks = (
+        [part.rhythm["frequency"] for part in (fit, other)],
+        regions_by_network(fit.regions),
+    )
+    medians = [[np.median(values[own]) for own in networks.values()] for values in frequencies]
+    return {
+        "r frequency": np.corrcoef(frequencies)[0, 1],
+        "r Wp": correlation(*(part.params["Wp"] - part.prior["Wp"] for part in (fit, other))),
+        "Hz": np.abs(np.subtract(*medians)).max(),
     }
+
+
+def disturbed(scan: Scan, check: str) -> Scan:
+    added = np.random.default_rng(0).standard_normal((len(scan.y), len(scan.channels)))
+    if check == "noise":
+        added *= 1e-7
+    else:
+        added = scipy.signal.sosfiltfilt(
+            scipy.signal.butter(4, 20, "high", fs=scan.sfreq, output="sos"), added, axis=0
+        )
+        added *= 1e-5 / added.std() * np.isin([name.upper().strip(".") for name in scan.channels], TEMPORAL)
+    return replace(scan, y=scan.y + (added - added.mean(1, keepdims=True)) @ scan.projection.T)
+
+
+def checked(path: Path, fits: Path, checks: list[str]) -> dict[str, float]:
+    scan, fit, row = read_scan(path), read_fit(fits / path.name), {}
+    for check in checks:
+        if check == "held-out":
+            with threadpool_limits(1):
+                row["loss above VAR"] = loss_above_autoregression(scan)
+            continue
+        other = (
+            fit_scans([scan], FitSettings(band=(4, 30)))
+            if check == "band"
+            else fit_scans([disturbed(scan, check)])
+        )
+        row |= {f"{check} {name}": value for name, value in agreement(fit, other).items()}
+    return row
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("scans", type=Path)
-    parser.add_argument("--narrow", type=Path)
+    parser.add_argument("fits", type=Path)
     parser.add_argument("--match", nargs="+", default=[""])
-    parser.add_argument("--mask", action="store_true")
-    parser.add_argument("-o", "--output", type=Path)
+    parser.add_argument("--only", nargs="+", choices=CHECKS, default=CHECKS)
+    parser.add_argument("--jobs", type=int, default=2)
     options, rows = parser.parse_args(), []
-    for path in sorted(options.scans.glob("*.h5")):
-        if not any(text in path.name for text in options.match):
-            continue
-        scan = read_scan(path)
-        fit, visual = fit_scans([scan]), ["_Vis_" in name for name in scan.regions]
-        row = {
-            "visual Hz": np.median(fit.rhythm["frequency"][visual]),
-            "loss above VAR": loss_above_autoregression(scan),
-            "misfit": fit.quality.get("misfit", np.nan),
-            "share from data": fit.quality["share_from_data"],
-        }
-        if options.narrow:
-            row |= agreement(fit, fit_scans([read_scan(options.narrow / path.name)]), "narrow")
-        if options.mask:
-            everything = FitSettings(mask=np.ones_like(fit.params["Wp"], bool))
-            row["mask r Wp"] = correlation(fit.params["Wp"], fit_scans([scan], everything).params["Wp"])
-        if options.output:
-            write_fit(fit, options.output / path.name)
-        if not rows:
-            print("scan", *row, "warnings", sep="\t")
-        rows.append(list(row.values()))
-        print(path.stem, *np.round(rows[-1], 3), "; ".join(failed_checks(fit)), sep="\t", flush=True)
+    paths = [
+        path
+        for path in sorted(options.scans.glob("*.h5"))
+        if any(text in path.name for text in options.match)
+    ]
+    with ProcessPoolExecutor(options.jobs) as pool:
+        for path, row in zip(
+            paths, pool.map(partial(checked, fits=options.fits, checks=options.only), paths), strict=True
+        ):
+            if not rows:
+                print("scan", *row, sep="\t")
+            rows.append(list(row.values()))
+            print(path.stem, *np.round(rows[-1], 3), sep="\t", flush=True)
     for name, summarise in ("median", np.median), ("mean", np.mean), ("least", np.min), ("most", np.max):
         print(name, *np.round(summarise(rows, axis=0), 3), sep="\t")
 

@@ -23,10 +23,10 @@ from known_networks import WEIGHTS, between_regions, correlation, known_scan, vi
 from meginv import Fit, Scan, estimate_states, read_scan
 from meginv.estimation.autoregression import lagged_moments, least_squares
 from meginv.fitting.cautions import excess_loss, failed_checks
-from meginv.fitting.full.priors.anatomy import anatomy_of
-from meginv.fitting.full.priors.connections import first_chances
+from meginv.fitting.full.connection_prior import first_chances
 from meginv.fitting.scans_to_fit import fit_scans
 from meginv.fitting.settings import FitSettings
+from meginv.model.anatomy import anatomy_of
 from meginv.model.known_networks import REGIMES
 
 Scores = dict[str, list[float]]

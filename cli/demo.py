@@ -11,7 +11,7 @@ from meginv.cli.contrast import contrast
 from meginv.cli.fit import fit
 from meginv.cli.preprocess import preprocess
 
-_N_PEOPLE = 6  # the fewest with which a paired test can reach p < 0.05
+_N_PEOPLE = 8  # with fewer than six, no paired test could reach p < 0.05
 _SECONDS = 40
 
 
@@ -23,7 +23,7 @@ _SECONDS = 40
 def demo(output: Path, simulate_only: bool) -> None:
     """Simulate a small cohort, fit it, and find the difference that was planted. Takes about two minutes."""
     from meginv.analysis.simulation.demo_cohort import CONDITIONS, simulated_person
-    from meginv.analysis.simulation.recording import SFREQ, simulate_recording
+    from meginv.analysis.simulation.recording import SFREQ, write_recording
     from meginv.pages.truth import write_truth_page
     from meginv.storage.atomic import check_writable, write_whole
     from meginv.storage.fit import read_fit
@@ -33,24 +33,24 @@ def demo(output: Path, simulate_only: bool) -> None:
     check_writable(output)
     click.echo(f"Simulating {_SECONDS} s of MEG from {_N_PEOPLE} people, with eyes closed and with eyes open")
     runs = [(number, eyes) for number in range(1, _N_PEOPLE + 1) for eyes in CONDITIONS]
-    people = [simulated_person(*run, SFREQ) for run in runs]
+    people = [simulated_person(*run) for run in runs]
     paths = [recordings / f"sub-sim{number}_task-{eyes}_meg.fif" for number, eyes in runs]
     with one_blas_thread():
         for seed, (path, person) in enumerate(zip(paths, people, strict=True)):
             if not path.exists():  # so that a second run resumes
-                simulate_recording(*person.network, path, seconds=_SECONDS, seed=seed)
+                write_recording(person.activity(round(_SECONDS * SFREQ), SFREQ, seed), path, seed)
     write_whole(labels, "scan,eyes\n" + "".join(f"task-{eyes},{eyes}\n" for eyes in CONDITIONS))
     if simulate_only:
         return
 
-    _run(preprocess, recordings, "--anatomy", "template", "--max-condition", 30, "-o", scans)
-    _run(fit, scans, "--band", 3, 40, "-o", fits)
+    _run(preprocess, recordings, "--anatomy", "template", "-o", scans)
+    _run(fit, scans, "-o", fits)
     _run(compare, fits, "-o", output)
     _run(contrast, fits, "--labels", labels, "--by", "eyes", "--paired", "-o", output / "contrast")
     fitted = [read_fit(fits / f"sim{number}_task-{eyes}.h5") for number, eyes in runs]
     write_truth_page(output / "truth.html", fitted, people)
     click.echo(
-        "\nWhat was planted: a higher damping in Vis with eyes open. Beside the fits: "
+        "\nWhat was planted: more alpha power in Vis with eyes closed. Beside the fits: "
         f"{output / 'truth.html'}"
     )
 

@@ -15,7 +15,7 @@ from made_up_fits import made_up_fit
 import meginv
 import meginv.general
 from meginv.analysis.simulation.demo_cohort import simulated_person
-from meginv.analysis.simulation.recording import simulate_recording
+from meginv.analysis.simulation.recording import write_recording
 from meginv.fitting.states import States
 from meginv.storage.prior import write_prior
 
@@ -49,8 +49,9 @@ def at_hand(tmp_path_factory):
     prior = meginv.read_prior(Path(__file__).parent / "storage/prior1/prior.h5")
     write_prior(replace(prior, sfreq=500.0), folder / "group/prior.h5")
     (folder / "people.csv").write_text("subject,group\n" + "".join(f"p{k},{'ab'[k % 2]}\n" for k in range(8)))
-    network = simulated_person(1, "open", 500).network
-    simulate_recording(*network, folder / "sub-01_task-rest_meg.fif", seconds=3, seed=0)
+    write_recording(
+        simulated_person(1, "open").activity(1500, 500, 0), folder / "sub-01_task-rest_meg.fif", 0
+    )
     fits = [made_up_fit(f"p{k}", "1") for k in range(8)]
     return folder, {
         "meginv": meginv,

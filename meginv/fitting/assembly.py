@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 
 from meginv.estimation.parametrisation import System
+from meginv.fitting.activity import RegionalActivity, activity_of_free_run
 from meginv.fitting.cautions import failed_checks, far_too_short
 from meginv.fitting.settings import FitSettings
 from meginv.fitting.visibility import visibility
+from meginv.meshes.networks import means_by_network, regions_by_network
 from meginv.model.ei_network import split_populations
 from meginv.model.interface import Arrays
 from meginv.model.rhythm import angle_and_rate
@@ -37,6 +39,8 @@ class Result:
     uncertainty: Arrays = field(default_factory=dict)
     well_determined: Arrays = field(default_factory=dict)
     prior: Arrays = field(default_factory=dict)
+    activity: RegionalActivity | None = None  # the plain model's is taken from a free run
+    sources: Arrays = field(default_factory=dict)
 
 
 def halves(stacked: np.ndarray) -> Arrays:
@@ -51,18 +55,35 @@ def assemble(
     enough = not far_too_short(result.n_samples, len(scan.regions))
     covariance, autoregression = baselines
     picks = np.unique(np.linspace(0, len(result.states) - 1, _N_VISITED).astype(int))
+    activity = result.activity or activity_of_free_run(system, result.slope, scan)
+    rhythm = {"frequency": frequency, "damping": damping} | activity.rhythm
+    networks, params = regions_by_network(scan.regions), split_populations(system.params)
+    measures = rhythm | {
+        "Wp": params["Wp"],
+        "Wr": params["Wr"],
+        "lagged_coherence": activity.lagged_coherence,
+    }
+    measures |= {"outflow": activity.lagged_coherence.sum(0)} | {
+        f"{k}_shown": v for k, v in activity.shown.items()
+    }
     fit = Fit(
         subject=scan.subject,
         scan="+".join(part.scan for part in scans),
         sfreq=scan.sfreq,
         converged=result.converged,
-        params=split_populations(system.params),
+        params=params,
         Q=system.Q,
         R=system.R[0],
         H=system.H[0],
         regions=scan.regions,
         loss=np.array(result.losses),
-        rhythm={"frequency": frequency, "damping": damping, "slope": result.slope},
+        rhythm=rhythm | {"slope": result.slope},
+        shown=activity.shown,
+        spectrum=activity.spectrum,
+        lagged_coherence=activity.lagged_coherence,
+        networks=tuple(networks),
+        by_network={name: means_by_network(value, networks) for name, value in measures.items() if networks},
+        sources=result.sources,
         delays=result.delays,
         per_scan=result.per_scan,
         segment_lengths=np.diff(scan.segments).ravel(),
@@ -70,7 +91,7 @@ def assemble(
         source_autoregression=autoregression,
         visited=result.states[picks].astype(np.float32),
         positions=scan.positions,
-        uncertainty=result.uncertainty,
+        uncertainty=result.uncertainty and activity.uncertainty | result.uncertainty,
         visibility=dict.fromkeys(("Wp", "Wr"), visibility([part.H for part in scans])),
         well_determined={name: marks & enough for name, marks in result.well_determined.items()},
         prior=result.prior,

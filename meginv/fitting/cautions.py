@@ -4,20 +4,23 @@ from typing import Any
 
 import numpy as np
 
-from meginv.model.rhythm import LEAST_DAMPING
+from meginv.estimation.spectral.lagged import CONFIRMED
+from meginv.fitting.evidence.observed import SLOWEST_RATE
+from meginv.model.terms.rhythms import Alpha
 from meginv.storage.fit import Fit
 from meginv.storage.prior import GroupPrior
 
 _SAMPLES_PER_REGION = 50  # below this the weights are almost all prior
 _SHORT_SECONDS = 0.3  # per region
-AMPLE_SECONDS = 270.0  # used of one scan; with fewer, its frequencies come out too high
 VAR_ORDERS = 2, 5, 10  # the best is the one to beat, and the best order depends on the length
 # Each limit lies well beyond what sound fits of simulated data reach.
-_POOR_EXCESS = 0.1
+POOR_EXCESS = 0.1
 _UNLIKE_DECIBELS, _UNLIKE_COVARIANCE = 3.0, 0.6  # twice the power; several times what chance gives
-LARGE_MISFIT, _FAINT_NETWORK = 2.0, 0.05  # half the evidence is lost; no more than a trace of the spectrum
-_SMALL_GROUP = 10  # people; with fewer, each moves the backbone by over a tenth
-_NEAR_EDGE = 1.1  # a factor on the frequency, or on the least damping
+_FAINT_NETWORK = 0.05  # no more than a trace of the spectrum
+_LARGE_MISFIT = 2.0  # of fits of format version 2, which counted their evidence that many times less
+_SMALL_GROUP = 10  # people; with fewer, each moves the group's mean by over a tenth
+_NEAR_EDGE = 1.1  # a factor on the frequency
+_NEAR_LIMIT = {"frequency": 1.04, "damping": 1.5}  # factors; a limit draws its values back well before it
 
 WORSE_THAN_PERSISTENCE = "predicts worse than repeating the last sample"
 PRIOR_BOUND = "rests mostly on its prior"
@@ -52,7 +55,13 @@ def runs_unlike_the_data(quality: dict[str, Any]) -> bool:
 
 def failed_checks(fit: Fit) -> dict[str, str]:
     """For each, a phrase that follows "the fit ...", and the warning in full."""
-    return _of_the_data(fit) | _of_the_search(fit) | _of_the_dynamics(fit)
+    return (
+        _of_the_data(fit)
+        | _of_the_weights(fit)
+        | _of_the_search(fit)
+        | _of_the_dynamics(fit)
+        | _of_the_rhythms(fit)
+    )
 
 
 def group_cautions(prior: GroupPrior) -> list[str]:
@@ -62,12 +71,7 @@ def group_cautions(prior: GroupPrior) -> list[str]:
             f"The group has only {n_people:.0f} people, too few to say how much people differ, or to be a "
             "reference for others."
         )
-    if (recorded_number(prior.quality, "share_from_data") or 0) < 0.5:
-        cautions.append(
-            "The group's weights rest mostly on their prior, since the heads hide most patterns. Read means "
-            "over networks, not single connections."
-        )
-    if (misfit := recorded_number(prior.quality, "misfit") or 1) > LARGE_MISFIT:
+    if (misfit := recorded_number(prior.quality, "misfit") or 1) > _LARGE_MISFIT:
         cautions.append(
             f"The scans hold structure that the model lacks, so their evidence counts {misfit:.0f} times "
             "less. What they have in common may be an error that they share, such as a template's."
@@ -77,7 +81,7 @@ def group_cautions(prior: GroupPrior) -> list[str]:
 
 def _of_the_data(fit: Fit) -> dict[str, str]:
     failed, n = {}, len(fit.regions)
-    seconds, share = (recorded_number(fit.quality, key) for key in ("seconds_of_data", "share_from_data"))
+    seconds = recorded_number(fit.quality, "seconds_of_data")
     if seconds is not None and far_too_short(n_samples := round(seconds * fit.sfreq), n):
         failed["has far too little data"] = (
             f"The recording is far too short: {n_samples} samples ({seconds:.3g} s) for "
@@ -87,28 +91,61 @@ def _of_the_data(fit: Fit) -> dict[str, str]:
         failed["has little data"] = (
             f"The recording is short: {seconds:.3g} s for {n} regions. A useful fit needs minutes of data."
         )
-    if seconds and (usual := float(fit.group.get("seconds_per_scan", 0))):
-        own = seconds / max(len(fit.per_scan), 1)
-        if 2 * min(own, usual) < min(max(own, usual), AMPLE_SECONDS):
-            failed["differs in length from its group"] = (
-                f"This scan gave {own:.0f} s and the group's {usual:.0f} s each. Short scans give higher "
-                "frequencies, so do not take a departure from the group's rhythms for this person's."
-            )
-    if share is not None and share < 0.5:
-        failed[PRIOR_BOUND] = (
-            "The weights rest mostly on their prior, even where the sensors see them. Do not read single "
-            "connections, or take a pattern that falls with distance for a finding."
-        )
     if (heard := recorded_number(fit.quality, "network_share")) is not None and heard < _FAINT_NETWORK:
         failed["is almost all background"] = (
             f"The network accounts for at most {100 * heard:.0f} % of the data at any frequency, and the "
             "background for the rest. Do not interpret its rhythms; check the lead field and the band."
         )
-    if (misfit := recorded_number(fit.quality, "misfit") or 1) > LARGE_MISFIT:
+    if lines := sorted(
+        {round(float(line), 1) for fields in fit.per_scan for line in fields.get("lines", ())}
+    ):
+        failed["leaves out narrow lines"] = (
+            f"The data hold a narrow line at {_hertz(lines)}, as equipment or a flickering stimulus gives. "
+            "It was removed, and 1 Hz to either side was not fitted. A rhythm at that frequency is less "
+            "sure."
+        )
+    record = fit.provenance.get("scan")
+    if (
+        fit.sources
+        and isinstance(record, dict)
+        and record.get("modality") == "eeg"
+        and "channel_delays" not in record
+    ):
+        failed["is of EEG whose timing was not checked"] = (
+            "This EEG was preprocessed by an earlier meginv, which did not look for delays between channels. "
+            "Such delays would pass for connections. Run `meginv preprocess` on the recording again."
+        )
+    return failed
+
+
+def _hertz(frequencies: list) -> str:
+    return f"{', '.join(f'{value:.3g}' for value in frequencies)} Hz"
+
+
+def _of_the_weights(fit: Fit) -> dict[str, str]:
+    failed = {}
+    evidence, share = (recorded_number(fit.quality, key) for key in ("weight_evidence", "share_from_data"))
+    if evidence is not None and evidence < CONFIRMED:
+        failed[PRIOR_BOUND] = (
+            "Held-out data do not confirm what this scan adds to the weights, so it may be chance. Do not "
+            "interpret the weights or the lagged coherence; a longer recording would help."
+        )
+    # A fit that stores its spectrum gives this share as a result, since it is small for nearly every scan.
+    elif share is not None and share < 0.5 and not fit.spectrum:
+        failed[PRIOR_BOUND] = (
+            "The weights rest mostly on their prior, even where the sensors see them. Do not read single "
+            "connections, or take a pattern that falls with distance for a finding."
+        )
+    if fit.sources and "chance" in fit.group:
+        failed["has a prior of another model"] = (
+            "The group's regions had one rhythm each, and this scan's have several. So the group's prior "
+            "only said which connections are likely, and its rhythms are no norm for these. Pool the group "
+            "again."
+        )
+    if (misfit := recorded_number(fit.quality, "misfit") or 1) > _LARGE_MISFIT:
         failed["does not account for all of the data"] = (
-            f"The data hold structure that the model lacks, so their evidence on weights and rhythms counts "
-            f"{misfit:.0f} times less. The damping, and any single region's frequency, may then "
-            "change with the preprocessing: read the median frequency of a network."
+            "This fit is by an earlier meginv, whose model did not suit these data: it counted their "
+            f"evidence {misfit:.0f} times less, and its rhythms may be unstable. Fit the scan again."
         )
     return failed
 
@@ -129,7 +166,7 @@ def _of_the_search(fit: Fit) -> dict[str, str]:
     if not fit.converged:
         reason = fit.quality.get("stop_reason") or "its parameters might still have changed"
         failed["did not converge"] = f"The fit has not converged: {reason}."
-    if (excess := excess_loss(fit.quality)) is not None and excess > _POOR_EXCESS:
+    if (excess := excess_loss(fit.quality)) is not None and excess > POOR_EXCESS:
         failed["is in a poor minimum"] = (
             f"The fit stopped in a poor minimum, or the model does not suit these data: its held-out loss is "
             f"{excess:.2f} above a linear autoregression's. Look for artefacts, or try a narrower --band."
@@ -149,19 +186,39 @@ def _of_the_dynamics(fit: Fit) -> dict[str, str]:
             f"Running free, the model is unlike the data: its spectrum is {decibels:.1f} dB off, and its "
             f"covariance {100 * covariance:.0f} %. Do not simulate from it, or interpret its dynamics."
         )
-    if fit.per_scan and "frequency" in fit.rhythm:
-        edges = np.array([fields["band"] for fields in fit.per_scan])
-        low, high, frequency = edges.min(), edges.max(), fit.rhythm["frequency"]
-        if count := np.count_nonzero((frequency < _NEAR_EDGE * low) | (_NEAR_EDGE * frequency > high)):
-            failed["has rhythms at the edge of its band"] = (
-                f"The rhythm of {count} of {len(frequency)} regions lies at or beyond the edge of the usable "
-                f"band, {low:.3g} to {high:.3g} Hz, and may be the filter's doing. Do not interpret it; "
-                "use a wider band if the recording has one."
-            )
-        least = _NEAR_EDGE * LEAST_DAMPING * frequency
-        if fit.quality.get("model") == "full" and (count := np.sum(fit.rhythm.get("damping", least) < least)):
-            failed["has damping at its lower limit"] = (
-                f"The damping of {count} of {len(frequency)} regions rests at the least that is allowed, "
-                f"{LEAST_DAMPING:g} times the frequency. It is a limit there, and no measurement."
-            )
+    return failed
+
+
+def _of_the_rhythms(fit: Fit) -> dict[str, str]:
+    failed: dict[str, str] = {}
+    if not fit.per_scan or not {"frequency", "damping"} <= set(fit.rhythm):
+        return failed
+    n, edges = len(fit.regions), np.array([fields["band"] for fields in fit.per_scan])
+    shown, low, high = np.asarray(fit.shown.get("alpha", np.ones(n)), bool), edges.min(), edges.max()
+    frequency, damping = fit.rhythm["frequency"][shown], fit.rhythm["damping"][shown]
+    if not shown.any():
+        failed["shows no alpha rhythm"] = (
+            f"The data from {low:.3g} to {high:.3g} Hz show an alpha rhythm in no region. The stored "
+            "frequency and damping are the prior's, or chance: do not interpret them."
+        )
+    if count := np.count_nonzero((frequency < _NEAR_EDGE * low) | (_NEAR_EDGE * frequency > high)):
+        failed["has rhythms at the edge of its band"] = (
+            f"The rhythm of {count} of {n} regions lies at or beyond the edge of the usable "
+            f"band, {low:.3g} to {high:.3g} Hz, and may be the filter's doing. Do not interpret it; "
+            "use a wider band if the recording has one."
+        )
+    if fit.quality.get("rhythms") == "several" and fit.sfreq >= SLOWEST_RATE:
+        for name, values in ("frequency", frequency), ("damping", damping):
+            (least, most), near = np.exp(getattr(Alpha, name).limits), _NEAR_LIMIT[name]
+            if (count := np.count_nonzero((values < near * least) | (near * values > most))) > n / 10:
+                failed[f"has {name} at a limit"] = (
+                    f"The alpha {name} of {count} of {n} regions lies near a limit of the model, "
+                    f"{least:.2g} or {most:.2g} Hz. Read it there as a bound, and not as a measurement."
+                )
+    if isinstance(peaks := fit.quality.get("missed_peaks"), list) and peaks:
+        failed["misses a peak"] = (
+            f"The data have a peak at {_hertz(peaks)} that the model does not account for. Rhythms near it "
+            "may be distorted. If it is an artefact, remove it in preprocessing or leave it out with "
+            "--band."
+        )
     return failed

@@ -12,7 +12,7 @@ from meginv.estimation.monitor import Monitor, Progress
 from meginv.estimation.riccati import FilterDiverged
 from meginv.estimation.threads import Mapper
 from meginv.fitting.assembly import Result
-from meginv.fitting.cautions import excess_loss, runs_unlike_the_data
+from meginv.fitting.cautions import POOR_EXCESS, excess_loss
 from meginv.fitting.evidence.observed import observe
 from meginv.fitting.evidence.saturation import nonlinear_gain
 from meginv.fitting.full.fit import fit_full
@@ -45,8 +45,11 @@ def fit_best(scans: Sequence[Scan], settings: FitSettings, monitor: Monitor, map
     results = try_plain(0) if plain_first and may_be_plain else []
     if not results or _excess(results[0]) > _DECISIVE:
         results.append(fit_full(scans, observed, settings, _Stage(monitor, saved, 1), mapper))
-        failed = runs_unlike_the_data(results[-1].quality) or _excess(results[-1]) > -_DECISIVE
-        if failed and bend > _MAY_BEND and not plain_first and may_be_plain:
+        # Blinks can pass for a bend, and a cohort's fits compare only if all are of one model.
+        in_doubt = results[-1].quality["filter_stage_gain"] > 0 or _excess(results[-1]) > POOR_EXCESS
+        if not in_doubt:
+            results = results[-1:]
+        elif bend > _MAY_BEND and not plain_first and may_be_plain:
             results += try_plain(2)
     best = min(results, key=_excess)
     best.quality |= {

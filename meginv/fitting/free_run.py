@@ -10,23 +10,22 @@ from meginv.estimation.threads import Mapper, meanwhile
 from meginv.fitting.evidence.observed import Observed
 from meginv.model.ei_network import split_populations
 from meginv.model.interface import Arrays
-from meginv.model.known_networks import simulate_states
+from meginv.model.known_networks import simulate_activity
 from meginv.model.measurement import Measurement
+from meginv.model.other_sources import OtherSources
 
 _SAMPLES, _MOST_RUNS = 24_000, 48  # short, so a tenth or so of the covariance's error is chance
 
 
 def start_free_run(
-    system: System, delays: np.ndarray | None, observed: Observed, mapper: Mapper
+    system: System, delays: np.ndarray | None, others: OtherSources | None, observed: Observed, mapper: Mapper
 ) -> Callable[[], np.ndarray]:
-    """The states, with the margin that a filter needs at each end."""
+    """The regions' activity, with the margin that a filter needs at each end."""
     length, gain = observed.training.y.shape[1], np.ones(len(observed.training.frequencies))
-    margin = Measurement(system.H[0], system.R[0], filter_gain=gain).margin
-    shape, params = (
-        (min(-(-_SAMPLES // length), _MOST_RUNS), length + 2 * margin),
-        split_populations(system.params),
-    )
-    return meanwhile(mapper, lambda: simulate_states(params, system.Q, *shape, 0, delays))
+    margin = Measurement(np.empty(0), np.empty(0), filter_gain=gain).margin
+    shape = min(-(-_SAMPLES // length), _MOST_RUNS), length + 2 * margin
+    params = split_populations(system.params)
+    return meanwhile(mapper, lambda: simulate_activity(params, system.Q, shape, 0, delays, others))
 
 
 def judge_free_run(

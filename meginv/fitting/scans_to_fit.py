@@ -112,8 +112,8 @@ def contribution_of(
     scans: Sequence[Scan], settings: FitSettings, monitor: Monitor | None = None, threads: int = 1
 ) -> Contribution:
     """What one person's scans tell a group that is being pooled."""
-    with _fitting(scans, settings, threads) as mapper:
-        return contribute(scans, settings, monitor or Monitor(), mapper)
+    with _fitting(scans, settings, threads):
+        return contribute(scans, settings, monitor or Monitor())
 
 
 @contextmanager

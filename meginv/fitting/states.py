@@ -152,7 +152,7 @@ def states_in_threads(
             if measurement.background is None:
                 tasks = _plain_tasks(fit, H / size[:, None], R / np.outer(size, size), size, stretches, exact)
             else:
-                estimator = SteadyEstimator(linearised(fit), fit.Q, measurement, mapper)
+                estimator = SteadyEstimator(linearised(fit), measurement, mapper)
                 tasks = [partial(estimator.estimate, *stretch) for stretch in stretches]
             for number, _ in enumerate(mapper(lambda task: task(), tasks), 1):
                 report(number / len(tasks))

@@ -4,16 +4,14 @@ Neither fits a state of modest size, so both are built from the model's cross-sp
 applied as convolutions.
 """
 
-from dataclasses import replace
-
 import numpy as np
 import scipy.fft
 
 from meginv.estimation.threads import Mapper
 from meginv.fitting.evidence.autoregressions import BINS_AT_ONCE, Autoregression
-from meginv.fitting.full.likelihood.response import LinearNetwork, adjoint_of
-from meginv.fitting.full.likelihood.spectral import N_ROLL_OFF, Prediction, Sensors
+from meginv.model.linearised import LinearNetwork
 from meginv.model.measurement import Measurement
+from meginv.model.terms.term import adjoint_of
 
 _MOST_ORDER, _MOST_UNKNOWNS = 40, 3000  # of the autoregression that gives the innovations
 _BLOCKS_AT_ONCE = 16
@@ -22,27 +20,18 @@ _BLOCKS_AT_ONCE = 16
 class SteadyEstimator:
     """Looks half of the measurement's period back, and for the smoother as far ahead."""
 
-    def __init__(
-        self, network: LinearNetwork, Q: np.ndarray, measurement: Measurement, mapper: Mapper
-    ) -> None:
+    def __init__(self, network: LinearNetwork, measurement: Measurement, mapper: Mapper) -> None:
         assert measurement.background is not None
         self._reach, self._block = measurement.period // 2, 2 * measurement.period
-        angles, background = 2 * np.pi * np.fft.rfftfreq(self._block), measurement.background
-        self._whitener = whitener = np.linalg.inv(background.root)
-        sensors = Sensors(
-            whitener @ measurement.H,
-            whitener @ measurement.R @ whitener.T,
-            replace(background, root=np.eye(len(whitener))),
-            angles[[1, -1]],
-            np.zeros(N_ROLL_OFF),
-        )
+        angles = 2 * np.pi * np.fft.rfftfreq(self._block)
+        self._whitener = whitener = np.linalg.inv(measurement.background.root)
+        H = whitener @ measurement.H
 
         def spectra(first: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-            prediction = Prediction(network, Q, sensors, angles[first : first + BINS_AT_ONCE])
-            with_p, response = prediction.with_states(), prediction.response
-            with_r = (with_p @ adjoint_of(response.Wr) + prediction.TQ_r) / response.leak.conj()[:, None]
-            states = adjoint_of(np.concatenate([with_p, with_r], axis=2, dtype=np.complex64))
-            return prediction.S, states, states @ prediction.precision.astype(np.complex64)
+            some = angles[first : first + BINS_AT_ONCE]
+            states = network.with_states(H, some)
+            S = H @ states[:, : network.n] + whitener @ measurement.noise_at(some) @ whitener.T
+            return S, states.astype(np.complex64), (states @ np.linalg.inv(S)).astype(np.complex64)
 
         parts = mapper(spectra, range(0, len(angles), BINS_AT_ONCE))
         S, states, smoother = map(np.concatenate, zip(*parts, strict=True))

@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 
 from meginv.fitting.evidence.usable_band import ABOVE_HIGH_PASS, MARGIN
-from meginv.fitting.full.likelihood.response import LinearNetwork
-from meginv.model.background import Background
+from meginv.model.background import AutoregressiveBackground, Background
 from meginv.model.ei_network import stack_populations
 from meginv.model.interface import Arrays
+from meginv.model.linearised import LinearNetwork
 from meginv.model.measurement import Measurement
+from meginv.model.other_sources import OtherSources
 from meginv.model.rhythm import mean_slope
 from meginv.storage.checks import checked_array
 from meginv.storage.fit import Fit
@@ -43,11 +44,7 @@ def fitted_scans(fit: Fit) -> list[FittedScan]:
         pairs.append((fit.joint[name], fit.joint[f"R{len(pairs)}"]))
     scans = []
     for (H, R), fields in zip(pairs, fit.per_scan or [{}] * len(pairs), strict=True):
-        background = None
-        if "background_root" in fields:
-            root, terms, poles = (fields[f"background_{name}"] for name in ("root", "terms", "poles"))
-            exponent, reference = (float(fields[f"background_{name}"]) for name in ("exponent", "reference"))
-            background = Background(root, terms, poles, exponent, reference)
+        background = background_of(fields, linearised(fit))
         measurement = Measurement(H, R, background, fields.get("filter_gain"), fields.get("loudness"))
         scans.append(FittedScan(measurement, fields.get("stated_H", H), fields))
     return scans
@@ -59,10 +56,27 @@ def mean_slopes(fit: Fit) -> np.ndarray:
     return checked_array("rhythm/slope", fit.rhythm.get("slope", at_rest), at_rest.shape)
 
 
+def other_sources(fit: Fit) -> OtherSources | None:
+    if not fit.sources:
+        return None
+    return OtherSources(fit.sources["power"], fit.sources["loops"], mean_slopes(fit)[: len(fit.regions)])
+
+
 def linearised(fit: Fit) -> LinearNetwork:
-    lags = np.zeros((len(fit.regions),) * 2) if fit.delays is None else fit.delays
-    return LinearNetwork(stack_populations(fit.params), mean_slopes(fit), lags)
+    return LinearNetwork(
+        stack_populations(fit.params), mean_slopes(fit), fit.Q, fit.delays, other_sources(fit)
+    )
 
 
-def background_fields(background: Background) -> Arrays:
-    return {f"background_{name}": np.asarray(value) for name, value in vars(background).items()}
+def background_of(fields: Arrays, network: LinearNetwork) -> Background | AutoregressiveBackground | None:
+    """Of one entry of `Fit.per_scan`. The regions' parts have the spectra of this network."""
+    if "background_root" in fields:
+        root, terms, poles = (fields[f"background_{name}"] for name in ("root", "terms", "poles"))
+        exponent, reference = (float(fields[f"background_{name}"]) for name in ("exponent", "reference"))
+        return AutoregressiveBackground(root, terms, poles, exponent, reference)
+    if "background_spectra" not in fields:
+        return None
+    own_power = network.own_power(np.linspace(0, np.pi, 2 * fields["background_spectra"].shape[1]))
+    return Background(
+        fields["background_covariances"], fields["background_spectra"], fields["part_patterns"], own_power
+    )

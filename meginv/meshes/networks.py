@@ -17,3 +17,12 @@ def regions_by_network(regions: Sequence[str]) -> dict[str, np.ndarray]:
             return {}
         networks.setdefault(match[1], []).append(index)
     return {name: np.array(indices) for name, indices in networks.items()}
+
+
+def means_by_network(values: np.ndarray, networks: dict[str, np.ndarray]) -> np.ndarray:
+    """Of a vector, or of a matrix without its diagonal. A network of one region has 0 within itself."""
+    members = np.array([np.isin(np.arange(len(values)), indices) for indices in networks.values()], float)
+    if values.ndim == 1:
+        return members @ values / members.sum(1)
+    between = 1 - np.eye(len(values))
+    return members @ (values * between) @ members.T / (members @ between @ members.T).clip(1)

@@ -8,11 +8,11 @@ from meginv.errors import InputError
 from meginv.model.delays import DelayedNetwork
 from meginv.model.ei_network import stack_populations
 from meginv.model.interface import Arrays
+from meginv.model.other_sources import SETTLING_SAMPLES, OtherSources
 from meginv.model.roots import covariance_root
 
 REGIMES = ("saturating", "resonant")
 _DENSITY = 0.25
-_SETTLING_SAMPLES = 500
 
 
 class Network(NamedTuple):
@@ -94,11 +94,26 @@ def simulate_states(
     network = DelayedNetwork(stacked, delays, n_segments)
     states = np.empty((n_segments, n_times, len(Q)))
     x = np.zeros((n_segments, len(Q)))
-    for t in range(-_SETTLING_SAMPLES, n_times):
+    for t in range(-SETTLING_SAMPLES, n_times):
         x = network.step(x) + rng.standard_normal(x.shape) @ root.T
         if t >= 0:
             states[:, t] = x
     return states
+
+
+def simulate_activity(
+    params: Arrays,
+    Q: np.ndarray,
+    shape: tuple[int, int],
+    seed: int,
+    delays: np.ndarray | None,
+    others: OtherSources | None,
+) -> np.ndarray:
+    """Each region's p, with any other sources. Shape (n_segments, n_times, n_regions)."""
+    if others is None:
+        return simulate_states(params, Q, *shape, seed, delays)[..., : len(Q) // 2]
+    require_bounded(stack_populations(params))
+    return others.simulate(params, Q, delays, shape, seed)
 
 
 def require_bounded(stacked: Arrays) -> None:

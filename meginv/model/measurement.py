@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.fft
 
-from meginv.model.background import Background
+from meginv.model.background import AutoregressiveBackground, Background
 from meginv.model.roots import covariance_root
 
 
@@ -16,7 +16,7 @@ from meginv.model.roots import covariance_root
 class Measurement:
     H: np.ndarray
     R: np.ndarray
-    background: Background | None = None
+    background: Background | AutoregressiveBackground | None = None
     filter_gain: np.ndarray | None = None  # of the power, at even steps from 0 to half the sampling rate
     loudness: np.ndarray | None = None  # factors on the power, each of which lasts about one `period`
 
@@ -36,13 +36,19 @@ class Measurement:
         grid = np.linspace(0, np.pi, len(self.filter_gain))
         return np.exp(np.interp(angles, grid, np.log(self.filter_gain.clip(1e-30))))
 
+    def noise_at(self, angles: np.ndarray) -> np.ndarray:
+        """The cross-spectrum of all but H p, before the filter."""
+        return self.R + (
+            np.zeros((len(angles), 1, 1)) if self.background is None else self.background.at(angles)
+        )
+
     def measure(self, stretches: list[np.ndarray], rng: np.random.Generator) -> np.ndarray:
         """Samples, end to end, from stretches of H p. Each loses `margin` samples at both ends."""
         root, block = covariance_root(self.R).T, 2 * self.period
         colouring = None
         if self.background is not None:
             angles = 2 * np.pi * np.fft.rfftfreq(block)
-            colouring = self.background.factors(angles)[0].mT
+            colouring = self.background.roots(angles).mT
         measured = []
         for signal in stretches:
             y = signal + rng.standard_normal(signal.shape) @ root

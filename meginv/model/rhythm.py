@@ -8,15 +8,20 @@ import numpy as np
 
 from meginv.model.interface import Arrays
 
-# Of the full model, times the frequency. A sharper rhythm could fit the chance pattern of a single band.
-LEAST_DAMPING = 0.1
+
+def loop_with(angle: np.ndarray, rate: np.ndarray) -> np.ndarray:
+    """Rows kept_p, inhibition, excitation and kept_r of the loops that only turn and shrink."""
+    kept, strength = np.exp(-rate) * np.cos(angle), np.exp(-rate) * np.sin(angle)
+    return np.array([kept, strength, strength, kept])
 
 
-def loop_with(angle: np.ndarray, rate: np.ndarray, asymmetry: np.ndarray) -> np.ndarray:
-    """Rows kept_p, strength and kept_r of the loops whose inhibition times excitation is strength squared."""
-    real, imaginary = np.exp(-rate) * np.cos(angle), np.exp(-rate) * np.sin(angle)
-    shift = imaginary * np.sinh(asymmetry)
-    return np.array([real + shift, imaginary * np.cosh(asymmetry), real - shift])
+def loop_responses(loops: np.ndarray, angles: np.ndarray, of: str = "p") -> np.ndarray:
+    """Of p or of r, to an input to p and to one to r: shape (2, n_angles, n_regions)."""
+    (kept_p, inhibition, excitation, kept_r), z = loops, np.exp(1j * angles)[:, None]
+    inverse = 1 / ((z - kept_p) * (z - kept_r) + inhibition * excitation)
+    if of == "p":
+        return np.array([(z - kept_r) * inverse, -inhibition * inverse])
+    return np.array([excitation * inverse, (z - kept_p) * inverse])
 
 
 def own_loops(params: Arrays, slope: np.ndarray) -> np.ndarray:

@@ -29,7 +29,11 @@ def write_comparison_page(
     compared = {
         name: results[name] for name in (*WEIGHTS, COVARIANCE) if np.isfinite(results[name].pairs).any()
     }
-    departures = {name: results[name] for name in list(DEPARTURES)[:2] if name in results}
+    departures = {
+        name: results[name]
+        for name, of in DEPARTURES.items()
+        if of in WEIGHTS and name in results and not wording.same_as_its_departure(summary, of)
+    }
     write_page(
         path,
         "comparison.html",
@@ -45,6 +49,7 @@ def write_comparison_page(
             if np.isfinite(result.pairs).any()
         ],
         entries=entries_of(summary),
+        departing=[DEPARTURES[name] for name in departures],
         similarities=[_similarity(name, compared[name], members) for name in WEIGHTS if name in compared],
         group_means=_maps({name: results[name].group_mean for name in WEIGHTS}, members, "Group mean", None),
         iccs=_maps({name: result.icc for name, result in compared.items()}, members, "ICC(1,1)", (0, 1)),

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from meginv.analysis.contrast import wording
-from meginv.analysis.contrast.measures import MEASURES
+from meginv.analysis.contrast.measures import LEVELS, MEASURES, share_not_shown
 from meginv.analysis.contrast.results import ALPHA, Results, Row, strongest
 from meginv.analysis.results.values import WEIGHTS
 from meginv.meshes.networks import regions_by_network
@@ -35,6 +35,7 @@ def write_contrast_page(path: Path, results: Results, messages: list[str]) -> No
         sections={
             name: _weights(results, name) if name in WEIGHTS else _local(results, name) for name in measures
         },
+        measures=MEASURES,
         dots=[_people(results, row) for row in dotted],
         rows=[
             row | {"name": wording.subject_of(row), "unit": MEASURES[row["measure"]][1]}
@@ -61,16 +62,23 @@ def effect_map(results: Results, measure: str, key: str = "effect") -> np.ndarra
 def _local(results: Results, measure: str) -> list[Picture]:
     regions, label = results.study.members[0].regions, effect_label(results, measure)
     effect, low, high = (effect_map(results, measure, key) for key in ("effect", "low", "high"))
+    hidden = share_not_shown(results.study.members, measure) > 0.5
     maps = {
-        "map": (effect, "The effect in each region."),
+        "map": (
+            effect,
+            "The effect in each region."
+            + " Grey where most fits do not show this rhythm." * bool(hidden.any()),
+        ),
         "least": (
             np.clip(0, low, high),
             "The least effect within each region's 95 % interval; white where that holds zero.",
         ),
     }
+    if not any(row["measure"] == measure for level in LEVELS for row in results.found(level)):
+        del maps["least"]
     pictures = [
         embed(
-            region_figure(values, regions, label, signed=True, reach=np.abs(effect).max()),
+            region_figure(values, regions, label, signed=True, reach=np.abs(effect).max(), hidden=hidden),
             f"{measure}-{name}",
             text,
         )

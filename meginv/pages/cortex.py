@@ -15,21 +15,30 @@ from scipy.sparse import coo_array
 from meginv.meshes.surfaces import Surface, box_centre, unit
 from meginv.meshes.template import region_maps, template_surface
 from meginv.pages.matrices import MISSING
-from meginv.pages.page import BLUE, new_axes
+from meginv.pages.page import BLUE, GREY, new_axes
 from meginv.storage.cache import remembered
 
 _WIDTH, _HEIGHT = 360, 260  # pixels per view
+_HIDDEN = "#9a9a9a"
 _SMOOTHING_STEPS = 25  # opens the sulci, which would hide parts of regions
 
 
 def region_figure(
-    values: np.ndarray, regions: Sequence[str], label: str, signed: bool = False, reach: float = 0
+    values: np.ndarray,
+    regions: Sequence[str],
+    label: str,
+    signed: bool = False,
+    reach: float = 0,
+    hidden: np.ndarray | None = None,
 ) -> Figure:
-    """On the cortex, or as a row of dots if the regions are not the bundled atlas's."""
-    if (figure := cortex_figure(values, regions, label, signed, reach)) is not None:
+    """On the cortex, or as a row of dots for another atlas than the bundled one. `hidden` ones are grey."""
+    hidden = np.zeros(len(values), bool) if hidden is None else hidden
+    if (figure := cortex_figure(values, regions, label, signed, reach, hidden)) is not None:
         return figure
     figure, axes = new_axes(2.4)
-    axes.plot(np.arange(len(values)) + 1, values, ".", color=BLUE)
+    for chosen, colour in (~hidden, BLUE), (hidden, GREY):
+        if chosen.any():
+            axes.plot(np.flatnonzero(chosen) + 1, values[chosen], ".", color=colour)
     axes.set(xlabel="Region, in the file's order", ylabel=label)
     axes.ticklabel_format(useOffset=False)
     axes.locator_params("x", integer=True)
@@ -37,7 +46,12 @@ def region_figure(
 
 
 def cortex_figure(
-    values: np.ndarray, regions: Sequence[str], label: str, signed: bool = False, reach: float = 0
+    values: np.ndarray,
+    regions: Sequence[str],
+    label: str,
+    signed: bool = False,
+    reach: float = 0,
+    hidden: np.ndarray | None = None,
 ) -> Figure | None:
     """Lateral views above medial ones. With `signed`, zero is white, and colours span `reach`.
 
@@ -47,12 +61,15 @@ def cortex_figure(
     if maps is None:
         return None
     vertex, light = _views()
-    margin = 0.01 * (abs(values[0]) or 1) * (np.ptp(values) <= 1e-6 * np.abs(values).max())
-    scale = ScalarMappable(Normalize(values.min() - margin, values.max() + margin), mpl.colormaps["viridis"])
+    hidden = np.zeros(len(values), bool) if hidden is None else hidden
+    drawn = values if hidden.all() else values[~hidden]
+    margin = 0.01 * (abs(drawn[0]) or 1) * (np.ptp(drawn) <= 1e-6 * np.abs(drawn).max())
+    scale = ScalarMappable(Normalize(drawn.min() - margin, drawn.max() + margin), mpl.colormaps["viridis"])
     if signed:
         reach = reach or float(np.abs(values).max()) or 1
         scale = ScalarMappable(Normalize(-reach, reach), mpl.colormaps["RdBu_r"])
     colours = np.vstack([scale.to_rgba(values)[:, :3], to_rgb(MISSING)])  # label -1 takes the last row
+    colours[:-1][hidden] = to_rgb(_HIDDEN)
     figure, axes = new_axes(2.9)
     axes.imshow(
         np.where(vertex[..., None] < 0, 1, colours[maps[2][vertex]] * light[..., None]), interpolation="none"

@@ -7,7 +7,16 @@ import numpy as np
 from meginv.analysis.results.dynamics import free_dynamics
 from meginv.analysis.results.dynamics_wording import verdict
 from meginv.analysis.results.flags import LOSSES, SCORES, cautions
-from meginv.analysis.results.values import LOCAL, RHYTHM, WEIGHTS, connection_values, region_values
+from meginv.analysis.results.values import (
+    LOCAL,
+    RHYTHM,
+    SPECTRAL,
+    WEIGHTS,
+    connection_values,
+    has_local_parameters,
+    not_shown,
+    region_values,
+)
 from meginv.errors import InputError
 from meginv.fitting.cautions import excess_loss, recorded_number
 from meginv.pages import fit_figures
@@ -16,19 +25,25 @@ from meginv.pages.page import Picture, embed, write_page
 from meginv.storage.fit import Fit, as_fit
 
 _CHECKS = {
-    "network_share": "The network's largest share of the spectrum",
-    "misfit": "Misfit; the evidence counts this many times less",
+    "network_share": "The regions' largest share of the spectrum",
+    "noise_share": "Sensor noise's share of the spectrum",
+    "muscle_share": "Muscle's share of the spectrum",
+    "misfit": "Overdispersion; the data counted this many times less",
     "innovation_autocorrelation": "Autocorrelation of the prediction errors",
     "innovation_autocorrelation_if_white": "The same, if they were white",
     "spectral_radius": "Spectral radius; stable below 1",
     "spectrum_error_db": "Error of the free-running spectrum (dB)",
     "covariance_error": "Relative error of the free-running covariance",
 }
+_BY_NETWORK = *RHYTHM, "alpha_shown", "beta_frequency", "beta_shown", "alpha_share", "beta_share", "outflow"
 _SEEN = {"seen": "How well the sensors see each region, from 0 to 1"}
 _RHYTHM = RHYTHM | {
     f"{name}_sd": f"Uncertainty of the {name}. A 90 % interval is ± 1.645 times this" for name in RHYTHM
 }
-_OTHER_NUMBERS = "seconds_of_data", "seconds_dropped", "share_from_data", "conduction_speed"
+_RHYTHM |= SPECTRAL
+_OTHER_NUMBERS: tuple[str, ...] = "seconds_of_data", "seconds_dropped", "share_from_data", "conduction_speed"
+_OTHER_NUMBERS += "weight_evidence", "saturation", "misfit"
+_OTHER_NUMBERS += tuple(f"filter_stage_{name}" for name in ("gain", "moved_weights", "moved_frequency"))
 
 
 def report_fit(fit: Fit | str | Path, path: str | Path) -> None:
@@ -53,7 +68,9 @@ def report_fit(fit: Fit | str | Path, path: str | Path) -> None:
         messages.append(str(error))
     connections, regional = connection_values(fit), region_values(fit)
     between = ~np.eye(len(fit.regions), dtype=bool)
-    alike = {name: float(regional[name][0]) for name in LOCAL if _is_constant(regional[name])}
+    local = LOCAL if has_local_parameters(fit) else {}
+    alike = {name: float(regional[name][0]) for name in local if _is_constant(regional[name])}
+    hidden = not_shown(fit.shown, "frequency")
     write_page(
         Path(path),
         "fit.html",
@@ -63,7 +80,12 @@ def report_fit(fit: Fit | str | Path, path: str | Path) -> None:
         excess=excess_loss(fit.quality),
         losses=_losses_above_best(fit),
         seen=fit.per_scan[0] if fit.per_scan else None,
-        rhythm={name: regional[name] for name in RHYTHM if name in regional},
+        frequencies=regional.get("frequency", np.empty(0))[
+            slice(None) if hidden is None else ~hidden
+        ].tolist(),
+        shown={name: int(np.count_nonzero(marks)) for name, marks in sorted(fit.shown.items())},
+        source_pictures=fit_figures.source_pictures(fit),
+        by_network={name: fit.by_network[name] for name in _BY_NETWORK if name in fit.by_network},
         rhythm_pictures=[
             _region_picture(name, text, regional[name], fit)
             for name, text in _RHYTHM.items()
@@ -91,7 +113,7 @@ def report_fit(fit: Fit | str | Path, path: str | Path) -> None:
         weights=_weight_pictures(connections, fit),
         local=[
             _region_picture(name, text, regional[name], fit)
-            for name, text in (LOCAL | _SEEN).items()
+            for name, text in (local | _SEEN).items()
             if name not in alike
         ],
         alike=alike,
@@ -117,16 +139,19 @@ def _weight_pictures(values: dict[str, np.ndarray], fit: Fit) -> list[Picture]:
         "_sd": "Uncertainty of {}. A 90 % interval is ± 1.645 times this.",
         "_visibility": "How much of each connection of {} the sensors see.",
     }
+    keys = {name + ending: caption.format(name) for ending, caption in captions.items() for name in WEIGHTS}
+    keys["lagged_coherence"] = "Lagged coherence from 8 to 13 Hz, positive where the column's region leads."
     return [
-        embed(fit_figures.weight_figure(fit, key, values[key]), key, caption.format(name))
-        for ending, caption in captions.items()
-        for name in WEIGHTS
-        if (key := name + ending) in values
+        embed(fit_figures.weight_figure(fit, key, values[key]), key, text)
+        for key, text in keys.items()
+        if key in values
     ]
 
 
 def _region_picture(name: str, meaning: str, values: np.ndarray, fit: Fit) -> Picture:
     figure = fit_figures.value_figure(fit, name, values)
+    caption = f"{meaning}." if name in _RHYTHM else f"{name}: {meaning[0].lower()}{meaning[1:]}."
+    hidden = not_shown(fit.shown, name)
     return embed(
-        figure, name, f"{meaning}." if name in _RHYTHM else f"{name}: {meaning[0].lower()}{meaning[1:]}."
+        figure, name, caption + " Grey where the data do not show the rhythm." * bool(np.any(hidden))
     )

@@ -6,33 +6,69 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
 
 from meginv.analysis.results.free_run import free_spectrum
-from meginv.analysis.results.values import RHYTHM, WEIGHTS
+from meginv.analysis.results.values import WEIGHTS, not_shown, rhythm_behind
 from meginv.errors import InputError
+from meginv.meshes.networks import regions_by_network
 from meginv.pages.cortex import region_figure
 from meginv.pages.matrices import connection_figure, without_diagonal
 from meginv.pages.page import BLUE, GREY, ORANGE, Picture, embed, new_axes
 from meginv.storage.fit import Fit
 
 _MOST_POINTS = 1000
-_SHOWN_SAMPLES = 150
+_SHOWN_SAMPLES, _SHOWN_DECIBELS = 150, 30
 _SPECTRA = "frequencies", "data_spectrum", "model_spectrum"
 WEIGHT_LABELS = {
     name + ending: label + name
     for ending, label in (("", ""), ("_sd", "Standard deviation of "), ("_visibility", "Visibility of "))
     for name in WEIGHTS
-}
+} | {"lagged_coherence": "Lagged coherence"}
 
 
 def weight_figure(fit: Fit, name: str, values: np.ndarray) -> Figure:
     matrix = without_diagonal(values)
-    limits = None if name in WEIGHTS else (0, float(np.nanmax(matrix, initial=0)) or 1)
+    limits = None if name in (*WEIGHTS, "lagged_coherence") else (0, float(np.nanmax(matrix, initial=0)) or 1)
     return connection_figure(matrix, fit.regions, WEIGHT_LABELS[name], limits)
 
 
 def value_figure(fit: Fit, name: str, values: np.ndarray) -> Figure:
+    hidden = not_shown(fit.shown, name)
     if name.endswith("_z"):
-        return region_figure(values, fit.regions, "Standard deviations", signed=True)
-    return region_figure(values, fit.regions, f"{name} (Hz)" if name.removesuffix("_sd") in RHYTHM else name)
+        return region_figure(values, fit.regions, "Standard deviations", signed=True, hidden=hidden)
+    label = f"{name} (Hz)" if rhythm_behind(name) else name
+    return region_figure(values, fit.regions, label, signed=name == "outflow", hidden=hidden)
+
+
+def source_pictures(fit: Fit) -> list[Picture]:
+    """The regions' mean spectrum by source, and each network's."""
+    if "frequencies" not in fit.spectrum or "total" not in fit.spectrum:
+        return []
+    sources = {name: power for name, power in sorted(fit.spectrum.items()) if name != "frequencies"}
+    networks = regions_by_network(fit.regions)
+    plots = {
+        "spectrum-by-source": (sources, "The mean region's modelled spectrum, and its parts."),
+        "spectrum-by-network": (
+            {name: sources["total"][:, own] for name, own in networks.items()},
+            "The modelled spectrum of each network's mean region.",
+        ),
+    }
+    pictures = []
+    for name, (curves, caption) in plots.items():
+        if not curves:
+            continue
+        (figure, axes), levels = (
+            new_axes(),
+            {k: 10 * np.log10(v.mean(1).clip(1e-300)) for k, v in curves.items()},
+        )
+        for label, level in levels.items():
+            axes.plot(
+                fit.spectrum["frequencies"], level, label=label, color="black" if label == "total" else None
+            )
+        top = max(level.max() for level in levels.values())
+        axes.set_ylim(max(axes.get_ylim()[0], top - _SHOWN_DECIBELS), top + 1)
+        _frequency_axis(axes, fit, "Power per Hz (dB)")
+        axes.legend(frameon=False, fontsize=7, loc="lower left")
+        pictures.append(embed(figure, name, caption))
+    return pictures
 
 
 def _stored(fit: Fit, *names: str) -> list[np.ndarray]:

@@ -55,10 +55,10 @@ def to_data_frame(fit: Fit, kind: str) -> "DataFrame":
     tables = fit_tables(fit)
     header, *rows = tables[_among(kind, tables)]
     table = pd.DataFrame(rows, columns=header)
-    if kind == "connections":
+    if kind in ("connections", "spectra"):
         return table
     table = table.iloc[:, 1:].set_axis(table.iloc[:, 0])
-    return table if kind == "regions" else table.rename_axis(index="target", columns="source")
+    return table if kind in ("regions", "networks") else table.rename_axis(index="target", columns="source")
 
 
 def _among(name: str, choices: Collection[str]) -> str:

@@ -19,14 +19,20 @@ def write_group_page(prior: GroupPrior, path: Path) -> None:
     notices = [
         text for key, text in (("simulated", SIMULATED), ("template", TEMPLATE)) if prior.provenance[key]
     ]
+    hidden = prior.rhythm["alpha_shown"] < 0.5 if "alpha_shown" in prior.rhythm else None
     write_page(
         path,
         "group.html",
         prior=prior,
         cautions=group_cautions(prior) + notices,
+        n_hidden=0 if hidden is None else int(hidden.sum()),
         spread={name: float(np.mean(prior.spread[name] / prior.rhythm[name])) for name in RHYTHM},
         rhythms=[
-            embed(region_figure(values[name], prior.regions, f"{name} (Hz)"), name + ending, caption)
+            embed(
+                region_figure(values[name], prior.regions, f"{name} (Hz)", hidden=hidden),
+                name + ending,
+                caption,
+            )
             for name, meaning in RHYTHM.items()
             for values, ending, caption in (
                 (prior.rhythm, "", f"{meaning}."),
@@ -49,7 +55,7 @@ def _weight_pictures(prior: GroupPrior, name: str) -> list[Picture]:
     pictures = []
     for label, (fields, caption) in kinds.items():
         matrix = without_diagonal(fields[name])
-        limits = (0, float(np.nanpercentile(matrix, 99.5)) or 1)
+        limits = None if np.nanmin(matrix, initial=0) < 0 else (0, float(np.nanpercentile(matrix, 99.5)) or 1)
         figure = connection_figure(matrix, prior.regions, label, limits)
         pictures.append(embed(figure, label.replace(" ", "-"), caption))
     if networks := regions_by_network(prior.regions):

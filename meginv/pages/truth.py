@@ -4,8 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from meginv.analysis.comparison.members import off_diagonal
-from meginv.analysis.results.values import RHYTHM, WEIGHTS
+from meginv.analysis.results.values import as_compared
 from meginv.analysis.simulation.demo_cohort import PLANTED_NETWORK, Person
 from meginv.meshes.networks import regions_by_network
 from meginv.pages.cortex import region_figure
@@ -15,14 +14,13 @@ from meginv.storage.fit import Fit
 
 def write_truth_page(path: Path, fits: list[Fit], people: list[Person]) -> dict[str, float]:
     """Fits alternate between eyes closed and open. Returns each measure's mean correlation with the truth."""
-    fitted = {name: np.array([fit.rhythm[name] for fit in fits]) for name in RHYTHM}
-    true = {name: np.array([person.rhythm[name] for person in people]) for name in RHYTHM}
-    for name in WEIGHTS:
-        fitted[name] = np.array([off_diagonal(fit.params[name]) for fit in fits])
-        true[name] = np.array([off_diagonal(person.network.params[name]) for person in people])
+    truths = [as_compared(person.truth) for person in people]
+    true = {name: np.array([truth[name] for truth in truths]) for name in truths[0]}
+    fitted = {name: np.array([as_compared(fit.rhythm)[name] for fit in fits]) for name in true}
+    fitted["alpha_power"] += true["alpha_power"].mean() - fitted["alpha_power"].mean()  # their units differ
     scores = {name: float(np.diag(np.corrcoef(true[name], fitted[name]), len(fits)).mean()) for name in true}
     changes = {
-        label: (values["damping"][1::2] - values["damping"][::2]).mean(0)
+        label: (values["alpha_power"][::2] - values["alpha_power"][1::2]).mean(0)
         for label, values in (("Planted", true), ("Fitted", fitted))
     }
     regions, reach = fits[0].regions, max(np.abs(change).max() for change in changes.values())
@@ -35,7 +33,9 @@ def write_truth_page(path: Path, fits: list[Fit], people: list[Person]) -> dict[
         scores=scores,
         maps=[
             embed(
-                region_figure(change, regions, "damping, open − closed (Hz)", True, reach), label, f"{label}."
+                region_figure(change, regions, "log alpha power, closed − open", True, reach),
+                label,
+                f"{label}.",
             )
             for label, change in changes.items()
         ],
@@ -46,11 +46,8 @@ def write_truth_page(path: Path, fits: list[Fit], people: list[Person]) -> dict[
 
 def _scatter(name: str, true: np.ndarray, fitted: np.ndarray, score: float) -> Picture:
     figure, axes = new_axes()
-    unit, which = (" (Hz)", slice(None)) if name in RHYTHM else ("", slice(1))
-    axes.plot(
-        true[which].ravel(), fitted[which].ravel(), ".", color=BLUE, alpha=0.4, markersize=3, rasterized=True
-    )
+    label = "log alpha power" if name == "alpha_power" else f"{name.replace('_', ' ')} (Hz)"
+    axes.plot(true.ravel(), fitted.ravel(), ".", color=BLUE, alpha=0.4, markersize=3, rasterized=True)
     axes.axline((true.mean(), true.mean()), slope=1, color=GREY, linewidth=0.8)
-    axes.set(xlabel=f"True {name}{unit}", ylabel=f"Fitted {name}{unit}")
-    what = "Each region of every fit" if name in RHYTHM else "Each connection of the first fit"
-    return embed(figure, name, f"{what}. The mean r over fits is {score:.2f}.")
+    axes.set(xlabel=f"True {label}", ylabel=f"Fitted {label}")
+    return embed(figure, name, f"Each region of every fit. The mean r within a fit is {score:.2f}.")

@@ -1,9 +1,9 @@
 """EEG channels that were not sampled at the same moment.
 
-An amplifier with one converter reads its channels in turn, and a channel with a lower cut-off runs late. Such a
-delay looks like one part of the brain leading another, which is the evidence on which connections are fitted.
-Above the alpha range nearly all that two electrodes share reaches both at once, so the delays are those that
-bring the cross-spectra there nearest to being real.
+An amplifier with one converter reads its channels in turn, and a channel with a lower cut-off runs late. Such
+a delay looks like one part of the brain leading another, which is the evidence on which connections are
+fitted. Above the alpha range nearly all that two electrodes share reaches both at once, so the delays are
+those that bring the cross-spectra there nearest to being real.
 """
 
 import numpy as np

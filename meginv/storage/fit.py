@@ -13,6 +13,7 @@ from meginv.storage.described import Described, rhythm_facts, warning_facts
 from meginv.storage.fit_views import FitViews
 from meginv.storage.per_scan import checked_per_scan
 
+RHYTHM_FIELDS = "frequency", "damping", "beta_frequency", "alpha_power", "beta_power"
 _RECORDS = ("settings", "quality", "provenance")
 _OPTIONAL_ARRAYS = (
     "segment_lengths",
@@ -21,9 +22,13 @@ _OPTIONAL_ARRAYS = (
     "visited",
     "positions",
     "delays",
+    "lagged_coherence",
 )
 _MOST_DELAY = 1.0  # seconds; no tract is nearly so slow, and a simulation would have to remember it all
-_GROUPS = ("rhythm", "uncertainty", "visibility", "well_determined", "prior", "group", "diagnostics", "joint")
+_GROUPS = (
+    *("rhythm", "shown", "spectrum", "by_network", "sources"),
+    *("uncertainty", "visibility", "well_determined", "prior", "group", "diagnostics", "joint"),
+)
 
 
 def parameter_shapes(n_regions: int) -> dict[str, tuple[int, ...]]:
@@ -42,9 +47,18 @@ class Fit(Described, FitViews):
         `Wp` and `Wr` have shape (n_regions, n_regions); [i, j] is region j's effect on region i, per sample.
         `Jp`, `Jr`, `tau_p` and `tau_r` have a value per region, and `s` and `c` one per population.
     rhythm : dict
-        Each region's `frequency` and `damping`, in Hz.
+        A value per region: the `frequency` and `damping` of its alpha rhythm and its `beta_frequency`, in Hz;
+        its `alpha_power` and `beta_power`; and each rhythm's share of its power, such as `alpha_share`.
+    shown : dict
+        For `alpha`, `beta` and `theta`: True in the regions where the data show that rhythm.
+    spectrum : dict
+        Each region's `total` power at `frequencies`, and the part of it that is each rhythm's.
+    lagged_coherence : ndarray, shape (n_regions, n_regions)
+        The model's imaginary coherency from 8 to 13 Hz; [i, j] is positive where region j leads region i.
+    by_network : dict
+        The means of these measures and of the weights over `networks`.
     uncertainty : dict
-        For `Wp`, `Wr`, `frequency` and `damping`: a 90 % interval is the value ± 1.645 times this.
+        For `Wp`, `Wr` and the fields of `rhythm`: a 90 % interval is the value ± 1.645 times this.
     quality : dict
         Held-out scores, and `warnings`.
 
@@ -82,6 +96,12 @@ class Fit(Described, FitViews):
     settings: dict[str, Any] = field(default_factory=dict)
     quality: dict[str, Any] = field(default_factory=dict)
     provenance: dict[str, Any] = field(default_factory=dict)
+    shown: dict[str, np.ndarray] = field(default_factory=dict)
+    spectrum: dict[str, np.ndarray] = field(default_factory=dict)
+    lagged_coherence: np.ndarray | None = None
+    networks: tuple[str, ...] = ()
+    by_network: dict[str, np.ndarray] = field(default_factory=dict)
+    sources: dict[str, np.ndarray] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         self.regions = tuple(self.regions)
@@ -97,8 +117,9 @@ class Fit(Described, FitViews):
         for group in _GROUPS:
             for name, value in getattr(self, group).items():
                 checked_array(f"{group}/{name}", value, (None,) * np.ndim(value))
-        for name in {"frequency", "damping"} & set(self.rhythm):
+        for name in set(RHYTHM_FIELDS) & set(self.rhythm):
             checked_array(f"rhythm/{name}", self.rhythm[name], (n_regions,))
+        self._check_spectra(n_regions)
         if self.visited is not None:
             self.visited = checked_array("visited", self.visited, (None, 2 * n_regions), np.float32)
         if self.delays is not None:
@@ -118,6 +139,24 @@ class Fit(Described, FitViews):
                 )
             self.per_scan = [checked_per_scan(k, self.per_scan[k], H.shape) for k, H in enumerate(heads)]
 
+    def _check_spectra(self, n_regions: int) -> None:
+        shapes = {
+            "shown": (n_regions,),
+            "spectrum": (np.size(self.spectrum.get("frequencies", ())), n_regions),
+        }
+        for group, shape in shapes.items():
+            for name in set(getattr(self, group)) - {"frequencies"}:
+                checked_array(f"{group}/{name}", getattr(self, group)[name], shape)
+        if self.lagged_coherence is not None:
+            self.lagged_coherence = checked_array("lagged_coherence", self.lagged_coherence, (n_regions,) * 2)
+        if self.sources:
+            checked_array("sources/loops", self.sources["loops"], (None, 4, n_regions))
+            power = checked_array("sources/power", self.sources["power"], (None, n_regions))
+            if len(power) < 2 or power.min() < 0:
+                raise InputError(
+                    "`sources/power` must hold spectra, none of them negative. Make the fit again."
+                )
+
     def _facts(self) -> dict[str, object]:
         record, n_scans = self.provenance.get("scan"), max(1, len(self.per_scan))
         simulated = isinstance(record, dict) and bool(record.get("simulated"))
@@ -135,6 +174,9 @@ class Fit(Described, FitViews):
         if self.per_scan:
             facts["band"] = "{:.3g} to {:.3g} Hz".format(*self.per_scan[0]["band"])
         warnings = warning_facts(self.quality.get("warnings"), 'quality["warnings"]')
+        if self.shown:
+            counts = (f"{name} in {np.count_nonzero(marks)}" for name, marks in sorted(self.shown.items()))
+            facts["rhythms"] = f"shown by the data: {', '.join(counts)} regions"
         return facts | rhythm_facts(self.rhythm) | warnings
 
 
@@ -154,9 +196,7 @@ def write_fit(fit: Fit | str | Path, path: str | Path) -> None:
     True
     """
     fit = as_fit(fit)
-    # A reader of version 1 would take these fields for optional, and simulate the wrong model.
-    version = 2 if fit.per_scan or fit.delays is not None else 1
-    with hdf5.creating(Path(path), "fit", version) as file:
+    with hdf5.creating(Path(path), "fit", _least_version(fit)) as file:
         file.attrs.update(
             subject=fit.subject, scan=fit.scan, sfreq=float(fit.sfreq), converged=bool(fit.converged)
         )
@@ -166,6 +206,8 @@ def write_fit(fit: Fit | str | Path, path: str | Path) -> None:
             file[f"params/{name}"] = value
         file["Q"], file["R"], file["H"], file["history/loss"] = fit.Q, fit.R, fit.H, fit.loss
         hdf5.write_names(file, "regions", fit.regions)
+        if fit.networks:
+            hdf5.write_names(file, "networks", fit.networks)
         for name in _OPTIONAL_ARRAYS:
             if getattr(fit, name) is not None:
                 file[name] = getattr(fit, name)
@@ -175,6 +217,13 @@ def write_fit(fit: Fit | str | Path, path: str | Path) -> None:
         for k, fields in enumerate(fit.per_scan):
             for name, value in fields.items():
                 file[f"per_scan/{k}/{name}"] = value
+
+
+def _least_version(fit: Fit) -> int:
+    """An older reader would take the newer fields for optional, and simulate the wrong model."""
+    if fit.sources or any("background_spectra" in fields for fields in fit.per_scan):
+        return 3
+    return 2 if fit.per_scan or fit.delays is not None else 1
 
 
 def as_fit(fit: Fit | str | Path) -> Fit:
@@ -212,6 +261,7 @@ def read_fit(path: str | Path) -> Fit:
             converged=bool(hdf5.number(file.attrs["converged"])),
             params={name: file["params"][name][()] for name in parameter_shapes(len(regions))},
             regions=regions,
+            networks=hdf5.read_names(file["networks"]) if "networks" in file else (),
             loss=file["history/loss"][()],
             **fields,
         )

@@ -23,7 +23,8 @@ class FitViews:
         Parameters
         ----------
         name : str
-            A column of `to_data_frame("regions")`, such as "frequency" or "damping", which are in Hz.
+            A column of `to_data_frame("regions")`, such as "frequency" or "alpha_power". Regions in which
+            the data do not show a rhythm are grey in the maps of its frequency and damping.
 
         Returns
         -------
@@ -102,8 +103,9 @@ class FitViews:
 
         Parameters
         ----------
-        kind : "connections", "regions", "Wp" or "Wr"
-            A row for each source and target; a row for each region; or a matrix whose columns act on rows.
+        kind : "connections", "regions", "networks", "spectra", "Wp" or "Wr"
+            A row for each source and target; for each region; for each network; for each region and
+            frequency; or a matrix whose columns act on rows.
 
         Returns
         -------

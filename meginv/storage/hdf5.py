@@ -15,7 +15,7 @@ from meginv.errors import InputError
 from meginv.storage.atomic import write_whole
 from meginv.storage.limits import MAX_MATRIX_VALUES, MAX_SAMPLE_VALUES, check_datasets
 
-_NEWEST_VERSION = {"scan": 1, "fit": 2, "prior": 1, "contribution": 1}
+_NEWEST_VERSION = {"scan": 1, "fit": 3, "prior": 2, "contribution": 1}
 _MADE_BY = {"scan": "meginv preprocess", "fit": "meginv fit"}
 _MADE_BY |= dict.fromkeys(("prior", "contribution"), "meginv fit --pool")
 

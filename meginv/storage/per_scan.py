@@ -1,4 +1,4 @@
-"""What a fit of format version 2 holds of each scan that it was made from."""
+"""What a fit of format version 2 or later holds of each scan that it was made from."""
 
 import numpy as np
 
@@ -6,7 +6,10 @@ from meginv.errors import InputError
 from meginv.storage.checks import checked_array
 
 _REQUIRED = ("stated_H", "band", "band_gaps", "filter_gain", "loudness", "segment_lengths")
-_BACKGROUND = tuple(f"background_{name}" for name in ("root", "terms", "poles", "exponent", "reference"))
+_BACKGROUNDS = (  # of format versions 2 and 3
+    tuple(f"background_{name}" for name in ("root", "terms", "poles", "exponent", "reference")),
+    ("background_covariances", "background_spectra", "part_patterns"),
+)
 _FEWEST_GAINS = 3
 
 
@@ -25,9 +28,12 @@ def checked_per_scan(
         "background_terms": (1 + np.size(fields.get("background_poles", ())), m, m),
         "background_exponent": (),
         "background_reference": (),
+        "background_covariances": (None, m, m),
+        "background_spectra": (len(fields.get("background_covariances", ())), None),
+        "part_patterns": (*H_shape, None),
         "part_shares": (None, H_shape[1]),
     }
-    for name in _REQUIRED + _BACKGROUND * any(name in fields for name in _BACKGROUND):
+    for name in _REQUIRED + sum((names for names in _BACKGROUNDS if set(names) & set(fields)), ()):
         if name not in fields:
             raise InputError(f"`per_scan/{k}/{name}` is missing. Make the fit again with `meginv fit`.")
     checked = {

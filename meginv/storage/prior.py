@@ -11,12 +11,13 @@ from meginv.errors import InputError
 from meginv.storage import hdf5
 from meginv.storage.checks import checked_array
 from meginv.storage.described import Described, rhythm_facts
-from meginv.storage.fit import Fit
+from meginv.storage.fit import RHYTHM_FIELDS, Fit
 
 _RECORDS = ("settings", "quality", "provenance")
 _GROUPS = ("distribution", "params", "rhythm", "uncertainty", "spread")
-_DISTRIBUTION = ("chance", "size", "log_spread", "local", "background")
-N_TERMS = 6  # the most that a background has
+_CONNECTIONS = "chance", "size", "log_spread"  # of a group whose regions have one rhythm
+_VERSION_1 = (*_CONNECTIONS, "local", "background")
+_PATTERN = "pattern_"
 _MOST_LOG = 20.0  # of a local coordinate or a spread; far beyond any brain, and safe to exponentiate
 
 
@@ -29,7 +30,7 @@ class GroupPrior(Described):
     params : dict
         The group's `Wp` and `Wr`, of shape (n_regions, n_regions), per sample.
     rhythm : dict
-        Its `frequency` and `damping`, of shape (n_regions,), in Hz.
+        Its `frequency`, `damping` and `beta_frequency`, of shape (n_regions,), in Hz.
     uncertainty, spread : dict
         For each of those, the standard deviation of the group's value, and that of its people about it.
     distribution : dict
@@ -55,24 +56,50 @@ class GroupPrior(Described):
     def __post_init__(self) -> None:
         self.regions = tuple(self.regions)
         n = len(self.regions)
-        shapes = dict(
-            zip(_DISTRIBUTION, ((n, n), (2, n, n), (2, n, n), (3, n), (N_TERMS, n, n)), strict=True)
+        shapes: dict[str, tuple[int | None, ...]] = dict.fromkeys(("chance", "Wp", "Wr"), (n, n))
+        shapes |= dict.fromkeys(("size", "log_spread", "weights"), (2, n, n))
+        shapes |= {"local": (3, n), "background": (None, n, n)} | dict.fromkeys(
+            (*RHYTHM_FIELDS, "alpha_shown"), (n,)
         )
-        shapes |= {"Wp": (n, n), "Wr": (n, n), "frequency": (n,), "damping": (n,)}
+        shapes |= {name: (None, n) for name in self.distribution if name.startswith(_PATTERN)}
         for group in _GROUPS:
             fields = getattr(self, group).items()
             checked = {k: checked_array(f"{group}/{k}", v, shapes[k]) for k, v in fields if k in shapes}
             setattr(self, group, checked)
-        if missing := [name for name in _DISTRIBUTION if name not in self.distribution]:
+        given = self.distribution
+        needed = [f"{_PATTERN}alpha", *(["weights"] if "weights" in given else _CONNECTIONS)]
+        if missing := [name for name in (needed if self.version > 1 else _VERSION_1) if name not in given]:
             raise InputError(
                 f"`distribution/{missing[0]}` is missing. Make it again with `meginv fit --pool`."
             )
-        chance, size, log_spread, local, _ = (self.distribution[name] for name in _DISTRIBUTION)
-        in_range = chance.min() >= 0 and chance.max() <= 1 and size.min() > 0 and log_spread.min() >= 0
-        if not in_range or max(np.abs(local).max(), log_spread.max()) > _MOST_LOG:
+        logs = [value for name, value in given.items() if name.startswith((_PATTERN, "local", "log_"))]
+        possible = max(np.abs(value).max(initial=0) for value in logs) <= _MOST_LOG
+        if self.of_one_rhythm:
+            chance, size, log_spread = (given[name] for name in _CONNECTIONS)
+            possible &= chance.min() >= 0 and chance.max() <= 1 and size.min() > 0 and log_spread.min() >= 0
+        if not possible:
             raise InputError(
                 "`distribution` holds impossible values. Make it again with `meginv fit --pool`."
             )
+
+    @property
+    def version(self) -> int:
+        """Of the file format."""
+        return 2 if any(name.startswith((_PATTERN, "weights")) for name in self.distribution) else 1
+
+    @property
+    def of_one_rhythm(self) -> bool:
+        """Whether the group's regions had one rhythm each, as in every prior of format version 1."""
+        return "weights" not in self.distribution
+
+    def pattern(self, source: str) -> np.ndarray | None:
+        """How that source's parameters vary over the regions in this group, with a row for each."""
+        if self.version > 1 or source != "alpha":
+            return self.distribution.get(_PATTERN + source)
+        # Version 1 has the logarithms of the angle, of the rate above a tenth of it, and of the noise.
+        log_angle, log_excess, log_noise = self.distribution["local"]
+        log_rate = np.log(np.exp(log_excess) + np.exp(log_angle) / 10)
+        return np.array([log_angle, log_rate, 2 * (log_noise - log_rate)])
 
     def _facts(self) -> dict[str, object]:
         people, size = (
@@ -83,7 +110,8 @@ class GroupPrior(Described):
 
     def digest(self) -> str:
         """The same for any two priors that give the same fits."""
-        parts = (np.asarray(self.distribution[name], "<f8").tobytes() for name in _DISTRIBUTION)
+        names = _VERSION_1 if self.version == 1 else sorted(self.distribution)
+        parts = (np.asarray(self.distribution[name], "<f8").tobytes() for name in names)
         return hashlib.sha256(b"".join(parts)).hexdigest()
 
     def for_a_fit(self) -> dict[str, np.ndarray]:
@@ -94,13 +122,17 @@ class GroupPrior(Described):
 
     @classmethod
     def kept_in(cls, fit: Fit) -> Self | None:
-        distribution = {name: value for name, value in fit.group.items() if name in _DISTRIBUTION}
+        distribution = {
+            name: value
+            for name, value in fit.group.items()
+            if name.startswith((*_VERSION_1, _PATTERN, "weights"))
+        }
         return cls(regions=fit.regions, sfreq=fit.sfreq, distribution=distribution) if fit.group else None
 
 
 def write_prior(prior: GroupPrior, path: str | Path) -> None:
     """Write a group's prior, whole or not at all."""
-    with hdf5.creating(Path(path), "prior") as file:
+    with hdf5.creating(Path(path), "prior", prior.version) as file:
         file.attrs["sfreq"] = float(prior.sfreq)
         hdf5.write_names(file, "regions", prior.regions)
         for name in _RECORDS:

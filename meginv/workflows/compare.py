@@ -9,7 +9,7 @@ from meginv.analysis.comparison.pairs import write_pairs
 from meginv.analysis.comparison.reliability import measure_reliability
 from meginv.analysis.comparison.selection import Selection, select_fits
 from meginv.analysis.comparison.summary import summarise
-from meginv.analysis.results.values import LOCAL, RHYTHM, WEIGHTS
+from meginv.analysis.results.values import LOCAL, RHYTHM, SPECTRAL, WEIGHTS
 from meginv.pages.comparison import write_comparison_page
 from meginv.storage.atomic import check_writable, write_whole
 from meginv.workflows.cohort.task import RunOptions
@@ -66,10 +66,9 @@ def compare_scans(
 
 
 def _compare(selection: Selection, output: Path, null: RunOptions | None, progress: bool) -> dict[str, Any]:
-    stored = [
-        name for name in (*RHYTHM, *DEPARTURES) if any(name in one.features for one in selection.members)
-    ]
-    names = (*WEIGHTS, *LOCAL, *stored, *BASELINES)
+    optional = *RHYTHM, *SPECTRAL, *LOCAL, *DEPARTURES
+    stored = [name for name in optional if any(name in one.features for one in selection.members)]
+    names = (*WEIGHTS, *stored, *BASELINES)
     results = {name: measure_reliability(name, selection.members) for name in names}
     summary = summarise(selection, results)
     if null:

@@ -87,7 +87,8 @@ def on_own_disk(folder, mount_options, *arguments):
 
 
 def test_a_full_disk_leaves_a_message_and_no_part_of_a_file(scans, tmp_path):
-    status, output = on_own_disk(tmp_path, "size=12k", "fit", scans / "a.h5", "-o", tmp_path)
+    options = "--recipe", "paper", "--iterations", 3  # which has a state to keep
+    status, output = on_own_disk(tmp_path, "size=12k", "fit", scans / "a.h5", "-o", tmp_path, *options)
     assert status == 1 and f"Cannot write {tmp_path / 'a.h5'}: No space left" in output
     assert "going on without checkpoints" in output
     files = [line for line in output.splitlines() if line.startswith(f"{tmp_path}/")]

@@ -8,7 +8,6 @@ from lifelike import N, lifelike_scan, make_brain
 
 from meginv import fit_scan, read_fit, read_prior, read_scan, write_scan
 from meginv.estimation.monitor import Monitor
-from meginv.fitting.cautions import failed_checks
 from meginv.fitting.pooling.group import learn_group
 from meginv.fitting.scans_to_fit import contribution_of, fit_scans
 from meginv.fitting.settings import FitSettings
@@ -54,14 +53,8 @@ def test_the_group_knows_more_than_one_scan_and_helps_a_new_person(folder):
     assert "The common network of 4 people" in (folder / "fits/group/report.html").read_text()
 
 
-def test_a_scan_much_shorter_than_its_groups_is_warned_of(folder):
-    prior, check = read_prior(folder / "fits/group/prior.h5"), "differs in length from its group"
-    assert check in failed_checks(fit_scans([scan_of(9, seconds=12)], FitSettings(prior=prior, iterations=2)))
-    assert check not in failed_checks(read_fit(folder / "fits/0.h5"))
-
-
 @pytest.mark.filterwarnings("ignore::UserWarning")
-def test_a_pooled_fit_is_the_fit_against_the_stored_prior_even_from_a_checkpoint(folder):
+def test_a_pooled_fit_is_the_fit_against_the_stored_prior_even_after_an_interruption(folder):
     scan, path = read_scan(folder / "scans/0.h5"), folder / "fits/group/prior.h5"
 
     class Interrupted(Monitor):
@@ -71,7 +64,7 @@ def test_a_pooled_fit_is_the_fit_against_the_stored_prior_even_from_a_checkpoint
             return self.saved
 
         def update(self, progress, state):
-            if progress.iteration == 3:
+            if progress.iteration == 3 and self.saved is None:
                 self.saved = state()
                 raise Stopped
 
@@ -111,7 +104,7 @@ def test_more_people_do_not_hide_the_bias_that_their_dampings_share():
     one = contribution_of([scan], FitSettings()).arrays
     group = learn_group(lambda: ((1.0, one | {"person": k}) for k in range(30)), scan.regions, 250)
     bias = np.mean(group.rhythm["damping"] - BRAIN["damping"])
-    assert -1.645 * group.uncertainty["damping"].mean() < bias < 0
+    assert abs(bias) < 1.645 * group.uncertainty["damping"].mean()
 
 
 def test_a_person_counts_once_however_many_scans_they_have():

@@ -1,4 +1,5 @@
 import pytest
+from cortex import cortex_scan, make_cortex
 from lifelike import lifelike_scan, make_brain
 
 from meginv.analysis.simulation.scan import simulate_scan
@@ -34,3 +35,18 @@ def lifelike(brain):
 @pytest.fixture(scope="session")
 def lifelike_fit(lifelike):
     return fit_scans([lifelike])
+
+
+@pytest.fixture(scope="session")
+def cortex():
+    return make_cortex(0)
+
+
+@pytest.fixture(scope="session")
+def dense(cortex):
+    return cortex_scan(cortex, 200)[0]
+
+
+@pytest.fixture(scope="session")
+def dense_fit(dense):
+    return fit_scans([dense])

@@ -11,8 +11,8 @@ from meginv.estimation.monitor import Monitor
 from meginv.estimation.objective import Objective
 from meginv.estimation.paper_recipe import PaperSettings
 from meginv.estimation.riccati import FilterDiverged
+from meginv.estimation.spectral.likelihood import TermModel
 from meginv.fitting.cautions import WORSE_THAN_PERSISTENCE, failed_checks
-from meginv.fitting.full.likelihood.objective import SpectralObjective
 from meginv.fitting.plain import fit as plain_fit
 from meginv.fitting.scans_to_fit import fit_scans
 from meginv.fitting.settings import FitSettings
@@ -158,7 +158,7 @@ def test_divergence_is_recovered_from_or_reported(scan, truth, monkeypatch, last
     monkeypatch.setattr(Objective, "__call__", failing)
     if lasting:
         assert fit_scans([scan], FitSettings(iterations=40)).quality["model"] == "full"
-        monkeypatch.setattr(SpectralObjective, "__call__", failing)
+        monkeypatch.setattr(TermModel, "loss", failing)
         with pytest.raises(FitError, match="diverged: the filter is unstable"):
             fit_scan(scan)
     else:

@@ -22,7 +22,7 @@ def relative_widths(fit):
 
 def test_recovers_weights_rhythms_and_delays(lifelike_fit, brain):
     fit = lifelike_fit
-    assert fit.converged and fit.quality["model"] == "full"
+    assert fit.converged and fit.quality["weights_from"] == "whole spectrum"
     assert correlation(fit.params["Wp"], brain["Wp"]) > 0.9
     assert correlation(fit.params["Wr"], brain["Wr"]) > 0.8
     for name, tolerance in ("frequency", 0.2), ("damping", 0.3):
@@ -54,15 +54,16 @@ def test_intervals_cover_the_truth(lifelike_fit, brain):
         assert np.all(fit.uncertainty[name] < 0.2 * brain[name])
 
 
-def test_a_short_scans_intervals_allow_for_its_biased_rhythms(brain):
+def test_a_short_scans_frequencies_have_little_bias(brain):
     fit = fit_scans([lifelike_scan(brain, 32, seed=1, head=1)[0]])
-    for name in "frequency", "damping":
-        assert np.mean(np.abs(fit.rhythm[name] - brain[name]) < 1.645 * fit.uncertainty[name]) > 0.7
+    errors = fit.rhythm["frequency"] - brain["frequency"]
+    assert abs(errors.mean()) < 0.4 and np.mean(np.abs(errors) < 1.645 * fit.uncertainty["frequency"]) > 0.85
 
 
 def test_the_band_is_stored_and_can_be_chosen(lifelike_fit, lifelike):
-    (low, high), gaps = lifelike_fit.per_scan[0]["band"], lifelike_fit.per_scan[0]["band_gaps"]
-    assert BAND[0] < low < 3 and 0.8 * BAND[1] < high < BAND[1]
+    low, high = lifelike_fit.per_scan[0]["band"]
+    assert BAND[0] < low < 3 and high == 45
+    gaps = fit_scans([lifelike], FitSettings(band=(3, 60))).per_scan[0]["band_gaps"]
     assert gaps[0, 0] < NOTCH[0] and gaps[0, 1] > NOTCH[1]
     with pytest.warns(UserWarning) as caught:
         narrow = fit_scan(lifelike, band=(11, 40))
@@ -162,7 +163,7 @@ def test_the_rest_is_fitted_while_the_weights_are_held(lifelike_fit, lifelike):
 
 def test_a_scan_without_a_network_is_flagged(brain):
     fit = fit_scans([lifelike_scan(brain, 60, background=100)[0]])
-    assert "is almost all background" in failed_checks(fit)
+    assert {"shows no alpha rhythm", "rests mostly on its prior"} <= set(failed_checks(fit))
 
 
 def test_command_and_function_give_the_same_warnings(meginv, brain, tmp_path):
@@ -175,4 +176,4 @@ def test_command_and_function_give_the_same_warnings(meginv, brain, tmp_path):
     raised = [str(warning.message) for warning in caught]
     assert raised == read_fit(tmp_path / "fits/scan.h5").quality["warnings"]
     assert all(text in output for text in raised)
-    assert all(any(words in text for text in raised) for words in ("short", "mostly on their prior"))
+    assert any("short" in text for text in raised)

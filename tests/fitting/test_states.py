@@ -9,11 +9,11 @@ from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 
 from meginv import InputError, estimate_states, write_fit, write_scan
 from meginv.analysis.simulation.scan import simulate_scan
-from meginv.fitting.full.likelihood.response import LinearNetwork
 from meginv.fitting.steady_states import SteadyEstimator
 from meginv.model.background import Background
-from meginv.model.ei_network import stack_populations
+from meginv.model.ei_network import EINetwork, stack_populations
 from meginv.model.known_networks import random_network, simulate_states
+from meginv.model.linearised import LinearNetwork
 from meginv.model.measurement import Measurement
 
 
@@ -64,12 +64,13 @@ def test_steady_estimator_is_the_kalman_filter_and_smoother():
     params, Q = random_network(5, "resonant", 0)
     H, y = np.random.default_rng(0).normal(size=(3, 5)), np.random.default_rng(1).normal(size=(1500, 3))
     y, R = y - y.mean(0), 0.02 * np.eye(3)
-    network = LinearNetwork(stack_populations(params), np.ones(10), np.zeros((5, 5)), np.float64)
-    white = Background(0.1 * np.eye(3), np.eye(3)[None], np.zeros(0), 0.0, 1.0)
+    network = LinearNetwork(stack_populations(params), np.ones(10), Q)
+    white = Background(0.01 * np.eye(3)[None], np.ones((1, 2)), np.zeros((3, 5, 0)), np.ones((2, 5)))
     filtered, smoothed = np.empty((2, len(y), 10))
-    SteadyEstimator(network, Q, Measurement(H, R, white, np.ones(501)), map).estimate(y, filtered, smoothed)
+    SteadyEstimator(network, Measurement(H, R, white, np.ones(501)), map).estimate(y, filtered, smoothed)
 
-    matrices = {"design": np.c_[H, 0 * H], "obs_cov": R + 0.01 * np.eye(3), "transition": network.jacobian()}
+    jacobian = EINetwork(stack_populations(params | {"c": np.zeros(10)})).mean_jacobian(np.zeros((1, 10)))[0]
+    matrices = {"design": np.c_[H, 0 * H], "obs_cov": R + 0.01 * np.eye(3), "transition": jacobian}
     other = KalmanSmoother(3, 10, state_cov=Q, selection=np.eye(10), **matrices)
     other.bind(y)
     other.initialize_stationary()

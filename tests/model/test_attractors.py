@@ -9,9 +9,9 @@ from made_up_fits import made_up_fit
 from scipy.optimize import brentq
 
 from meginv import Fit, find_attractors, write_fit
-from meginv.model.delays import spectral_radius
 from meginv.model.ei_network import stack_populations
 from meginv.model.known_networks import random_network
+from meginv.model.linearised import LinearNetwork
 
 SFREQ = 500.0
 
@@ -97,7 +97,7 @@ def test_leading_modes_of_a_large_delayed_network_are_those_of_a_disturbance():
     )
     fit.params["c"][:] = 0
     (point,) = find_attractors(fit)["attractors"]
-    radius = spectral_radius(stack_populations(fit.params), fit.params["s"], fit.delays)
+    radius = LinearNetwork(stack_populations(fit.params), fit.params["s"], fit.Q, fit.delays).growth()
     assert point["lyapunov"] == pytest.approx(SFREQ * np.log(radius), rel=0.03)
 
 

@@ -6,13 +6,13 @@ import pytest
 
 import meginv
 from meginv.analysis.simulation.demo_cohort import simulated_person
-from meginv.analysis.simulation.recording import simulate_recording
+from meginv.analysis.simulation.recording import write_recording
 
 
 @pytest.fixture(scope="module")
 def path(tmp_path_factory):
     path = tmp_path_factory.mktemp("objects") / "sub-07_task-rest_meg.fif"
-    simulate_recording(*simulated_person(1, "open", 500).network, path, seconds=8, seed=0)
+    write_recording(simulated_person(1, "open").activity(4000, 500, 0), path, 0)
     return path
 
 

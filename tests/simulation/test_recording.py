@@ -1,15 +1,18 @@
 import numpy as np
 
-from meginv.analysis.simulation.recording import simulate_recording
-from meginv.model.known_networks import random_network, simulate_states
+from meginv.analysis.simulation.demo_cohort import simulated_person
+from meginv.analysis.simulation.recording import write_recording
 from meginv.preprocessing.one_recording import preprocess_recording
 
 
-def test_preprocessing_recovers_the_states_that_made_a_recording(tmp_path):
-    network, path = random_network(100, "resonant", 0), tmp_path / "sub-07_run-2_meg.fif"
-    simulate_recording(*network, path, seconds=4, seed=1)
+def test_preprocessing_recovers_the_activity_that_made_a_recording(tmp_path):
+    activity, path = (
+        10 * simulated_person(1, "open").activity(2000, 500, 0),
+        tmp_path / "sub-07_run-2_meg.fif",
+    )
+    write_recording(activity, path, seed=1)
     assert list(tmp_path.iterdir()) == [path]
     scan = preprocess_recording(path, anatomy="template", band=(0, np.inf))
     assert (scan.subject, scan.scan, scan.provenance["simulated"]) == ("07", "run-2", True)
-    expected = simulate_states(*network, 1, 2000, 1)[0, :, :100] @ scan.H.T
+    expected = np.tensordot(activity, scan.leadfield_parts, ((1, 2), (1, 2))) @ scan.projection.T
     assert np.corrcoef((expected - expected.mean(axis=0)).ravel(), scan.y.ravel())[0, 1] > 0.999

@@ -7,10 +7,12 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
+from scipy import signal
 
 from meginv import estimate_states, simulate_fit
 from meginv.analysis.simulation.scan import simulate_scan
 from meginv.errors import InputError
+from meginv.fitting.cautions import failed_checks
 from meginv.fitting.scans_to_fit import fit_scans
 from meginv.fitting.settings import FitSettings
 from meginv.model.known_networks import random_network
@@ -21,6 +23,8 @@ from meginv.storage.scan import read_scan, write_scan
 
 VERSION_1 = Path(__file__).parent / "version1"
 VERSION_2 = Path(__file__).parent / "version2"
+VERSION_3 = Path(__file__).parent / "version3"
+PRIOR_2 = Path(__file__).parent / "prior2/prior.h5"
 PRIOR_1 = Path(__file__).parent / "prior1/prior.h5"
 FORMATS = {"scan": (read_scan, write_scan), "fit": (read_fit, write_fit), "prior": (read_prior, write_prior)}
 
@@ -32,7 +36,17 @@ def contents(path):
         return dict(file.attrs) | {n: file[n][()] for n in names if isinstance(file[n], h5py.Dataset)}
 
 
-@pytest.mark.parametrize("path", [VERSION_1 / "scan.h5", VERSION_1 / "fit.h5", VERSION_2 / "fit.h5", PRIOR_1])
+@pytest.mark.parametrize(
+    "path",
+    [
+        VERSION_1 / "scan.h5",
+        VERSION_1 / "fit.h5",
+        VERSION_2 / "fit.h5",
+        VERSION_3 / "fit.h5",
+        PRIOR_1,
+        PRIOR_2,
+    ],
+)
 def test_a_released_file_opens_and_keeps_every_field_when_written_again(tmp_path, path):
     read, write = FORMATS[path.stem]
     write(read(path), tmp_path / "again.h5")
@@ -66,6 +80,36 @@ def test_a_released_prior_still_guides_a_fit():
     fit = fit_scans([scan], FitSettings(prior=read_prior(PRIOR_1), iterations=4))
     assert fit.settings["prior"].startswith("895553faff7f") and fit.group["n_people"] == 2
     np.testing.assert_allclose(fit.rhythm["frequency"], read_prior(PRIOR_1).rhythm["frequency"], rtol=0.25)
+
+
+def test_version_3_files_keep_their_meaning(tmp_path):
+    fit, prior = read_fit(VERSION_3 / "fit.h5"), read_prior(PRIOR_2)
+    scan = simulate_fit(fit, seconds=100)
+    frequencies, power = signal.welch(scan.y, scan.sfreq, nperseg=round(scan.sfreq), axis=0)
+    expected = fit.diagnostics["frequencies"], fit.diagnostics["data_spectrum"]
+    np.testing.assert_allclose(
+        np.interp(expected[0], frequencies, power.sum(1))[2:], expected[1][2:], rtol=0.5
+    )
+    seen = estimate_states(fit, replace(scan, H=fit.per_scan[0]["stated_H"])).smoothed[:, :3] @ fit.H.T
+    assert np.corrcoef(seen.ravel(), scan.y.ravel())[0, 1] > 0.8
+    again = fit_scans([scan], FitSettings(prior=prior))
+    np.testing.assert_allclose(again.rhythm["frequency"], fit.rhythm["frequency"], rtol=0.05)
+
+    path = shutil.copy(VERSION_3 / "fit.h5", tmp_path)
+    with h5py.File(path, "r+") as file:
+        del file["per_scan/0/part_patterns"]
+    with pytest.raises(InputError, match="part_patterns` is missing"):
+        read_fit(path)
+
+
+def test_a_prior_of_version_1_serves_a_scan_with_several_rhythms():
+    scan = simulate_fit(VERSION_3 / "fit.h5", seconds=100)
+    prior = replace(read_prior(PRIOR_1), regions=scan.regions, sfreq=scan.sfreq)
+    fit = fit_scans([scan], FitSettings(prior=prior))
+    assert fit.sources and "has a prior of another model" in failed_checks(fit)
+    np.testing.assert_allclose(
+        fit.rhythm["frequency"], read_fit(VERSION_3 / "fit.h5").rhythm["frequency"], rtol=0.05
+    )
 
 
 def test_a_version_2_fit_holds_what_surrounds_the_network(tmp_path):

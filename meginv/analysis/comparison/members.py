@@ -9,15 +9,26 @@ from typing import Any
 import numpy as np
 
 from meginv.analysis.results.flags import SCORES, data_notices, other_warnings, scan_provenance
-from meginv.analysis.results.values import RHYTHM, WEIGHTS, local_parameters, weights_hash
+from meginv.analysis.results.values import (
+    RHYTHM,
+    WEIGHTS,
+    as_compared,
+    has_local_parameters,
+    local_parameters,
+    spectral_values,
+    weights_hash,
+)
 from meginv.fitting.cautions import excess_loss, failed_checks, recorded_number
 from meginv.fitting.settings import start_hash
 from meginv.storage.fit import Fit, read_fit
 
 COVARIANCE, AUTOREGRESSION = BASELINES = "source_covariance", "var2"
 DEPARTURES = {f"{name}_departure": name for name in (*WEIGHTS, *RHYTHM)}  # from the prior
+NUISANCES = "noise_share", "muscle_share", "leadfield_size"
 METHODS = {
     "full": "the full model",
+    "one rhythm": "the full model with one rhythm",
+    "version 2": "the full model of format version 2",
     "plain": "the plain model",
     "paper": "the paper's recipe",
     "version 1": "the default of format version 1",
@@ -53,6 +64,7 @@ class Member:
     version: str | None
     n_iterations: int
     measures: dict[str, Any]
+    shown: dict[str, np.ndarray]
     flags: list[str]
     notices: list[str]
     warnings: list[str]
@@ -76,7 +88,8 @@ def read_member(path: Path) -> Member:
 
 def _features(fit: Fit) -> dict[str, np.ndarray]:
     n = len(fit.regions)
-    features = {name: off_diagonal(fit.params[name]) for name in WEIGHTS} | local_parameters(fit.params)
+    features = {name: off_diagonal(fit.params[name]) for name in WEIGHTS} | as_compared(spectral_values(fit))
+    features |= local_parameters(fit.params) if has_local_parameters(fit) else {}
     features |= {name: np.asarray(fit.rhythm[name], float) for name in RHYTHM if name in fit.rhythm}
     if _is_usable(covariance := np.asarray(fit.source_covariance), (n, n)):
         features[COVARIANCE] = covariance[np.triu_indices(n, 1)].astype(float)
@@ -126,6 +139,7 @@ def member_of(fit: Fit, path: Path, features: dict[str, np.ndarray]) -> Member:
         version=versions.get("meginv") if isinstance(versions, dict) else None,
         n_iterations=len(fit.loss),
         measures=_measures(fit),
+        shown=fit.shown,
         flags=list(failed_checks(fit)),
         notices=data_notices(fit),
         warnings=other_warnings(fit),
@@ -144,6 +158,8 @@ def _method(fit: Fit) -> str:
     recipe, model = fit.settings.get("recipe"), fit.quality.get("model")
     if recipe != "fast":
         return "paper" if recipe == "paper" else "unknown"
+    if model == "full" and fit.per_scan and fit.quality.get("rhythms") != "several":
+        return "one rhythm" if "rhythms" in fit.quality else "version 2"
     return model if fit.per_scan and model in ("full", "plain") else "version 1"
 
 
@@ -167,5 +183,7 @@ def _measures(fit: Fit) -> dict[str, Any]:
         "seconds": recorded_number(fit.quality, "seconds_of_data"),
         "converged": fit.converged,
         "loss_above_var": excess_loss(fit.quality),
-        **{key: recorded_number(fit.quality, key) for key in SCORES},
+        **{key: recorded_number(fit.quality, key) for key in (*SCORES, *NUISANCES)},
+        "filter_stage_moved_weights": recorded_number(fit.quality, "filter_stage_moved_weights"),
+        "regions_showing": {name: int(np.count_nonzero(marks)) for name, marks in sorted(fit.shown.items())},
     }

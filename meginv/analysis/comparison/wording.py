@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from meginv.analysis.comparison.icc import FORM
-from meginv.analysis.comparison.members import COVARIANCE, Member
+from meginv.analysis.comparison.members import COVARIANCE, DEPARTURES, Member
 from meginv.analysis.comparison.null_verdict import ALLOWANCE, LEAST_DIFFERENCE, RATIO_ALLOWANCE
 from meginv.analysis.comparison.similarity import N_PERMUTATIONS, N_RESAMPLES
 from meginv.analysis.comparison.summary import entries_of
@@ -22,11 +22,18 @@ NULL_LIMITS = (
 )
 _GIVEN = {"mask": "with a mask", "start": "from an earlier fit", "prior": "against a group's prior"}
 _MODELS = {
-    "full": "included background activity with its own cross-spectrum, sensor noise, uneven drive and an "
-    "error in the lead field, and conduction delays where the regions' positions were known. It was started "
-    "by fitting the cross-spectrum of its linearisation. The weights had a sparse, positive prior, which "
-    "depended on any anatomy that was known and whose strength was learned from each scan; we report their "
-    "posterior means.",
+    "full": "gave each region an alpha, a beta and a theta rhythm above an aperiodic floor, and parts that "
+    "were only partly coherent, beside a background without resonances and an error in the lead field. The "
+    "rhythms were fitted to the cross-spectra by Whittle's likelihood, under priors that were smooth over "
+    "the cortex. The weights (effective connectivity) were fitted to the imaginary part of the cross-spectra "
+    "alone, by ridge regression with a strength chosen on held-out data.",
+    "one rhythm": "gave each region one rhythm, since that left nothing in held-out data unexplained, beside "
+    "a background without resonances and an error in the lead field. It was fitted to the cross-spectra by "
+    "Whittle's likelihood. The weights (effective connectivity) had a sparse prior that was learned from "
+    "each scan; we report their posterior means.",
+    "version 2": "had one rhythm in each region, a background with its own cross-spectrum and an error in "
+    "the lead field. It was fitted to the cross-spectra by Whittle's likelihood, and then refined by "
+    "backpropagation through an extended Kalman filter. The weights had a sparse, positive prior.",
     "plain": "had white process and sensor noise and no background, since the data showed saturation and "
     "this predicted held-out data best. The weights had a prior that was learned from each scan.",
 }
@@ -40,19 +47,41 @@ def findings(summary: dict[str, Any]) -> list[str]:
     """The few sentences that a reader in a hurry needs."""
     sentences = [f"{counted(summary['n_fits'], 'fit')} of {counted(summary['n_subjects'], 'subject')}."]
     names = {"Wp": "Excitatory-to-excitatory weights (Wp)", "Wr": "Excitatory-to-inhibitory weights (Wr)"}
-    names = {"frequency": "The frequencies of the regions' rhythms"} | names
+    names = {
+        "frequency": "The frequencies of the regions' rhythms",
+        "alpha_power": "Their alpha powers",
+    } | names
     entries = summary["parameters"]
     sentences += [_finding(text, entries[name]) for name, text in names.items() if name in entries]
     sentences += [
         _finding(f"The departures of {name} from its prior", summary["departures"][name])
         for name in WEIGHTS
-        if name in summary["departures"]
+        if name in summary["departures"] and not same_as_its_departure(summary, name)
     ]
     sentences.append(
         _finding("With no model, the covariances of minimum-norm sources", summary["baseline"][COVARIANCE])
     )
     sentences.append(_finding("The coefficients of their VAR(2)", summary["baseline"]["var2"]))
-    return [sentence for sentence in sentences if sentence] + verdicts(summary)
+    return [sentence for sentence in sentences if sentence] + shown_rhythms(summary) + verdicts(summary)
+
+
+def same_as_its_departure(summary: dict[str, Any], name: str) -> bool:
+    """As where the prior's mean is zero. Then the departure needs no words or figure of its own."""
+    means = [
+        [entry[kind]["mean"] for kind in ("within", "between")]
+        for entry in (summary["parameters"][name], summary["departures"][name])
+    ]
+    return all(a == b or (None not in (a, b) and abs(a - b) < 1e-4) for a, b in zip(*means, strict=True))
+
+
+def shown_rhythms(summary: dict[str, Any]) -> list[str]:
+    counts = [fit["regions_showing"] for fit in summary["fits"] if fit["regions_showing"]]
+    names = sorted({name for own in counts for name in own})
+    spans = [f"{name} in {_span([own.get(name, 0) for own in counts])}" for name in names]
+    return [
+        f"The data show {', '.join(spans)} of a fit's {summary['n_regions']} regions. Elsewhere a rhythm's "
+        "frequency and damping follow its neighbours and the prior; they are in these correlations too."
+    ] * bool(counts)
 
 
 def _finding(name: str, entry: dict[str, Any]) -> str:
@@ -82,14 +111,16 @@ def verdicts(summary: dict[str, Any]) -> list[str]:
         return [
             "The lead-field control gives no verdict: it needs a subject with two fits that it can repeat."
         ]
-    sentences = [_verdict(name, entries_of(summary)) for name in WEIGHTS]
+    sentences = [_verdict(name, summary) for name in WEIGHTS]
     above = any(summary["parameters"][name]["above_null"] for name in WEIGHTS)
     if above and any(TEMPLATE in notice for notice in summary["notices"]):
         sentences.append("The excess may still be due to how each head differs from the template.")
     return sentences
 
 
-def _verdict(name: str, entries: dict[str, dict]) -> str:
+def _verdict(name: str, summary: dict[str, Any]) -> str:
+    entries = entries_of(summary)
+    apart = entries[name]["judged_on"] != name and not same_as_its_departure(summary, name)
     above, judged = entries[name]["above_null"], entries[entries[name]["judged_on"]]
     null, common = judged["null"], judged["common"]
     if above is None:
@@ -107,7 +138,7 @@ def _verdict(name: str, entries: dict[str, dict]) -> str:
     facts = []
     if null["passed"] is not None:
         facts.append(
-            f"{'They' if judged is not entries[name] else 'Retests'} correlate {null['observed']:z.2f}, "
+            f"{'They' if apart else 'Retests'} correlate {null['observed']:z.2f}, "
             f"against {null['mean']:z.2f} for unrelated networks in the same heads (needed: over "
             f"{null['threshold']:z.2f})."
         )
@@ -118,7 +149,7 @@ def _verdict(name: str, entries: dict[str, dict]) -> str:
         )
     if judged["above_null"] and not above:
         facts.append(f"But they are a trifle of {name} itself.")
-    basis = ", judged by its departures from the prior" * (judged is not entries[name])
+    basis = ", judged by its departures from the prior" * apart
     return " ".join([f"{name} {conclusion}{basis}.", *facts])
 
 
@@ -139,6 +170,8 @@ def terminal_table(summary: dict[str, Any]) -> str:
 
     rows = [("parameter", "within", "between", "identified", "ICC", "lead field only")]
     for name, entry in entries_of(summary).items():
+        if name in DEPARTURES and same_as_its_departure(summary, DEPARTURES[name]):
+            continue
         share, icc = entry["identification"], (entry["icc"] or {}).get("mean")
         scores = "-" if share is None else f"{100 * share:.0f} %", "-" if icc is None else f"{icc:z.2f}"
         control = spread(entry["null"]) if "null" in entry else ""
@@ -164,7 +197,8 @@ def methods(summary: dict[str, Any], members: list[Member]) -> str:
     if weights["within"]["n"] or weights["between"]["n"]:
         sentences.append(
             "The similarity of two fits was the Pearson correlation over the off-diagonal entries of Wp or "
-            "Wr, or over regions for a local parameter; we give its mean and standard deviation over pairs."
+            "Wr, or over regions for a regional measure, with powers as logarithms; we give its mean and "
+            "standard deviation over pairs."
         )
     if weights["between"]["interval"]:
         sentences.append(
@@ -219,6 +253,8 @@ def fitting_methods(members: list[Member]) -> list[str]:
         used = {key: value for key, value in member.settings.items() if value and key != "seed"}
         settings = "; ".join(_GIVEN.get(key, f"{key}: {value}") for key, value in used.items())
         program = f" in meginv {member.version}" if member.version else ""
+        if member.method in ("full", "one rhythm", "version 2"):  # their stages are described below
+            return f"{program} ({settings})".strip()
         return f"by backpropagation through an extended Kalman filter{program} ({settings})"
 
     kinds = Counter(map(described, members))
@@ -230,17 +266,28 @@ def fitting_methods(members: list[Member]) -> list[str]:
     if bands := [member.band for member in members if member.band]:
         low, high = (_span(edges, 3) for edges in zip(*bands, strict=True))
         sentences.append(
-            f"Only frequencies that no filter had emptied were used, from {low} Hz up to {high} Hz, less any "
-            "mains noise. Stretches with bursts were left out."
+            f"Frequencies from {low} Hz up to {high} Hz were used, less any that held a notch, mains noise "
+            "or another narrow line. Stretches with bursts were left out."
         )
     counts = Counter(member.method for member in members)
     for method in (method for method in _MODELS if method in counts):
         which = "The model" if len(counts) == 1 else f"In {counted(counts[method], 'fit')}, the model"
         sentences.append(f"{which} {_MODELS[method]}")
+    if moves := [move for one in members if (move := one.measures["filter_stage_moved_weights"]) is not None]:
+        sentences.append(
+            "A last stage fitted the saturation of the activation by backpropagation through an extended "
+            "Kalman "
+            + (
+                f"filter. It found saturation in {counted(sum(move > 0 for move in moves), 'fit')}, and "
+                f"changed the weights by at most {100 * max(moves):.0f} %."
+                if any(moves)
+                else "filter. It found none, and left the rhythms and weights as they were."
+            )
+        )
     if any(member.settings.get("prior") for member in members):
         sentences.append(
-            "The group's prior on the weights, rhythms and background was learned from a cohort's scans, "
-            "without any group labels; each scan set only its overall strength."
+            "The group's prior on the weights and rhythms was learned from a cohort's scans, without any "
+            "group labels."
         )
     if n_bound := sum(PRIOR_BOUND in member.flags for member in members):
         sentences.append(

@@ -10,16 +10,21 @@ from meginv.analysis.results.flags import TEMPLATE
 from meginv.errors import InputError
 
 _TRIFLE = 0.02  # of a property's mean, or of one if it is a share or a loss
+_IN_THEIR_OWN_UNITS = "rank", "seconds", "low", "high", "leadfield_size"
 _NAMES = {
     "rank": "rank",
     "seconds": "length in seconds",
     "low": "usable band's low edge in Hz",
     "high": "usable band's high edge in Hz",
+    "noise_share": "sensor noise, as its share of the spectrum",
+    "muscle_share": "muscle activity, as its share of the spectrum",
+    "leadfield_size": "size of the lead field, which falls as the head lies further from the sensors",
     "template": "share of fits with template anatomy",
     "loss_above_var": "fit quality, as held-out loss above a VAR",
     "heldout_r2": "fit quality, as held-out R²",
     "converged": "share of fits that converged",
     "plain": "share of fits of the plain model",
+    "one_rhythm": "share of fits with one rhythm in each region",
     "in_prior": "share of fits that helped to make the group's prior",
     "mask": "share of fits with a mask",
     "start": "share of fits that were started from another",
@@ -49,6 +54,7 @@ def _properties(member: Member) -> dict[str, float | None]:
         "template": TEMPLATE in member.notices,
         "simulated": any("simulated" in notice for notice in member.notices),
         "plain": member.method == "plain",
+        "one_rhythm": member.method == "one rhythm",
         "in_prior": bool(member.data & member.helped_by),
         "mask": bool(member.settings.get("mask")),
         "start": bool(member.settings.get("start")),
@@ -63,7 +69,7 @@ def confounds(study: Study) -> list[str]:
         if key in study.covariates or not np.isfinite(values).all():
             continue
         found = estimate(study.design, study.to_people @ values[:, None])
-        effect, size = found.effect[0], abs(values.mean()) if key in ("rank", "seconds", "low", "high") else 1
+        effect, size = found.effect[0], abs(values.mean()) if key in _IN_THEIR_OWN_UNITS else 1
         if not (
             found.varies[0]
             and abs(effect) > found.margin[0]

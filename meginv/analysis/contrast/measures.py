@@ -2,33 +2,100 @@
 
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from meginv.analysis.comparison.members import Member, member_of, off_diagonal
-from meginv.analysis.results.values import WEIGHTS, own_rhythm, rhythm_power, self_balance
+from meginv.analysis.results.values import (
+    WEIGHTS,
+    as_compared,
+    has_local_parameters,
+    not_shown,
+    own_rhythm,
+    rhythm_power,
+    self_balance,
+    spectral_values,
+)
 from meginv.meshes.networks import regions_by_network
 from meginv.storage.fit import read_fit
 
 LEVELS = "network", "region"
-# A name for sentences, and the unit.
+
+
+class Tested(NamedTuple):
+    name: str  # for sentences
+    unit: str
+    meaning: str
+
+
+_RELATIVE = "less that of the person's median region, since people differ much in their whole cortex's level."
 MEASURES = {
-    "frequency": ("frequency", "Hz"),
-    "damping": ("damping", "Hz"),
-    "power": ("relative power", ""),
-    "balance": ("E/I balance", ""),
-    "Wp": ("Wp", ""),
-    "Wr": ("Wr", ""),
+    "frequency": Tested("frequency", "Hz", "Of each region's alpha rhythm, or of its only one."),
+    "damping": Tested("damping", "Hz", "Half the width of that rhythm's peak, so lower is sharper."),
+    "beta_frequency": Tested("beta frequency", "Hz", "Of each region's faster rhythm."),
+    "alpha_power": Tested(
+        "log alpha power", "", "The natural logarithm of the mean power from 8 to 13 Hz: 0.7 is a doubling."
+    ),
+    "beta_power": Tested("log beta power", "", "The natural logarithm of the mean power from 15 to 28 Hz."),
+    "alpha_share": Tested("alpha share", "", "The alpha rhythm's share of the region's power, from 0 to 1."),
+    "beta_share": Tested("beta share", "", "The beta rhythm's share of the region's power."),
+    "theta_share": Tested("theta share", "", "The theta rhythm's share of the region's power."),
+    "aperiodic_exponent": Tested(
+        "aperiodic exponent", "", "How steeply the floor under the rhythms falls with frequency."
+    ),
+    "relative_frequency": Tested("relative frequency", "Hz", f"The frequency, {_RELATIVE}"),
+    "relative_damping": Tested("relative damping", "Hz", f"The damping, {_RELATIVE}"),
+    "relative_alpha_power": Tested("relative log alpha power", "", f"The log alpha power, {_RELATIVE}"),
+    "relative_beta_power": Tested("relative log beta power", "", f"The log beta power, {_RELATIVE}"),
+    "outflow": Tested(
+        "outflow", "", "How far each region leads the others from 8 to 13 Hz, as summed lagged coherence."
+    ),
+    "power": Tested(
+        "relative power",
+        "",
+        "What each region's rhythm gives the sensors, as a multiple of the mean region's. A rise in one "
+        "place is a fall elsewhere.",
+    ),
+    "balance": Tested(
+        "E/I balance",
+        "",
+        "From −1, where a region's activity returns to it only as inhibition, to 1, where it does so only "
+        "as excitation.",
+    ),
+    "Wp": Tested(
+        "Wp", "", "Effective connectivity: the weights on a region's excitatory population, per sample."
+    ),
+    "Wr": Tested(
+        "Wr", "", "Effective connectivity: the weights on a region's inhibitory population, per sample."
+    ),
 }
 
 
 def read_measures(path: Path) -> Member:
     fit = read_fit(path)
-    features = own_rhythm(fit) | {"balance": self_balance(fit)}
-    if (power := rhythm_power(fit)) is not None:
+    features = own_rhythm(fit) | as_compared(spectral_values(fit))
+    if "alpha_power" in features:
+        plain = (name.removeprefix("relative_") for name in MEASURES if name.startswith("relative_"))
+        features |= {
+            f"relative_{name}": features[name] - np.median(features[name])
+            for name in plain
+            if name in features
+        }
+    elif (power := rhythm_power(fit)) is not None:
         features["power"] = power
+    if has_local_parameters(fit):
+        features["balance"] = self_balance(fit)
     return member_of(fit, path, features | {name: off_diagonal(fit.params[name]) for name in WEIGHTS})
+
+
+def share_not_shown(members: list[Member], measure: str) -> np.ndarray:
+    """By region, the share of the fits whose data do not show the rhythm behind this measure."""
+    none = np.zeros(len(members[0].regions))
+    return np.mean(
+        [none if (marks := not_shown(one.shown, measure)) is None else marks for one in members], 0
+    )
 
 
 @dataclass(eq=False)

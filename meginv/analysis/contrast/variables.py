@@ -8,12 +8,12 @@ from pathlib import Path
 import numpy as np
 
 from meginv.analysis.comparison.labels import LabelTable, column_role, plain_spelling, rows_of_members, some
-from meginv.analysis.comparison.members import Member
+from meginv.analysis.comparison.members import NUISANCES, Member
 from meginv.analysis.comparison.selection import Selection
 from meginv.errors import InputError
 from meginv.storage.tables import read_rows
 
-OF_THE_FIT = "rank", "seconds", "loss_above_var"  # covariates that need no column
+OF_THE_FIT = "rank", "seconds", "loss_above_var", *NUISANCES  # covariates that need no column
 _MISSING = "", "n/a", "#n/a", "na", "nan", "null", "-", "?"
 _NUMBER = re.compile(r"[+-]?(\d+([.,]\d*)?|[.,]\d+)([eE][+-]?\d+)?")
 _KEYS = "file", "subject", "scan"

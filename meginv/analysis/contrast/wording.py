@@ -5,13 +5,15 @@ from collections import Counter
 import numpy as np
 
 from meginv import __version__
+from meginv.analysis.comparison.labels import some
 from meginv.analysis.comparison.members import shared_notices
 from meginv.analysis.comparison.wording import counted, fitting_methods
-from meginv.analysis.contrast.measures import LEVELS, MEASURES
+from meginv.analysis.contrast.measures import LEVELS, MEASURES, share_not_shown
 from meginv.analysis.contrast.results import ALPHA, Results, Row, strongest
 from meginv.analysis.contrast.study import Study
 from meginv.analysis.results.values import WEIGHTS
 from meginv.fitting.cautions import PRIOR_BOUND
+from meginv.meshes.networks import regions_by_network
 
 _MOST_SENTENCES = 6
 
@@ -128,9 +130,14 @@ def weaknesses(results: Results) -> list[str]:
     on_weights = any(row["measure"] in WEIGHTS for level in LEVELS for row in results.found(level))
     if on_weights and 2 * sum(PRIOR_BOUND in member.flags for member in members) >= len(members):
         texts.append(
-            "Most of these fits' weights rest on their prior, whose overall size follows the rhythms. So a "
+            "Most of these fits' weights rest on their prior, whose size follows the rhythms. So a "
             "finding in Wp or Wr may only repeat one in the rhythms; do not read it as a change in one "
             "pathway."
+        )
+    elif on_weights and any(row["measure"] not in WEIGHTS for row in results.found("network")):
+        texts.append(
+            "The rhythms differ too. A change in a region's rhythm changes its lags to other regions, so a "
+            "finding in Wp or Wr may only repeat it."
         )
     if results.found("region") and results.of("network") and not results.found("network"):
         texts.append(
@@ -142,9 +149,33 @@ def weaknesses(results: Results) -> list[str]:
             "Relative power has the same mean in every fit, so a fall in one network shows as a rise in the "
             "others. Findings of both signs may be one effect."
         )
-    if absent := [MEASURES[name][0] for name in MEASURES if name not in {b.measure for b in results.blocks}]:
+    if unshown := [
+        subject_of(row)
+        for level in LEVELS
+        for row in results.found(level)
+        if _mostly_not_shown(row, results.study)
+    ]:
+        texts.append(
+            f"Most fits do not show the rhythm behind these findings: {some(unshown)}. There its frequency "
+            "and damping follow the neighbouring regions and the prior. Read the band's power instead."
+        )
+    tested, stored = (
+        {block.measure for block in results.blocks},
+        {name for one in members for name in one.features},
+    )
+    if absent := [MEASURES[name].name for name in MEASURES if name in stored - tested]:
         texts.append(f"Not tested, since some fits do not store what it needs: {', '.join(absent)}.")
     return texts
+
+
+def _mostly_not_shown(row: Row, study: Study) -> bool:
+    regions = study.members[0].regions
+    own = (
+        regions.index(row["target"])
+        if row["level"] == "region"
+        else regions_by_network(regions)[row["target"]]
+    )
+    return bool(np.mean(share_not_shown(study.members, row["measure"])[own]) > 0.5)
 
 
 def methods(results: Results) -> str:

@@ -28,6 +28,9 @@ _NEARLY_LINEAR = (
     "This fit is of the full model, which is nearly linear and keeps each region's own rhythm damped. So a "
     "stable fixed point is largely assumed, and the data say little about any attractor far from it."
 )
+_MAIN_LOOPS = (
+    "This is the network of the alpha loops. The regions' other rhythms are linear, and are left out."
+)
 
 
 @dataclass
@@ -74,7 +77,7 @@ def free_dynamics(fit: Fit) -> FreeDynamics:
             for one, share in zip(found, survives, strict=True)
         ]
         unstable = _unstable_points(network, found, fit)
-    notes = [_NEARLY_LINEAR] * (fit.quality.get("model") == "full")
+    notes = [_NEARLY_LINEAR] * (fit.quality.get("model") == "full") + [_MAIN_LOOPS] * bool(fit.sources)
     record = {
         "subject": fit.subject,
         "scan": fit.scan,

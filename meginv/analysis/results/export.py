@@ -60,16 +60,35 @@ def export_fit(fit: Fit | str | Path, folder: str | Path, name: str = "fit") -> 
 def fit_tables(fit: Fit) -> dict[str, Iterator[list[object]]]:
     """The rows of each table, with its header first."""
     regional = region_values(fit)
-    return {weight: _matrix_rows(fit.params[weight], fit.regions) for weight in WEIGHTS} | {
+    tables = {weight: _matrix_rows(fit.params[weight], fit.regions) for weight in WEIGHTS} | {
         "connections": _connection_rows(connection_values(fit), fit.regions),
         "regions": _matrix_rows(np.column_stack(list(regional.values())), fit.regions, tuple(regional)),
     }
+    if fit.networks and (
+        means := {k: v for k, v in sorted(fit.by_network.items()) if v.shape == (len(fit.networks),)}
+    ):
+        tables["networks"] = _matrix_rows(
+            np.column_stack(list(means.values())), fit.networks, tuple(means), "network"
+        )
+    if "frequencies" in fit.spectrum:
+        tables["spectra"] = _spectrum_rows(fit)
+    return tables
+
+
+def _spectrum_rows(fit: Fit) -> Iterator[list[object]]:
+    names = sorted(set(fit.spectrum) - {"frequencies"})
+    yield ["region", "frequency", *names]
+    for region, rows in zip(
+        fit.regions, np.array([fit.spectrum[name] for name in names]).T.tolist(), strict=True
+    ):
+        for frequency, row in zip(fit.spectrum["frequencies"].tolist(), rows, strict=True):
+            yield [region, frequency, *row]
 
 
 def _matrix_rows(
-    matrix: np.ndarray, regions: tuple[str, ...], columns: tuple[str, ...] = ()
+    matrix: np.ndarray, regions: tuple[str, ...], columns: tuple[str, ...] = (), heading: str = "region"
 ) -> Iterator[list[object]]:
-    yield ["region", *(columns or regions)]
+    yield [heading, *(columns or regions)]
     for region, row in zip(regions, matrix.tolist(), strict=True):
         yield [region, *row]
 

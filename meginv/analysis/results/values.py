@@ -14,8 +14,18 @@ from meginv.storage.fit import Fit
 
 WEIGHTS = ("Wp", "Wr")
 RHYTHM = {
-    "frequency": "Frequency of each region's own rhythm, in Hz",
+    "frequency": "Frequency of each region's alpha rhythm, or of its only one, in Hz",
     "damping": "Damping of that rhythm, in Hz: half the width of its peak, so lower is sharper",
+}
+SPECTRAL = {
+    "beta_frequency": "Frequency of each region's beta rhythm, in Hz",
+    "alpha_power": "Mean power from 8 to 13 Hz",
+    "beta_power": "Mean power from 15 to 28 Hz",
+    "alpha_share": "The alpha rhythm's share of each region's power",
+    "beta_share": "The beta rhythm's share of each region's power",
+    "theta_share": "The theta rhythm's share of each region's power",
+    "aperiodic_exponent": "Exponent of the aperiodic floor, whose power falls as frequency to minus this",
+    "outflow": "Outflow: how far each region leads the others from 8 to 13 Hz, as summed lagged coherence",
 }
 LOCAL = {
     "Wp_self": "Excitation of a region's excitatory population by itself",
@@ -53,6 +63,39 @@ def own_rhythm(fit: Fit) -> Arrays:
         return {name: np.asarray(fit.rhythm[name], float) for name in RHYTHM}
     per_sample = angle_and_rate(stack_populations(fit.params), mean_slopes(fit))
     return dict(zip(RHYTHM, np.multiply(per_sample, fit.sfreq / (2 * np.pi)), strict=True))
+
+
+def spectral_values(fit: Fit) -> Arrays:
+    """Those of SPECTRAL that the fit stores."""
+    stored = fit.rhythm | ({} if fit.lagged_coherence is None else {"outflow": fit.lagged_coherence.sum(0)})
+    return {
+        name: checked_array(name, stored[name], (len(fit.regions),)) for name in SPECTRAL if name in stored
+    }
+
+
+def as_compared(values: Arrays) -> Arrays:
+    """Powers are compared and tested as logarithms."""
+    return {
+        name: np.log(value.clip(1e-300)) if name.endswith("_power") else value
+        for name, value in values.items()
+    }
+
+
+def rhythm_behind(name: str) -> str | None:
+    """The rhythm without which a measure means nothing. A band's power, or a share, can be read without."""
+    rhythm, _, kind = name.removeprefix("relative_").removesuffix("_sd").removesuffix("_z").rpartition("_")
+    return (rhythm or "alpha") if kind in RHYTHM else None
+
+
+def not_shown(shown: Arrays, name: str) -> np.ndarray | None:
+    """True in the regions where the data do not show the rhythm behind this measure."""
+    marks = shown.get(rhythm_behind(name) or "")
+    return None if marks is None else np.asarray(marks) < 0.5
+
+
+def has_local_parameters(fit: Fit) -> bool:
+    """In the full model they only restate each region's frequency and damping."""
+    return fit.quality.get("model") != "full"
 
 
 def self_balance(fit: Fit) -> np.ndarray:
@@ -97,7 +140,15 @@ def region_values(fit: Fit) -> Arrays:
                 for key in (name, f"{name}_spread")
             )
             values[f"{name}_z"] = np.log(values[name].clip(1e-12) / usual) * usual / spread
-    return values
+    further = {name: value for name, value in fit.rhythm.items() if np.shape(value) == values["seen"].shape}
+    for name, value in (further | spectral_values(fit)).items():
+        if name not in RHYTHM:
+            values[name] = value
+            if name in fit.uncertainty:
+                values[f"{name}_sd"] = checked_array(
+                    f"uncertainty/{name}", fit.uncertainty[name], value.shape
+                )
+    return values | {f"{name}_shown": np.asarray(marks, float) for name, marks in fit.shown.items()}
 
 
 def connection_values(fit: Fit) -> Arrays:
@@ -109,4 +160,4 @@ def connection_values(fit: Fit) -> Arrays:
         for group, suffix in groups.items():
             if (stored := getattr(fit, group).get(name)) is not None:
                 values[f"{name}_{suffix}"] = checked_array(f"{group}/{name}", stored, values[name].shape)
-    return values
+    return values | ({} if fit.lagged_coherence is None else {"lagged_coherence": fit.lagged_coherence})

@@ -9,7 +9,7 @@ from meginv.analysis.simulation.from_fit import stored_lengths
 from meginv.analysis.simulation.scan import simulate_scan
 from meginv.analysis.simulation.stand_in_brains import Brain
 from meginv.fitting.cautions import recorded_number
-from meginv.fitting.stored_model import FittedScan, fitted_scans
+from meginv.fitting.stored_model import FittedScan, background_of, fitted_scans
 from meginv.storage.fit import Fit
 from meginv.storage.scan import Scan
 
@@ -31,6 +31,9 @@ def control_scans(fit: Fit, brain: Brain, name: str, rng: np.random.Generator) -
         H = head.measurement.H
         # H is known only up to a factor. This one leaves the signal as far above the noise as it was.
         factor = float(np.linalg.norm(before @ H.T) / np.linalg.norm(after @ H.T))
+        fields = head.fields | {
+            name: factor * head.fields[name] for name in {"part_patterns"} & set(head.fields)
+        }
         scan = simulate_scan(
             brain.params,
             brain.Q,
@@ -44,7 +47,8 @@ def control_scans(fit: Fit, brain: Brain, name: str, rng: np.random.Generator) -
             scan=f"{fit.scan}-{name}",
             regions=fit.regions,
             delays=brain.delays,
-            surroundings=head.measurement,
+            surroundings=replace(head.measurement, background=background_of(fields, brain.linearised)),
+            others=brain.others,
         )
         stated = _stated_head(head, factor) | head.stated_filters(fit.sfreq)
         scans.append(replace(scan, Q=brain.Q if knew_Q else None, positions=fit.positions, **stated))

@@ -1,57 +1,102 @@
-"""The simulated people of `meginv demo`: one backbone, personal departures, and sharper visual rhythms with
-their eyes closed."""
+"""The simulated people of `meginv demo`, whose visual alpha is stronger with their eyes closed.
+
+Their cortex is not the fitted model. It has six patches in each region, and each patch has an alpha and a
+beta rhythm of its own above an aperiodic floor. The patches of a region share only some of their noise, and
+regions at the back pass activity to those in front, with a delay.
+"""
 
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
+import scipy.fft
 
+from meginv.fitting.activity import BANDS
 from meginv.meshes.networks import regions_by_network
 from meginv.meshes.template import region_maps, region_names
 from meginv.model.interface import Arrays
-from meginv.model.known_networks import Network
-from meginv.model.rhythm import loop_with
+from meginv.preprocessing.anatomy.parts import N_PARTS
 
 CONDITIONS = "closed", "open"
-PLANTED_NETWORK, _PLANTED_FACTOR = "Vis", 0.5  # on the damping, with eyes closed
-_DENSITY, _REACH, _INPUT = 0.15, 0.04, 0.04  # a share of the pairs; metres; a region's summed weights
-_DECAY = 0.9
+PLANTED_NETWORK, _PLANTED_FACTOR = "Vis", 4.0  # on the height of the alpha peak, with eyes closed
+_SHARED_NOISE = 0.3
+_REACH, _INPUT, _DELAY = 0.04, 0.8, 0.012  # metres; a region's summed weights; seconds
 
 
 @dataclass
 class Person:
-    network: Network
-    rhythm: Arrays
+    """Each array but the weights has a row for each region, and a column for each of its patches."""
+
+    frequency: np.ndarray
+    damping: np.ndarray
+    alpha_height: np.ndarray
+    beta_frequency: np.ndarray
+    beta_height: np.ndarray
+    weights: np.ndarray
+
+    def spectra(self, frequencies: np.ndarray) -> np.ndarray:
+        """Of each patch without its inputs, shape (n_frequencies, n_regions, n_patches)."""
+        f = frequencies[:, None, None]
+
+        def peak(centre: np.ndarray, width: np.ndarray | float) -> np.ndarray:
+            return (2 * width * centre) ** 2 / ((centre**2 + width**2 - f**2) ** 2 + (2 * width * f) ** 2)
+
+        floor = 12 / (1 + f / 1.5) ** 1.4
+        return (
+            floor
+            + self.alpha_height * peak(self.frequency, self.damping)
+            + self.beta_height * peak(self.beta_frequency, 3.5)
+        )
+
+    @property
+    def truth(self) -> Arrays:
+        """What a fit should find, as means over each region's patches."""
+        means = {name: getattr(self, name).mean(1) for name in ("frequency", "damping", "beta_frequency")}
+        own = self.spectra(np.linspace(*BANDS["alpha"], 21))
+        of_mean = _SHARED_NOISE * np.sqrt(own).mean(2) ** 2 + (1 - _SHARED_NOISE) * own.mean(2) / N_PARTS
+        return means | {"alpha_power": own.mean((0, 2)) + self.weights**2 @ of_mean.mean(0)}
+
+    def activity(self, n_times: int, sfreq: float, seed: int) -> np.ndarray:
+        """Shape (n_times, n_regions, n_patches)."""
+        rng, frequencies = np.random.default_rng(seed), np.fft.rfftfreq(n_times, 1 / sfreq)
+        noise = rng.standard_normal((n_times, len(self.weights), 1 + N_PARTS), np.float32)
+        noise = _SHARED_NOISE**0.5 * noise[..., :1] + (1 - _SHARED_NOISE) ** 0.5 * noise[..., 1:]
+        own = scipy.fft.rfft(noise, axis=0) * np.sqrt(self.spectra(frequencies), dtype=np.float32)
+        inputs = own.mean(2) @ self.weights.T * np.exp(-2j * np.pi * frequencies * _DELAY)[:, None]
+        return scipy.fft.irfft(own + inputs[..., None].astype(own.dtype), n_times, axis=0)
 
 
-def simulated_person(number: int, condition: str, sfreq: float) -> Person:
-    names = region_names()
-    networks, n, distances = regions_by_network(names), len(names), _distances()
-    shared, own = np.random.default_rng(0), np.random.default_rng([1, number])
+def simulated_person(number: int, condition: str) -> Person:
+    centres, networks, rng = (
+        _centres(),
+        regions_by_network(region_names()),
+        np.random.default_rng([1, number]),
+    )
+    distances, n = np.linalg.norm(centres[:, None] - centres, axis=2), len(centres)
+    back = (centres[:, 1:2].max() - centres[:, 1:2]) / np.ptp(centres[:, 1])
+    near = np.exp(-((distances / 0.03) ** 2))
 
-    def by_network(spread: float, rng: np.random.Generator) -> np.ndarray:
-        factors = rng.lognormal(0, spread / 3, n)
-        for regions in networks.values():
-            factors[regions] *= rng.lognormal(0, spread)
-        return factors
+    def varied(spread: float) -> np.ndarray:
+        """A factor that is alike between neighbours, and differs a little between a region's patches."""
+        smooth = near @ rng.standard_normal((n, 1)) / np.linalg.norm(near, axis=1, keepdims=True)
+        return np.exp(spread * (smooth + 0.3 * rng.standard_normal((n, N_PARTS))))
 
-    frequency, damping = 10 * by_network(0.08, own), 5.5 * by_network(0.1, own)
-    frequency[networks["SomMot"]] *= 1.8
-    damping[networks[PLANTED_NETWORK]] *= _PLANTED_FACTOR if condition == "closed" else 1
-
-    score = shared.normal(size=(n, n)) + 0.7 * own.normal(size=(n, n))
-    score = np.where(np.eye(n), -np.inf, (score + score.T) / 2 - distances / _REACH)
-    weights = (score > np.quantile(score, 1 - _DENSITY)) * own.lognormal(0, 0.7, (2, n, n))
-    weights *= _INPUT / weights.sum(2).mean()
-    kept, strength, _ = loop_with(2 * np.pi * frequency / sfreq, 2 * np.pi * damping / sfreq, np.zeros(1))
-    params = {"Wp": weights[0] + np.diag(kept - _DECAY), "Wr": weights[1] + np.diag(strength)}
-    params |= {"Jp": strength, "Jr": _DECAY - kept, "s": np.ones(2 * n), "c": np.zeros(2 * n)}
-    params |= dict.fromkeys(("tau_p", "tau_r"), np.full(n, 1 / _DECAY))
-    Q = np.diag(np.tile(0.02 * own.lognormal(0, 0.2, n), 2) ** 2)
-    return Person(Network(params, Q), {"frequency": frequency, "damping": damping})
+    weights = np.exp(-distances / _REACH) * (back < back.T) * rng.lognormal(0, 1.2, (n, n))
+    person = Person(
+        frequency=(rng.uniform(8.5, 10) + 1.5 * back) * varied(0.04),
+        damping=1.3 * varied(0.2),
+        alpha_height=(1.5 + 4 * back) * varied(0.35),
+        beta_frequency=rng.uniform(18, 22) * varied(0.07),
+        beta_height=0.6 * varied(0.35),
+        weights=weights * _INPUT / weights.sum(1).mean(),
+    )
+    person.beta_height[networks["SomMot"]] *= 3
+    person.alpha_height[networks[PLANTED_NETWORK]] *= _PLANTED_FACTOR if condition == "closed" else 1
+    return person
 
 
-def _distances() -> np.ndarray:
+@cache
+def _centres() -> np.ndarray:
     maps = region_maps(region_names())
     assert maps is not None
-    centres = np.array([maps[1].vertices[maps[2] == k].mean(0) for k in range(len(region_names()))])
-    return np.linalg.norm(centres[:, None] - centres, axis=2)
+    return np.array([maps[1].vertices[maps[2] == k].mean(0) for k in range(len(region_names()))])

@@ -10,7 +10,7 @@ from meginv.analysis.results.values import weights_hash
 from meginv.analysis.simulation.scan import simulate_scan
 from meginv.errors import InputError
 from meginv.fitting.cautions import failed_checks
-from meginv.fitting.stored_model import fitted_scans
+from meginv.fitting.stored_model import fitted_scans, other_sources
 from meginv.provenance import software_versions
 from meginv.storage.checks import checked_array
 from meginv.storage.fit import Fit, as_fit
@@ -77,6 +77,7 @@ def simulate_fit(fit: Fit | str | Path, seconds: float | None = None, seed: int 
         regions=fit.regions,
         delays=fit.delays,
         surroundings=first.measurement,
+        others=other_sources(fit),
     )
     provenance = {
         "simulated": True,

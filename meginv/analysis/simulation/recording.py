@@ -1,4 +1,4 @@
-"""MEG recordings whose network is known: the template head in a made-up helmet of magnetometers."""
+"""MEG recordings whose sources are known: the template head in a made-up helmet of magnetometers."""
 
 from functools import cache
 from pathlib import Path
@@ -7,10 +7,7 @@ import mne
 import numpy as np
 from mne.io.constants import FIFF
 
-from meginv.errors import InputError
 from meginv.meshes.surfaces import even_sphere, reach, unit
-from meginv.model.interface import Arrays
-from meginv.model.known_networks import simulate_states
 from meginv.preprocessing.anatomy.atlas import bundled_atlas
 from meginv.preprocessing.anatomy.coregistration import DEFAULT_GAP, place_head
 from meginv.preprocessing.anatomy.forward import region_fields
@@ -20,23 +17,19 @@ from meginv.reading.from_mne import SIMULATED, from_mne
 from meginv.storage.atomic import replacing
 
 SFREQ = 500.0
-_SIGNAL, _NOISE = 3e-13, 1e-14  # tesla, RMS at a sensor
+_SIGNAL, _NOISE = 3e-13, 3e-14  # tesla, RMS at a sensor; the signal is that of independent parts of unit size
 _N_DIRECTIONS = 300  # about half of them point at the helmet
 
 
-def simulate_recording(params: Arrays, Q: np.ndarray, path: str | Path, *, seconds: float, seed: int) -> None:
-    """Write a raw FIF file of a network with the bundled atlas's 100 regions, at 500 Hz.
+def write_recording(activity: np.ndarray, path: str | Path, seed: int) -> None:
+    """Write a raw FIF file at 500 Hz. `activity` has shape (n_times, 100, 6): the atlas's regions, by part.
 
     `meginv preprocess --anatomy template` reads it, finds the lead field that made it, and marks the scan
     as simulated. A name such as sub-01_run-1_meg.fif gives the subject and the scan.
     """
-    info, leadfield = helmet()
-    n_regions = leadfield.shape[1]
-    if len(Q) != 2 * n_regions:
-        raise InputError(f"The network has {len(Q) // 2} regions. A recording needs the atlas's {n_regions}.")
-    states = simulate_states(params, Q, 1, round(seconds * SFREQ), seed)[0, :, :n_regions]
-    fields = leadfield @ (states - states.mean(axis=0)).T
-    fields *= _SIGNAL / fields.std()
+    info, parts = helmet()
+    gain = parts.reshape(len(parts), -1)
+    fields = gain * (_SIGNAL / np.sqrt((gain**2).sum(1).mean())) @ activity.reshape(len(activity), -1).T
     fields += np.random.default_rng([seed, 3]).normal(0, _NOISE, fields.shape)
     path = Path(path)
     with replacing(path) as temporary:
@@ -50,7 +43,7 @@ def simulate_recording(params: Arrays, Q: np.ndarray, path: str | Path, *, secon
 
 @cache
 def helmet() -> tuple[mne.Info, np.ndarray]:
-    """The sensors, and their lead field of shape (n_sensors, 100)."""
+    """The sensors, and their lead field of shape (n_sensors, 100, 6)."""
     template = template_head(bundled_atlas())
     head = template.moved(head_frame(template.fiducials))
     directions = even_sphere(_N_DIRECTIONS).vertices
@@ -74,4 +67,4 @@ def helmet() -> tuple[mne.Info, np.ndarray]:
     empty = mne.io.RawArray(np.zeros((len(positions), 1)), info, verbose="error")
     recording = from_mne(empty, Path())
     placement = place_head(template, recording.sensors, recording.channel_positions(), recording.notes)
-    return info, region_fields(placement.head, placement.to_sensors, recording.sensors).gain
+    return info, region_fields(placement.head, placement.to_sensors, recording.sensors).parts

@@ -6,8 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from meginv.model.interface import Arrays
-from meginv.model.known_networks import simulate_states
+from meginv.model.known_networks import simulate_activity
 from meginv.model.measurement import Measurement
+from meginv.model.other_sources import OtherSources
 from meginv.storage.scan import Scan
 
 _SEGMENT_SAMPLES = 1000
@@ -37,6 +38,7 @@ def simulate_scan(
     regions: Sequence[str] | None = None,
     delays: np.ndarray | None = None,
     surroundings: Measurement | None = None,
+    others: OtherSources | None = None,
 ) -> Scan:
     """Measure a network's excitatory states through H, with noise of covariance R.
 
@@ -54,8 +56,10 @@ def simulate_scan(
     rng = np.random.default_rng([seed, 2])
     pieces, extra = [], 2 * surroundings.margin if surroundings else 0
     for lengths in _batches([length + extra for length in segment_lengths]):
-        states = simulate_states(params, Q, len(lengths), max(lengths), int(rng.integers(2**63)), delays)
-        pieces += [segment[:length, :n] @ H.T for segment, length in zip(states, lengths, strict=True)]
+        states = simulate_activity(
+            params, Q, (len(lengths), max(lengths)), int(rng.integers(2**63)), delays, others
+        )
+        pieces += [segment[:length] @ H.T for segment, length in zip(states, lengths, strict=True)]
     if R is None:
         R = 0.03**2 * np.concatenate(pieces).var(0).mean() * np.eye(len(H))
     y = (replace(surroundings, H=H, R=R) if surroundings else Measurement(H, R)).measure(pieces, rng)

@@ -7,8 +7,12 @@ from typing import Self
 import numpy as np
 
 from meginv.analysis.results.values import WEIGHTS, connection_values
+from meginv.fitting.stored_model import mean_slopes, other_sources
+from meginv.model.ei_network import stack_populations
 from meginv.model.interface import Arrays
-from meginv.model.known_networks import simulate_states
+from meginv.model.known_networks import simulate_activity
+from meginv.model.linearised import LinearNetwork
+from meginv.model.other_sources import OtherSources
 from meginv.storage.fit import Fit
 
 _SHARES = (1, 0.7, 0.5, 0.35, 0.25, 0.12, 0)  # of a change, tried in turn
@@ -21,19 +25,29 @@ class Brain:
     params: Arrays
     Q: np.ndarray
     delays: np.ndarray | None
+    slope: np.ndarray
+    others: OtherSources | None
 
     @classmethod
     def of(cls, fit: Fit) -> Self:
-        return cls(fit.params, fit.Q, fit.delays)
+        return cls(fit.params, fit.Q, fit.delays, mean_slopes(fit), other_sources(fit))
 
     @cached_property
     def activity(self) -> np.ndarray:
-        """A sample of the excitatory states, shape (n_samples, n_regions)."""
-        states = simulate_states(self.params, self.Q, 4, 1000, seed=0, delays=self.delays)
-        return states.reshape(-1, len(self.Q))[:, : len(self.Q) // 2]
+        """A sample of what the sensors see, shape (n_samples, n_regions)."""
+        with np.errstate(all="ignore"):
+            activity = simulate_activity(self.params, self.Q, (4, 1000), 0, self.delays, self.others)
+        return activity.reshape(-1, len(self.Q) // 2).astype(float)
 
     @property
+    def linearised(self) -> LinearNetwork:
+        return LinearNetwork(stack_populations(self.params), self.slope, self.Q, self.delays, self.others)
+
+    @cached_property
     def size(self) -> float:
+        """Infinite if it runs away: no tanh bounds a region's further rhythms."""
+        if self.others is not None and self.linearised.growth() >= 1:
+            return np.inf
         return float(np.sqrt(np.mean(self.activity**2)))
 
     def changed(self, changes: Arrays, largest: float) -> Self:
@@ -80,7 +94,8 @@ def unrelated_brain(fit: Fit, rng: np.random.Generator) -> Brain:
     states = np.r_[order, n + order]
     params = {name: value[order if len(value) == n else states] for name, value in drawn.params.items()}
     params |= {name: params[name][:, order] for name in WEIGHTS}
-    brain = Brain(params, fit.Q[np.ix_(states, states)], fit.delays)
+    others = None if drawn.others is None else drawn.others.reordered(order)
+    brain = Brain(params, fit.Q[np.ix_(states, states)], fit.delays, drawn.slope[states], others)
     alone = replace(brain, params=params | {name: np.diag(np.diag(params[name])) for name in WEIGHTS})
     if fitted_mask(fit) is not None:
         shuffles = [_shuffled(alone, drawn.params, allowed, rng) for _ in range(_SHUFFLES)]
@@ -102,11 +117,13 @@ def _shuffled(alone: Brain, weights: Arrays, allowed: np.ndarray, rng: np.random
 
 
 def common_brain(fit: Fit, donor: Fit, rng: np.random.Generator) -> Brain:
-    """A drawn brain of the donor's, under the fit's own mask, and driven by the fit's own noise."""
+    """A drawn brain of the donor's, under the fit's own mask. With one rhythm it has the fit's own noise."""
     drawn, n = drawn_brain(donor, rng), len(fit.regions)
     kept = _allowed(fit) | np.eye(n, dtype=bool)
     params = drawn.params | {name: drawn.params[name] * kept for name in WEIGHTS}
+    if drawn.others is not None:  # its noise sets each rhythm's power, which is the brain's
+        return replace(drawn, params=params)
     # Only the pattern of the noise, since its size in each population depends on a fit's units.
     own, usual = (np.diag(Q).reshape(2, n).mean(1) for Q in (fit.Q, donor.Q))
     factors = np.repeat(np.sqrt(usual / own), n)
-    return Brain(params, fit.Q * np.outer(factors, factors), drawn.delays)
+    return replace(drawn, params=params, Q=fit.Q * np.outer(factors, factors))

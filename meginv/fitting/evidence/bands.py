@@ -50,6 +50,19 @@ def single_bins(pieces: Pieces) -> Bands:
     return _bands(pieces, np.arange(len(pieces.frequencies))[:, None] + [0, 1])
 
 
+def even_bands(pieces: Pieces, n_bands: int) -> Bands:
+    """About this many, of equal width, over all the complex bins."""
+    n_bins = int(np.count_nonzero(pieces.bin_shares == 1))
+    edges = np.linspace(1, 1 + n_bins, np.clip(n_bands, 1, max(n_bins // 4, 1)) + 1).astype(int)
+    return _bands(pieces, np.c_[edges[:-1], edges[1:]])
+
+
+def bands_between(pieces: Pieces, edges: np.ndarray) -> Bands:
+    """The edges are shares of half the sampling rate. Each band has one bin at least."""
+    bins = np.rint(edges * (len(pieces.frequencies) - 1)).astype(int)
+    return _bands(pieces, np.c_[bins[:-1], np.maximum(bins[1:], bins[:-1] + 1)])
+
+
 def _bands(pieces: Pieces, bounds: np.ndarray) -> Bands:
     shares = np.diff(bounds).ravel() * pieces.bin_shares[bounds[:, 0]] / pieces.n_fft
     return Bands(bounds, np.pi * (bounds.sum(1) - 1) / pieces.n_fft, shares)

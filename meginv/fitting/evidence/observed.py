@@ -1,18 +1,20 @@
 """One scan as the default fit sees it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from meginv.errors import InputError
 from meginv.fitting.evidence import bursts
 from meginv.fitting.evidence.bands import Bands, make_bands
+from meginv.fitting.evidence.lines import find_lines, without_lines
 from meginv.fitting.evidence.pieces import Pieces, cut_pieces
-from meginv.fitting.evidence.usable_band import UsableBand, find_usable_band
+from meginv.fitting.evidence.usable_band import MARGIN, UsableBand, find_usable_band
 from meginv.storage.scan import Scan
 
-_SLOWEST_RATE = 80.0  # slower data count as if at this rate, so that the constants in Hz still suit them
+SLOWEST_RATE = 80.0  # slower data count as if at this rate, so that the constants in Hz still suit them
 _FEWEST_BANDS = 4  # with fewer, a peak cannot be told from a slope
+_TOP_OF_RHYTHMS = 45.0  # Hz; above it muscle and noise would outvote the few bands that hold a rhythm
 _HELD_OUT_SAMPLES = 8000  # wanted, between a twentieth and a tenth of the data
 
 
@@ -28,6 +30,7 @@ class Observed:
     spectra: np.ndarray  # of the training pieces, in those bands
     loudness: np.ndarray
     n_dropped: float  # samples in pieces that were left out as bursts
+    lines: tuple[float, ...] = ()  # Hz, of the narrow ones that were taken out
 
     @property
     def rate(self) -> float:
@@ -43,7 +46,7 @@ class Observed:
 
 
 def observe(scan: Scan, band: tuple[float, float] | None) -> Observed:
-    rate = max(scan.sfreq, _SLOWEST_RATE)
+    rate = max(scan.sfreq, SLOWEST_RATE)
     pieces, whitener = cut_pieces(scan.y, scan.segments, rate)
     spectrum, weights = pieces.transform(), pieces.weights
     power = np.abs(spectrum) ** 2 / weights[:, None].astype(np.float32)
@@ -52,13 +55,7 @@ def observe(scan: Scan, band: tuple[float, float] | None) -> Observed:
     ]
     # The median is not moved by a spike, which would fill every empty band.
     usable = find_usable_band(pieces.frequencies, np.median(power, axis=1), len(pieces) // 2 + 1, *known)
-    bands = make_bands(pieces, usable.holds(pieces.frequencies))
-    if len(bands) < _FEWEST_BANDS:
-        low, high = (edge * scan.sfreq / rate for edge in (usable.low, usable.high))
-        raise InputError(
-            f"the usable band, {low:.3g} to {high:.3g} Hz, is too narrow to fit. Give a wider one as --band, "
-            "or preprocess the recording with a wider filter."
-        )
+    bands = _enough_bands(pieces, usable, scan.sfreq)
 
     loud = bursts.loudness(spectrum, weights, bands)
     del spectrum, power
@@ -81,6 +78,42 @@ def observe(scan: Scan, band: tuple[float, float] | None) -> Observed:
         loud,
         float(weights.sum() - weights[kept].sum()),
     )
+
+
+def of_rhythms(observed: Observed, scan: Scan, band_chosen: bool) -> Observed:
+    """Without narrow lines, nor what lies above the brain's rhythms unless the user chose the band."""
+    usable, training, held_out = observed.usable, observed.training, observed.held_out
+    top = (
+        usable.high if band_chosen or usable.low > _TOP_OF_RHYTHMS / 3 else min(usable.high, _TOP_OF_RHYTHMS)
+    )
+    lines = find_lines(scan.y, scan.segments, observed.whitener, observed.rate, usable.low, top)
+    half_width = max(MARGIN, training.frequencies[1])
+    usable = usable.without(lines[:, None] + [-half_width, half_width], top)
+    training, held_out = without_lines(training, lines), without_lines(held_out, lines)
+    bands = _enough_bands(training, usable, scan.sfreq)
+    spectra = bands.cross_spectra(training)
+    second = _whitener(spectra)
+    return replace(
+        observed,
+        training=training.mixed(second),
+        held_out=held_out.mixed(second),
+        whitener=second @ observed.whitener,
+        usable=usable,
+        bands=bands,
+        spectra=second @ spectra @ second.T,
+        lines=tuple(lines.tolist()),
+    )
+
+
+def _enough_bands(pieces: Pieces, usable: UsableBand, sfreq: float) -> Bands:
+    bands = make_bands(pieces, usable.holds(pieces.frequencies))
+    if len(bands) < _FEWEST_BANDS:
+        low, high = (edge * sfreq / pieces.rate for edge in (usable.low, usable.high))
+        raise InputError(
+            f"the usable band, {low:.3g} to {high:.3g} Hz, is too narrow to fit. Give a wider one as --band, "
+            "or preprocess the recording with a wider filter."
+        )
+    return bands
 
 
 def _whitener(spectra: np.ndarray) -> np.ndarray:

@@ -16,6 +16,7 @@ def scan_fields(scan: Scan, observed: Observed, stated_H: np.ndarray, gain: np.n
         "stated_R": scan.R,
         "band": np.array([usable.low, usable.high]) * to_hertz,
         "band_gaps": usable.gaps * to_hertz,
+        "lines": np.array(observed.lines) * to_hertz,
         "filter_gain": np.exp(np.interp(grid, observed.training.frequencies, np.log(gain.clip(1e-20)))),
         "loudness": observed.loudness,
         "segment_lengths": np.diff(scan.segments).ravel(),

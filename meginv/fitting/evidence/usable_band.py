@@ -25,10 +25,16 @@ class UsableBand:
     low: float
     high: float
     gaps: np.ndarray  # (k, 2)
+    filter_edges: tuple[float, float] = (0.0, np.inf)  # whatever band the user chose
 
     def holds(self, frequencies: np.ndarray) -> np.ndarray:
         in_gap = (frequencies >= self.gaps[:, :1]) & (frequencies <= self.gaps[:, 1:])
         return (frequencies >= self.low) & (frequencies <= self.high) & ~in_gap.any(0)
+
+    def without(self, gaps: np.ndarray, above: float = np.inf) -> "UsableBand":
+        high, spans = min(self.high, above), np.vstack([self.gaps, gaps]).tolist()
+        inside = joined((first, last) for first, last in spans if last > self.low and first < high)
+        return UsableBand(self.low, high, np.reshape(inside, (-1, 2)), self.filter_edges)
 
     def emptied(self, frequencies: np.ndarray) -> np.ndarray:
         """The unusable frequencies, but for those at either end that are left out of every scan."""
@@ -50,21 +56,18 @@ def find_usable_band(
     The spectrum is consulted even where the scan states a band, since headers often leave filters out.
     """
     decibels, step, top = 10 * np.log10(power + 1e-30), frequencies[1], _HIGHEST * frequencies[-1]
-    if chosen is None:
-        level = median_filter(decibels.mean(1), 5, mode="nearest")
-        low, high = _edge(frequencies[1:], level[1:], -1), _edge(frequencies[1:], level[1:], 1)
-        if stated is not None:
-            high = stated[1] if high * _AGREES > stated[1] and stated[1] < top else high
-            low = max(low, ABOVE_HIGH_PASS * stated[0])
-        low = max(low, LOWEST)
-    else:
-        low, high = chosen
+    level = median_filter(decibels.mean(1), 5, mode="nearest")
+    low, high = _edge(frequencies[1:], level[1:], -1), _edge(frequencies[1:], level[1:], 1)
+    if stated is not None:
+        high = stated[1] if high * _AGREES > stated[1] and stated[1] < top else high
+        low = max(low, ABOVE_HIGH_PASS * stated[0])
+    filter_edges = float(low), float(high)
+    low, high = (max(low, LOWEST), high) if chosen is None else chosen
     low, high = max(low, 1.5 * step), min(high, top)
 
     gaps = _peaks_and_dips(frequencies, decibels, n_pieces) + ([] if notches is None else notches.tolist())
     widened = np.reshape(gaps, (-1, 2)) + max(MARGIN, step) * np.array([-1, 1])
-    inside = joined((first, last) for first, last in widened.tolist() if last > low and first < high)
-    return UsableBand(float(low), float(high), np.reshape(inside, (-1, 2)))
+    return UsableBand(float(low), float(high), widened, filter_edges).without(np.empty((0, 2)))
 
 
 def _edge(frequencies: np.ndarray, level: np.ndarray, outward: int) -> float:

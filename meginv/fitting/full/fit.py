@@ -5,28 +5,60 @@ from dataclasses import replace
 
 import numpy as np
 
-from meginv.estimation.monitor import Monitor
+from meginv.estimation.monitor import Monitor, Progress
 from meginv.estimation.parametrisation import System
-from meginv.estimation.riccati import symmetric
 from meginv.estimation.threads import Mapper, meanwhile
 from meginv.fitting.assembly import Result, halves
-from meginv.fitting.convention import scale_states
-from meginv.fitting.evidence.observed import Observed
+from meginv.fitting.evidence.observed import Observed, of_rhythms
+from meginv.fitting.evidence.pieces import Pieces
 from meginv.fitting.evidence.record import scan_fields
 from meginv.fitting.free_run import judge_free_run, start_free_run
-from meginv.fitting.full.coordinates import Coordinates, Model, rhythms
-from meginv.fitting.full.likelihood.objective import SpectralObjective
-from meginv.fitting.full.quality import judge
-from meginv.fitting.full.rounds import SETTLED, State, fit_in_rounds
-from meginv.fitting.full.start import make_start
-from meginv.fitting.full.trust import trust_in
+from meginv.fitting.full.above_the_band import with_the_rest
+from meginv.fitting.full.network_form import Linearisation
+from meginv.fitting.full.quality import Judgement, judge
+from meginv.fitting.full.record import how_it_went, rhythm_without_data
+from meginv.fitting.full.regional import regional_activity
+from meginv.fitting.full.saturation import fit_saturation
+from meginv.fitting.full.stages import Report, Stages, fit_spectra
+from meginv.fitting.full.stored import measurement_fields, sources_beside_the_main
+from meginv.fitting.full.supplied import Supplied
+from meginv.fitting.full.units import stored_network
+from meginv.fitting.full.weight_trust import trust_in_weights
+from meginv.fitting.full.whitened_head import WhitenedScan
 from meginv.fitting.settings import FitSettings
-from meginv.fitting.stored_model import background_fields
+from meginv.fitting.stored_model import background_of
 from meginv.fitting.visibility import visible_projector
-from meginv.model.delays import spectral_radius
+from meginv.model.anatomy import anatomy_of
 from meginv.model.interface import Arrays
+from meginv.model.linearised import LinearNetwork
 from meginv.model.measurement import Measurement
+from meginv.model.terms.head import Size
+from meginv.model.terms.roll_off import RollOff
 from meginv.storage.scan import Scan
+
+_USUAL_ROUNDS = 8
+
+
+def whitened_scans(
+    scans: Sequence[Scan], observed: Sequence[Observed], settings: FitSettings
+) -> list[WhitenedScan]:
+    anatomy = anatomy_of(scans[0].regions, scans[0].positions)
+    pairs = zip(scans, observed, strict=True)
+    return [
+        WhitenedScan.of(scan, of_rhythms(seen, scan, settings.band is not None), anatomy)
+        for scan, seen in pairs
+    ]
+
+
+def reporting_to(monitor: Monitor) -> Report:
+    """It offers no state to resume from: the fit takes seconds, and gives the same numbers if begun again."""
+    losses = []
+
+    def report(loss: float) -> None:
+        losses.append(loss)
+        monitor.update(Progress(len(losses), float(1 - np.exp(-len(losses) / _USUAL_ROUNDS)), loss), dict)
+
+    return report
 
 
 def fit_full(
@@ -37,89 +69,66 @@ def fit_full(
     mapper: Mapper,
 ) -> Result:
     """Raises `FilterDiverged`."""
-    start, sfreq = make_start(scans, observed, settings), scans[0].sfreq
-    state = fit_in_rounds(start, observed, settings.seed, settings.iterations, monitor, mapper)
-    coordinates = start.coordinates
-    values, model, network = SpectralObjective(coordinates, observed, state.reference).model(state.vector)
-    unit = start.user_unit or float(np.exp(np.log(model.params["s"][: coordinates.n]).mean()))
+    whitened, supplied = whitened_scans(scans, observed, settings), Supplied.of(scans[0], settings)
+    stages = fit_spectra(whitened, supplied, reporting_to(monitor))[0]
+    activations, held_out, moved = fit_saturation(stages, observed)
 
-    colourings = [np.linalg.inv(seen.whitener) for seen in observed]
-    H = [colouring @ sensors.H for colouring, sensors in zip(colourings, model.sensors, strict=True)]
-    R = [
-        symmetric(colouring @ sensors.R @ colouring.T)
-        for colouring, sensors in zip(colourings, model.sensors, strict=True)
-    ]
-    system = scale_states(System(model.params, model.Q, H, R), unit)
-    delays = model.lags if model.lags.any() else None
+    model, first, sfreq = stages.model, whitened[0], scans[0].sfreq
+    linear = Linearisation.of(model)
+    system, slope, unit = stored_network(linear, activations, supplied)
+    others = sources_beside_the_main(model, slope, unit)
+    network = LinearNetwork(system.params, slope, system.Q, linear.delays, others)
+    running = start_free_run(system, linear.delays, others, first.observed, mapper)
+    seen = [_as_measured(stages, k, network, unit, pieces, mapper) for k, pieces in enumerate(held_out)]
+    measurements, per_scan, judged = zip(*seen, strict=True)
+    growth = meanwhile(mapper, network.growth)
+    of_free_run, spectra = judge_free_run(running(), measurements[0], first.observed, sfreq)
+    activity = regional_activity(model, network, unit, sfreq, _stated_unit(stages, 0) * first.to_physical)
+    trust, radius = trust_in_weights(stages, visible_projector([scan.H for scan in scans])), growth()
 
-    free_states = start_free_run(system, delays, observed[0], mapper)
-    judged, per_scan = [], []
-    for k, (scan, seen, sensors) in enumerate(zip(scans, observed, model.sensors, strict=True)):
-        judged.append(judge(network, model.Q, sensors, seen, sfreq, mapper))
-        stated = scan.H * coordinates.leadfields[k].unit * np.exp(values[f"sizes{k}"][2]) / unit
-        background = replace(sensors.background, root=colourings[k] @ sensors.background.root)
-        fields = scan_fields(scan, seen, stated, judged[k].filter_gain) | background_fields(background)
-        per_scan.append(fields | coordinates.leadfields[k].learned(values[f"parts{k}"], values[f"motion{k}"]))
-        if not k:
-            measurement = Measurement(system.H[0], system.R[0], background, fields["filter_gain"])
-    growth = meanwhile(mapper, lambda: spectral_radius(model.params, model.slope, model.lags))
-    of_free_run, spectra = judge_free_run(free_states(), measurement, observed[0], sfreq)
+    def as_weights(linearised: np.ndarray) -> Arrays:
+        return halves(np.vstack(list(linearised)) / slope[: network.n])
 
-    n_samples = sum(seen.n_samples for seen in observed)
-    uncertainty, well_determined, share = _trust(coordinates, state, model, scans, unit, n_samples)
-    radius = growth()
     scores = {name: np.mean([part.quality[name] for part in judged]) for name in judged[0].quality}
+    quality = {name: float(value) for name, value in (scores | of_free_run).items()} | how_it_went(stages)
+    quality |= {"spectral_radius": radius, "stable": radius < 1, "share_from_data": trust.share_from_data}
+    H, R = [one.H for one in measurements], [one.R for one in measurements]
     return Result(
-        system=system,
-        slope=model.slope / unit,
-        states=state.reference.states * unit,
-        losses=state.losses,
-        converged=state.stop_reason == SETTLED,
-        n_samples=n_samples,
-        quality={name: float(value) for name, value in (scores | of_free_run).items()}
-        | {
-            "model": "full",
-            "start": "earlier fit" if settings.start else "generic",
-            "stop_reason": state.stop_reason,
-            "spectral_radius": radius,
-            "stable": radius < 1,
-            "share_from_data": share,
-            "misfit": state.priors.connections.misfit,
-            "conduction_speed": None
-            if delays is None
-            else coordinates.speed(values) * sfreq / coordinates.rate,
-        },
+        system=System(system.params, system.Q, H, R),
+        slope=slope,
+        states=activations.states * unit,
+        losses=stages.search.losses,
+        converged=stages.search.converged,
+        n_samples=sum(one.n_samples for one in observed),
+        quality=quality | moved,
         diagnostics=judged[0].diagnostics | spectra,
-        delays=delays,
-        per_scan=per_scan,
-        uncertainty=uncertainty,
-        well_determined=well_determined,
-        prior=_prior_means(coordinates, state, unit / model.slope[: coordinates.n], sfreq),
+        delays=linear.delays,
+        per_scan=list(per_scan),
+        uncertainty=as_weights(trust.sd),
+        well_determined=halves(np.vstack(list(trust.well_determined))),
+        prior=as_weights(trust.without_data) | rhythm_without_data(stages, sfreq),
+        activity=activity,
+        sources={} if others is None else {"power": others.power, "loops": others.loops},
     )
 
 
-def _prior_means(coordinates: Coordinates, state: State, to_weights: np.ndarray, sfreq: float) -> Arrays:
-    """What the fit would hold without its data, but for the overall size of each field."""
-    centre = coordinates.layout.split(state.priors.centre)["regions"]
-    level = (coordinates.layout.split(state.vector)["regions"] - centre).mean(1, keepdims=True)
-    frequency, damping = np.multiply(rhythms(centre + level), sfreq / (2 * np.pi))
-    weights = np.vstack(list(state.priors.connections.without_data()[0])) * to_weights
-    return halves(weights) | {"frequency": frequency, "damping": damping}
+def _stated_unit(stages: Stages, k: int) -> float:
+    """Of the model's activity, in the units of scan k's own H."""
+    return stages.scans[k].unit * float(np.exp(stages.model.values[stages.model.first(Size, k)][0] / 2))
 
 
-def _trust(
-    coordinates: Coordinates, state: State, model: Model, scans: Sequence[Scan], unit: float, n_samples: float
-) -> tuple[Arrays, Arrays, float | None]:
-    assert state.variances is not None
-    values, n = coordinates.layout.split(state.vector), coordinates.n
-    projector = visible_projector([scan.H for scan in scans])
-    weights, seconds = coordinates.weights(values), n_samples / len(scans) / scans[0].sfreq
-    trust = trust_in(
-        weights, values["regions"], state.variances, state.priors.connections, projector, seconds
+def _as_measured(
+    stages: Stages, k: int, network: LinearNetwork, unit: float, held_out: Pieces, mapper: Mapper
+) -> tuple[Measurement, Arrays, Judgement]:
+    """How scan k sees the network, what the fit stores of that, and its score on held-out data."""
+    model, scan, observed = stages.model, stages.scans[k].scan, stages.scans[k].observed
+    H, R, fields = measurement_fields(model, k, stages.scans[k], unit)
+    R = scan.R if "R" in stages.supplied.settings.fixed else R
+    fields = with_the_rest(fields, network, Measurement(H, R, background_of(fields, network)), observed)
+    roll_off, angles = model.first(RollOff, k), np.linspace(0, np.pi, len(observed.training.frequencies))
+    measurement = Measurement(
+        H, R, background_of(fields, network), roll_off.gain(model.values[roll_off], angles)
     )
-    # To first order, a region's excitation of its own p sets the rate of its loop, and that of r the angle.
-    sd = trust.weights + np.vstack([np.diag(trust.rate), np.diag(trust.angle / coordinates.balance)])
-    uncertainty = halves(sd * ~coordinates.held["W"] * unit / model.slope[:n])
-    to_hertz = scans[0].sfreq / (2 * np.pi)
-    uncertainty |= {"frequency": trust.angle * to_hertz, "damping": trust.rate * to_hertz}
-    return uncertainty, halves(trust.well_determined), trust.share_from_data
+    judged = judge(network, measurement, observed, held_out, scan.sfreq, mapper)
+    fields |= scan_fields(scan, observed, scan.H * _stated_unit(stages, k) / unit, judged.filter_gain)
+    return replace(measurement, filter_gain=fields["filter_gain"]), fields, judged

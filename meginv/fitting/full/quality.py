@@ -15,10 +15,11 @@ from meginv.fitting.evidence.autoregressions import (
 )
 from meginv.fitting.evidence.bands import single_bins
 from meginv.fitting.evidence.observed import Observed
-from meginv.fitting.full.likelihood.response import LinearNetwork
-from meginv.fitting.full.likelihood.spectral import Prediction, Sensors
+from meginv.fitting.evidence.pieces import Pieces
 from meginv.fitting.one_step import one_step_scores
 from meginv.model.interface import Arrays
+from meginv.model.linearised import LinearNetwork
+from meginv.model.measurement import Measurement
 
 _PREDICTOR_ORDER = max(VAR_ORDERS)
 
@@ -31,38 +32,48 @@ class Judgement:
 
 
 def judge(
-    network: LinearNetwork, Q: np.ndarray, sensors: Sensors, observed: Observed, sfreq: float, mapper: Mapper
+    network: LinearNetwork,
+    measurement: Measurement,
+    observed: Observed,
+    straightened: Pieces,
+    sfreq: float,
+    mapper: Mapper,
 ) -> Judgement:
-    pieces, colouring = observed.held_out, np.linalg.inv(observed.whitener)
+    """`measurement` is in the scan's units. The model scores `straightened` in place of the data."""
+    pieces, whitener, colouring = observed.held_out, observed.whitener, np.linalg.inv(observed.whitener)
     bins, usable = single_bins(pieces), observed.usable.holds(pieces.frequencies)
-    moments, spectrum = (
-        data_moments(observed, _PREDICTOR_ORDER),
-        pieces.transform() / np.sqrt(pieces.weights.sum()),
-    )
+    moments = data_moments(observed, _PREDICTOR_ORDER)
+    ours, theirs = (part.transform() / np.sqrt(pieces.weights.sum()) for part in (straightened, pieces))
     rivals = [Autoregression.matching(moments.lagged_if_filled, order) for order in VAR_ORDERS]
 
     def run(rows: slice) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        angles, held_out = bins.angles[rows], spectrum[rows].mT @ spectrum[rows].conj()
-        prediction = Prediction(network, Q, sensors, angles)
-        power = np.tensordot(prediction.S.real, colouring.T @ colouring, 2)
-        excess = np.where(usable[rows], 1, moments.power[rows] / power)
-        losses = [prediction.losses(held_out), *(_whittle(rival, angles, held_out) for rival in rivals)]
-        lagged = lagged_covariances(prediction.S * excess[:, None, None], bins[rows], _PREDICTOR_ORDER)
-        network_share = np.einsum(
-            "fij,fji->f", prediction.precision * prediction.gain, prediction.from_network
-        ).real
-        return np.array([*losses, network_share]) / len(colouring), prediction.gain.ravel() * excess, lagged
+        angles, gain = bins.angles[rows], measurement.gain_at(bins.angles[rows])
+        S = (
+            network.seen_through(whitener @ measurement.H, angles)
+            + whitener @ measurement.noise_at(angles) @ whitener.T
+        )
+        S = (S + S.conj().mT) / 2 * gain[:, None, None]
+        excess = np.where(
+            usable[rows], 1, moments.power[rows] / np.tensordot(S.real, colouring.T @ colouring, 2)
+        )
+        losses = np.zeros((1 + len(rivals), len(angles)))
+        if (used := usable[rows]).any():
+            own, data = (part[rows][used].mT @ part[rows][used].conj() for part in (ours, theirs))
+            losses[0, used] = (
+                np.einsum("fii->f", np.linalg.solve(S[used], own)).real + np.linalg.slogdet(S[used])[1]
+            )
+            losses[1:, used] = [_whittle(rival, angles[used], data) for rival in rivals]
+        lagged = lagged_covariances(S * excess[:, None, None], bins[rows], _PREDICTOR_ORDER)
+        return losses / len(colouring), gain * excess, lagged
 
     groups = [slice(first, first + BINS_AT_ONCE) for first in range(0, len(bins), BINS_AT_ONCE)]
     by_group, gains, lagged = zip(*mapper(run, groups), strict=True)
-    *rows, network_share = np.hstack(by_group)
-    losses = np.array(rows)
+    losses = np.hstack(by_group)
     means = np.average(losses[:, usable], axis=1, weights=bins.shares[usable])
     names = ["heldout_loss", *(f"var{order}_loss" for order in VAR_ORDERS)]
     quality, diagnostics = _predict(
         Autoregression.matching(np.sum(lagged, 0), _PREDICTOR_ORDER), moments, observed
     )
-    quality["network_share"] = network_share[usable].max()
     above = losses[0] - losses[1 + means[1:].argmin()]
     diagnostics |= {
         "band_frequencies": observed.bands.angles * sfreq / (2 * np.pi),

@@ -8,7 +8,7 @@ chance(a) size(g), for two standard normal numbers: a for the pair, and g for th
 import numpy as np
 from scipy.special import expit, softmax
 
-from meginv.fitting.full.priors.connections import (
+from meginv.fitting.full.connection_prior import (
     BUMP_WIDTH,
     LOG_SPREAD,
     ConnectionPrior,
@@ -32,6 +32,7 @@ class BackbonePrior(ConnectionPrior):
 
     def begin(self, weights: np.ndarray) -> None:
         """With no evidence yet. The scale stays that of these weights; learning it again only shrinks it."""
+        self.negative = 0.0  # a group's mean weight is a chance times a size
         self.scale = np.maximum(weights.sum(2).mean(1), 1e-9) / self._inputs()
         self.take_as_gaussian()
         self._posterior(0 * weights, 0 * weights)
@@ -51,7 +52,7 @@ class BackbonePrior(ConnectionPrior):
         chances = chances.astype(np.float32)[:, None, None]
         log_sizes = (LOG_SPREAD * np.sqrt(self.shared) * _GRID).astype(np.float32)[:, None, None, None]
 
-        h, precision = evidence * scale / self.misfit, information * scale**2 / self.misfit
+        h, precision = evidence * scale, information * scale**2
         means = chances * np.exp(log_sizes + np.float32(own_spread**2 / 2))
         expected_chance = np.tensordot(softmax(_LOG_SHARES), chances[:, 0, 0], 1)
         logs, means, widths = bumps_under(h.astype(np.float32), precision.astype(np.float32), means)

@@ -1,15 +1,17 @@
-"""What one scan says of its group: the quadratic model of its loss, after a short fit.
+"""What one scan says of its group.
 
-| Array                             | Holds                                                           |
-|-----------------------------------|-----------------------------------------------------------------|
-| `weights`, `gradient`             | the coordinates `weights` after that fit, and the loss's slope  |
-| `left`, `right`, `values`         | the curvature there, as a `DiagonalisedSystem` takes it         |
-| `local`, `local_centre`           | the coordinates `regions`, and the centre of their prior        |
-| `local_pull`, `local_information` | the slope and curvature of the evidence, by that centre         |
-| `background`, `seen`              | the background's terms between regions, and their projector     |
-| `seconds`                         | the length of one scan                                          |
+| Array                     | Holds                                                                   |
+|---------------------------|-------------------------------------------------------------------------|
+| `several_NAME`            | the parameters of each source, in the model with several rhythms        |
+| `lagged`, `lagged_sd`     | its weights from the imaginary part, and their uncertainty              |
+| `shown_several`           | where the data show its alpha rhythm                                    |
+| `seconds`                 | the length of one scan                                                  |
 
-All evidence is already divided by the `misfit`.
+Only if one rhythm in each region accounts for the scan:
+
+| `one_alpha`, `shown_one`  | that rhythm's parameters, and where the data show it                    |
+| `weights`, `gradient`     | the weights from the whole likelihood, and the loss's slope there       |
+| `left`, `right`, `values` | its curvature, as a `DiagonalisedSystem` takes it                       |
 """
 
 from collections.abc import Sequence
@@ -17,57 +19,36 @@ from collections.abc import Sequence
 import numpy as np
 
 from meginv.estimation.monitor import Monitor
-from meginv.estimation.threads import Mapper
+from meginv.estimation.spectral.curvature import Curvature
+from meginv.estimation.spectral.kronecker import common_factors
 from meginv.fitting.evidence.observed import observe
-from meginv.fitting.full.background_pattern import between_regions, to_regions
-from meginv.fitting.full.likelihood.information import kronecker_factors
-from meginv.fitting.full.likelihood.objective import SpectralObjective
-from meginv.fitting.full.rounds import fit_in_rounds
-from meginv.fitting.full.start import make_start
+from meginv.fitting.full.fit import reporting_to, whitened_scans
+from meginv.fitting.full.regional import is_shown
+from meginv.fitting.full.stages import Stages, fit_spectra
+from meginv.fitting.full.supplied import Supplied
 from meginv.fitting.settings import FitSettings
+from meginv.model.interface import Arrays
+from meginv.model.terms.network import Network
+from meginv.model.terms.rhythms import Rhythm
+from meginv.model.terms.source import Source
 from meginv.storage.contribution import Contribution
 from meginv.storage.scan import Scan
 
-_ROUNDS = 5  # later ones hardly move the point where the loss is linearised
 
-
-def contribute(
-    scans: Sequence[Scan], settings: FitSettings, monitor: Monitor, mapper: Mapper
-) -> Contribution:
+def contribute(scans: Sequence[Scan], settings: FitSettings, monitor: Monitor) -> Contribution:
     """Raises `FilterDiverged`."""
-    observed = [observe(scan, settings.band) for scan in scans]
-    start = make_start(scans, observed, settings)
-    state = fit_in_rounds(start, observed, settings.seed, _ROUNDS, monitor, mapper)
-    objective = SpectralObjective(start.coordinates, observed, state.reference, mapper)
-    priors, layout, misfit = state.priors, start.coordinates.layout, state.priors.connections.misfit
-    values, gradient = layout.split(state.vector), objective(state.vector)[1]
-    information = objective.information(state.vector, priors.n_exact)
-    (rows, left), (columns, right) = map(np.linalg.eigh, kronecker_factors(information, "weights"))
-
-    # All of the scan's own coordinates, such as its lead field's, are integrated out.
-    exact, local, shape = slice(priors.n_exact), layout.slices["regions"], priors.connections.free.shape
-    precision, covariance = priors.regions.precision(), priors.regions.covariance(information["exact"])
-    deviation = (state.vector - priors.centre)[exact]
-    deviation = (deviation - covariance @ (gradient[exact] + precision @ deviation))[local]
-    precision = precision[local, local]
-    rotation = to_regions(scans[0].H, observed[0].whitener)
+    observed, supplied = [observe(scan, settings.band) for scan in scans], Supplied.of(scans[0], settings)
+    chosen, several = fit_spectra(whitened_scans(scans, observed, settings), supplied, reporting_to(monitor))
     seconds = sum(seen.n_samples for seen in observed) / scans[0].sfreq
-    arrays = {
-        "weights": values["weights"].reshape(shape),
-        "gradient": layout.split(gradient)["weights"].reshape(shape) / misfit,
-        "free": priors.connections.free,
-        "left": left.astype(np.float32),
-        "right": right.astype(np.float32),
-        "values": np.outer(rows.clip(0), columns.clip(0)).astype(np.float32) / np.float32(misfit),
-        "local": values["regions"],
-        "local_centre": priors.centre[local],
-        "local_pull": -precision @ deviation / misfit,
-        "local_information": (precision - precision @ covariance[local, local] @ precision) / misfit,
-        "background": between_regions(values["terms0"], rotation),
-        "seen": rotation @ rotation.T,
-        "misfit": np.array(misfit),
-        "seconds": np.array(seconds / len(scans)),
-    }
+    arrays = {"seconds": np.array(seconds / len(scans)), "free": supplied.free}
+    if chosen.one_rhythm:
+        arrays |= _sources(chosen, "one") | _quadratic_model(chosen)
+    if several is not None:
+        several.fit_lagged_weights()
+    if not (several := several or chosen).one_rhythm:
+        weights = several.model.values[several.model.first(Network)]
+        sd = 0 * weights if several.lagged is None else np.sqrt(several.lagged.variances)
+        arrays |= _sources(several, "several") | {"lagged": weights, "lagged_sd": sd}
     if scans[0].positions is not None:
         arrays["positions"] = scans[0].positions
     provenance = {
@@ -77,3 +58,29 @@ def contribute(
         "template": scans[0].provenance.get("anatomy") == "template",
     }
     return Contribution(arrays, provenance)
+
+
+def _sources(stages: Stages, prefix: str) -> Arrays:
+    model = stages.model
+    arrays = {
+        f"{prefix}_{source.name}": source.bounded(model.values[source]) for source in model.every(Source)
+    }
+    shown = is_shown(model.first(Rhythm), Curvature(model))
+    return arrays | {f"shown_{prefix}": shown.astype(float), "rate": np.array(model.settings[0].sfreq)}
+
+
+def _quadratic_model(stages: Stages) -> Arrays:
+    model, network = stages.model, stages.model.first(Network)
+    weights = model.values[network]
+    n = weights.shape[1]
+    factors, gradient = (np.zeros((2 * n, 2 * n)), np.zeros((n, n))), 0 * weights
+    if network in model.free:
+        factors, gradient = (
+            common_factors(*stages.search.curvature.stacks[network]),
+            model.loss(model.values)[1][network],
+        )
+    (rows, left), (columns, right) = map(np.linalg.eigh, factors)
+    single = {"left": left, "right": right, "values": np.outer(rows.clip(0), columns.clip(0))}
+    return {"weights": weights, "gradient": gradient} | {
+        name: part.astype(np.float32) for name, part in single.items()
+    }

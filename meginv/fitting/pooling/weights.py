@@ -6,10 +6,10 @@ loss in the group's weights, on which their prior is learned just as a single fi
 
 import numpy as np
 
-from meginv.fitting.full.priors.anatomy import Anatomy
-from meginv.fitting.full.priors.kronecker import DiagonalisedSystem
+from meginv.estimation.spectral.kronecker import DiagonalisedSystem
 from meginv.fitting.pooling.backbone import BackbonePrior
 from meginv.fitting.pooling.members import Members, mean_over
+from meginv.model.anatomy import Anatomy
 from meginv.model.interface import Arrays
 
 _PASSES = 6  # each reads every person's contribution from disk again

@@ -21,7 +21,7 @@ class FreeNetwork:
 
     def __init__(self, params: Arrays, lags: np.ndarray | None) -> None:
         self.params, self.n = params, params["W"].shape[1]
-        taps = params["W"][None] if lags is None else params["W"] * lag_shares(lags)
+        taps = params["W"][None] if lags is None else params["W"] * np.tile(lag_shares(lags), (1, 2, 1))
         self._taps = np.ascontiguousarray(taps.mT.reshape(-1, 2 * self.n))
         self._J = params["J"].reshape(2, self.n)
         self.size = self.n + len(self._taps)

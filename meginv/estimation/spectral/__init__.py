@@ -1,0 +1,1 @@
+"""The spectral estimator: fits a list of terms to cross-spectra."""

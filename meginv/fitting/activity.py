@@ -1,0 +1,81 @@
+"""What a fit reports of each region's activity: its spectrum, its power by band, and who leads whom."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from meginv.estimation.parametrisation import System
+from meginv.model.ei_network import split_populations
+from meginv.model.interface import Arrays
+from meginv.model.known_networks import simulate_states
+from meginv.model.rhythm import angle_and_rate
+from meginv.storage.scan import Scan
+
+BANDS = {"alpha": (8.0, 13.0), "beta": (15.0, 28.0)}  # Hz
+USUAL_BETA = 20.0  # Hz; stands where a region has no faster rhythm
+_RUNS, _RUN_SAMPLES = 24, 1000
+_TOP = 45.0  # Hz, of the stored spectrum
+
+
+@dataclass
+class RegionalActivity:
+    """Power is per Hz, in the square of the unit in which the scan's lead field takes activity."""
+
+    rhythm: Arrays
+    spectrum: Arrays
+    lagged_coherence: np.ndarray
+    shown: Arrays = field(default_factory=dict)
+    uncertainty: Arrays = field(default_factory=dict)
+
+
+def to_leadfield_units(scan: Scan) -> float:
+    """From the unit of the scan's H, which is arbitrary, to that of its lead field, which scans share."""
+    if scan.leadfield is None or scan.projection is None:
+        return 1.0
+    return float(np.linalg.norm(scan.H) / np.linalg.norm(scan.projection @ scan.leadfield))
+
+
+def band_frequencies(name: str, sfreq: float) -> np.ndarray:
+    """The middles of equal steps through the band. Slow data give the nearest frequencies that they have."""
+    edges = np.linspace(*BANDS[name], 21)
+    return np.minimum((edges[1:] + edges[:-1]) / 2, 0.49 * sfreq)
+
+
+def imaginary_coherency(cross: np.ndarray) -> np.ndarray:
+    """[i, j] is positive where j leads i. `cross` is the mean of x x* over a band."""
+    sd = np.sqrt(np.diag(cross).real) + 1e-300
+    return (cross.imag.T - cross.imag) / 2 / np.outer(sd, sd)
+
+
+def beta_of_one_rhythm(frequency: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Its frequency, and where it is there: a region's one rhythm counts as beta if it is that fast."""
+    fast = frequency > (BANDS["alpha"][1] + BANDS["beta"][0]) / 2
+    return np.where(fast, frequency, USUAL_BETA), fast
+
+
+def activity_of_free_run(system: System, slope: np.ndarray, scan: Scan) -> RegionalActivity:
+    """For the plain model, which may be far from linear."""
+    n, sfreq = len(scan.regions), scan.sfreq
+    p = simulate_states(split_populations(system.params), system.Q, _RUNS, _RUN_SAMPLES, 0)[..., :n]
+    p *= to_leadfield_units(scan) * np.linalg.norm(system.H[0]) / np.linalg.norm(scan.H)
+    taper, frequencies = np.hanning(_RUN_SAMPLES + 1)[:-1], np.fft.rfftfreq(_RUN_SAMPLES, 1 / sfreq)
+    values = np.fft.rfft((p - p.mean(1, keepdims=True)) * taper[:, None], axis=1) * np.sqrt(
+        2 / sfreq / (taper @ taper)
+    )
+    bins = {
+        name: np.unique(np.rint(band_frequencies(name, sfreq) / frequencies[1]).astype(int)) for name in BANDS
+    }
+    by_run = {f"{name}_power": (np.abs(values[:, rows]) ** 2).mean(1) for name, rows in bins.items()}
+    rhythm = {name: power.mean(0) for name, power in by_run.items()}
+    angle, rate = angle_and_rate(system.params, slope)
+    rhythm["beta_frequency"], fast = beta_of_one_rhythm(angle * sfreq / (2 * np.pi))
+    alpha, shown = values[:, bins["alpha"]].reshape(-1, n), (frequencies > 0) & (frequencies <= _TOP)
+    return RegionalActivity(
+        rhythm,
+        {"frequencies": frequencies[shown], "total": (np.abs(values[:, shown]) ** 2).mean(0)},
+        imaginary_coherency(alpha.T @ alpha.conj()),
+        {"alpha": angle > rate, "beta": fast & (angle > rate)},
+        # That of the free run alone: the plain model has no posterior for its spectrum.
+        {name: power.std(0, ddof=1) / np.sqrt(_RUNS) for name, power in by_run.items()}
+        | {"beta_frequency": np.full(n, np.ptp(BANDS["beta"]) / 4)},
+    )

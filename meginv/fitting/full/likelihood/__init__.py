@@ -1,1 +1,0 @@
-"""The prediction error of the Kalman filter over the usable frequencies, its gradient and its curvature."""

@@ -1,0 +1,233 @@
+"""The default fit on the path that recordings take: a simulated cortex with several rhythms."""
+
+from dataclasses import replace
+
+import h5py
+import numpy as np
+import pytest
+from cortex import SFREQ, N, cortex_scan, make_cortex, ringing
+from fit_tools import between, correlation
+from scipy import signal
+
+from meginv import estimate_states, read_fit, simulate_fit, write_fit
+from meginv.estimation.monitor import Monitor
+from meginv.fitting.cautions import PRIOR_BOUND, failed_checks
+from meginv.fitting.pooling.group import learn_group
+from meginv.fitting.scans_to_fit import contribution_of, fit_scans
+from meginv.fitting.settings import FitSettings
+from meginv.fitting.stored_model import linearised
+from meginv.model.known_networks import simulate_activity
+from meginv.model.terms import models
+from meginv.model.terms.rhythms import Rhythm
+from meginv.model.terms.source import log_field
+from meginv.storage.prior import read_prior, write_prior
+
+
+def r(first, second):
+    return np.corrcoef(first, second)[0, 1]
+
+
+def lagged_coherence(activity):
+    """By SciPy, for activity of shape (n_runs, n_times, N)."""
+    frequencies, _, values = signal.stft(activity, SFREQ, nperseg=400, axis=1)
+    values = np.moveaxis(values[:, (frequencies >= 8) & (frequencies <= 13)], 2, 3).reshape(-1, N)
+    cross = values.conj().T @ values
+    return cross.imag / np.sqrt(np.outer(*2 * [np.diag(cross).real]))
+
+
+def with_added(scan, series, size):
+    pattern = np.random.default_rng(0).normal(size=len(scan.H))
+    return replace(scan, y=scan.y + size * scan.y.std() * np.outer(series / series.std(), pattern))
+
+
+def test_recovers_each_rhythm_and_its_power(dense_fit, cortex):
+    assert (dense_fit.quality["rhythms"], dense_fit.quality["weights_from"]) == ("several", "lags")
+    assert dense_fit.converged and dense_fit.quality["warnings"] == []
+    covered = []
+    for name, least in ("frequency", 0.95), ("damping", 0.8), ("beta_frequency", 0.9):
+        assert r(dense_fit.rhythm[name], cortex[name]) > least
+        covered.append(np.abs(dense_fit.rhythm[name] - cortex[name]) < 1.645 * dense_fit.uncertainty[name])
+    assert np.mean(covered) > 0.85
+    frequencies, power = signal.welch(cortex_scan(cortex, 200)[1], SFREQ, nperseg=400, axis=0)
+    for name, (low, high) in ("alpha_power", (8, 13)), ("beta_power", (15, 28)):
+        true = power[(frequencies >= low) & (frequencies <= high)].mean((0, 2))
+        assert r(np.log(dense_fit.rhythm[name]), np.log(true)) > 0.85
+        np.testing.assert_allclose(dense_fit.rhythm[name], true, rtol=0.4)
+    assert (
+        dense_fit.shown["alpha"].all()
+        and dense_fit.shown["beta"].all()
+        and not dense_fit.shown["theta"].any()
+    )
+
+
+def test_a_short_scan_has_no_bias(cortex):
+    fit = fit_scans([cortex_scan(cortex, 30, seed=1)[0]])
+    assert abs(np.mean(fit.rhythm["frequency"] - cortex["frequency"])) < 0.15
+
+
+def test_the_stored_spectrum_shares_and_means_agree(dense_fit):
+    spectrum, rhythm = dense_fit.spectrum, dense_fit.rhythm
+    sources = "alpha", "beta", "theta", "aperiodic"
+    np.testing.assert_allclose(sum(spectrum[name] for name in sources), spectrum["total"], rtol=1e-6)
+    np.testing.assert_allclose(sum(rhythm[f"{name}_share"] for name in sources), 1, rtol=1e-6)
+    in_band = (spectrum["frequencies"] >= 15) & (spectrum["frequencies"] <= 28)
+    np.testing.assert_allclose(spectrum["total"][in_band].mean(0), rhythm["beta_power"], rtol=0.03)
+    assert set(rhythm) - {"slope"} <= set(dense_fit.uncertainty) & set(dense_fit.by_network)
+    visual = np.array(["Vis" in name for name in dense_fit.regions])
+    assert dense_fit.networks == ("Vis", "Default")
+    assert dense_fit.by_network["alpha_share"][0] == pytest.approx(rhythm["alpha_share"][visual].mean())
+    assert dense_fit.by_network["Wr"][1, 0] == pytest.approx(
+        dense_fit.params["Wr"][~visual][:, visual].mean()
+    )
+
+
+def test_finds_who_leads_and_simulates_it(dense_fit, cortex):
+    true = lagged_coherence(cortex_scan(cortex, 400, seed=9)[1].mean(2)[None])
+    assert true[1, 0] > 0 and correlation(dense_fit.lagged_coherence, true) > 0.75
+    assert between(dense_fit.params["Wp"]).min() < 0 < between(dense_fit.params["Wp"]).max()
+    others = linearised(dense_fit).others
+    activity = simulate_activity(dense_fit.params, dense_fit.Q, (40, 8000), 0, dense_fit.delays, others)
+    np.testing.assert_allclose(lagged_coherence(activity), dense_fit.lagged_coherence, atol=0.035)
+
+
+def test_regions_without_connections_get_no_confirmed_weights(cortex):
+    fit = fit_scans([cortex_scan(cortex | {"weights": np.zeros((N, N))}, 100)[0]])
+    assert PRIOR_BOUND in failed_checks(fit) and np.abs(fit.lagged_coherence).max() < 0.02
+
+
+def test_simulated_data_are_like_the_scan_within_the_band_and_above_it(dense_fit, dense):
+    def spectra(scan):
+        values = signal.stft(scan.y / 1e-14, SFREQ, nperseg=50, axis=0)[2][1:-1]
+        return values @ values.conj().mT / values.shape[2]
+
+    ratios = np.linalg.eigvals(np.linalg.solve(spectra(simulate_fit(dense_fit)), spectra(dense))).real
+    assert np.abs(np.log(ratios).mean(1)).max() < 0.12
+    assert np.log(ratios).std(1).max() < 0.4  # chance alone gives 0.2
+
+
+def test_states_follow_the_regions_activity(dense_fit, cortex):
+    scan, true = cortex_scan(cortex, 20, seed=7)
+    states = estimate_states(dense_fit, scan)
+    estimates = scan.y @ np.linalg.pinv(scan.H).T, states.filtered[:, :N], states.smoothed[:, :N]
+    plain, filtered, smoothed = (np.diag(np.corrcoef(x.T, true.mean(2).T), N).mean() for x in estimates)
+    assert plain < filtered < smoothed
+
+
+@pytest.mark.parametrize("pole", [0, 0.9])
+def test_noise_gets_no_rhythm(dense, pole):
+    noise = signal.lfilter([1e-13], [1, -pole], np.random.default_rng(0).normal(size=dense.y.shape), axis=0)
+    fit = fit_scans([replace(dense, y=noise)])
+    assert not any(marks.any() for marks in fit.shown.values()) and "shows no alpha rhythm" in failed_checks(
+        fit
+    )
+    assert all(np.isfinite(values).all() for values in fit.rhythm.values())
+
+
+@pytest.mark.parametrize(("frequency", "size"), [(16.67, 0.1), (11.9, 0.2), (31.3, 5)])
+def test_a_line_is_named_and_left_out(dense_fit, dense, frequency, size):
+    fit = fit_scans(
+        [with_added(dense, np.sin(2 * np.pi * frequency * np.arange(len(dense.y)) / SFREQ), size)]
+    )
+    assert fit.per_scan[0]["lines"] == pytest.approx([frequency], abs=0.05)
+    assert f"{frequency:.3g} Hz" in failed_checks(fit)["leaves out narrow lines"]
+    for name in "frequency", "beta_frequency":
+        np.testing.assert_allclose(fit.rhythm[name], dense_fit.rhythm[name], rtol=0.025)
+
+
+def test_a_sharp_rhythm_is_no_line(cortex):
+    scan = cortex_scan(cortex | {"damping": np.full(N, 0.3), "alpha": 3 * cortex["alpha"]}, 100)[0]
+    starts = np.arange(0, len(scan.y), 400)
+    for one in scan, replace(scan, segments=np.c_[starts, starts + 400]):
+        fit = fit_scans([one])
+        assert not len(fit.per_scan[0]["lines"]) and "has damping at a limit" in failed_checks(fit)
+
+
+def test_muscle_goes_to_the_background(dense_fit, dense):
+    noise = np.random.default_rng(1).normal(size=(len(dense.y), 4))
+    muscle = signal.sosfilt(signal.butter(2, 20, "high", fs=SFREQ, output="sos"), noise, axis=0)
+    fit = fit_scans([replace(dense, y=dense.y + 2 * dense.y.std() * muscle @ np.eye(4, len(dense.H)))])
+    assert fit.quality["muscle_share"] > dense_fit.quality["muscle_share"] + 0.05
+    for name in "frequency", "beta_frequency":
+        np.testing.assert_allclose(fit.rhythm[name], dense_fit.rhythm[name], rtol=0.02)
+
+
+def test_a_change_on_one_side_stays_there(dense_fit, cortex):
+    faster = cortex | {"frequency": cortex["frequency"] + (np.arange(N) < 4)}
+    change = fit_scans([cortex_scan(faster, 200)[0]]).rhythm["frequency"] - dense_fit.rhythm["frequency"]
+    assert change[:4].mean() > 0.8 and np.abs(change[8:12]).max() < 0.05
+
+
+class Gamma(Rhythm):
+    name = "gamma"
+    frequency = log_field(36, 0.05, 0.03, (30, 45))
+    damping = log_field(2, 0.2, 0.1, (0.5, 6))
+
+
+def test_a_missed_peak_is_warned_of_and_a_new_term_takes_it(dense, monkeypatch, tmp_path):
+    gamma = ringing(np.random.default_rng(2).normal(size=(len(dense.y), N)), 38, 1.5)
+    scan = replace(dense, y=dense.y + 1.5e-14 * gamma @ dense.leadfield.T)
+    assert any(abs(peak - 38) < 3 for peak in fit_scans([scan]).quality["missed_peaks"])
+
+    monkeypatch.setattr(
+        models, "SEVERAL_RHYTHMS", [*models.SEVERAL_RHYTHMS[:1], Gamma, *models.SEVERAL_RHYTHMS[1:]]
+    )
+    write_fit(fit_scans([scan]), tmp_path / "fit.h5")
+    monkeypatch.undo()
+    fit = read_fit(tmp_path / "fit.h5")
+    assert "misses a peak" not in failed_checks(fit) and fit.shown["gamma"].all()
+    assert np.median(fit.rhythm["gamma_frequency"]) == pytest.approx(38, abs=0.7)
+    data, model = (
+        signal.welch(one.y, SFREQ, nperseg=100, axis=0)[1].sum(1) for one in (scan, simulate_fit(fit))
+    )
+    assert model[19] > 2 * model[16] and model[19] == pytest.approx(data[19], rel=0.25, abs=0)
+
+
+def test_the_file_has_the_newest_version_and_neither_units_nor_threads_matter(dense_fit, dense, tmp_path):
+    write_fit(dense_fit, tmp_path / "fit.h5")
+    with h5py.File(tmp_path / "fit.h5") as file:
+        assert file.attrs["format_version"] == 3 and file["lagged_coherence"].shape == (N, N)
+    np.testing.assert_equal(fit_scans([dense], threads=2).params, dense_fit.params)
+    other = fit_scans([replace(dense, y=1e14 * dense.y, R=1e28 * dense.R, H=30 * dense.H)])
+    np.testing.assert_allclose(other.rhythm["alpha_power"], 1e28 * dense_fit.rhythm["alpha_power"], rtol=0.03)
+    assert correlation(other.params["Wp"], dense_fit.params["Wp"]) > 0.999
+
+
+@pytest.mark.parametrize("fixed", [("Wp", "Wr"), ("Wp", "s", "R"), ("Jp", "Jr", "tau_r", "Q"), ()])
+def test_held_values_stay_and_the_rest_is_fitted(dense_fit, cortex, fixed):
+    scan = cortex_scan(cortex, 60, seed=5)[0]
+    again = fit_scans([scan], FitSettings(start=dense_fit, fixed=fixed))
+    given = dense_fit.params | {"Q": dense_fit.Q, "R": scan.R}
+    for name in fixed:
+        np.testing.assert_allclose(
+            (again.params | {"Q": again.Q, "R": again.R})[name], given[name], rtol=1e-9
+        )
+    assert again.sources and r(again.rhythm["frequency"], cortex["frequency"]) > 0.9
+    assert again.quality["spectrum_error_db"] < 1
+
+
+def test_a_mask_and_a_joint_fit(cortex):
+    scans, mask = [cortex_scan(cortex, 40, seed=k, head=k)[0] for k in range(3)], np.tri(N, dtype=bool)
+    single, joint = (fit_scans(some, FitSettings(mask=mask)) for some in (scans[:1], scans))
+    np.testing.assert_array_equal(joint.params["Wr"] != 0, mask)
+    assert joint.quality["weight_evidence"] > single.quality["weight_evidence"] + 3
+    assert r(joint.rhythm["damping"], cortex["damping"]) > r(single.rhythm["damping"], cortex["damping"])
+
+
+def test_a_group_helps_a_short_scan(cortex, tmp_path):
+    people = [make_cortex(k) | {name: cortex[name] for name in ("weights", "damping")} for k in range(1, 6)]
+    scans = [cortex_scan(person, 60, seed=k, head=k)[0] for k, person in enumerate(people)]
+    members = [contribution_of([scan], FitSettings(), Monitor()).arrays for scan in scans[1:]]
+    write_prior(
+        learn_group(lambda: ((1.0, one) for one in members), scans[0].regions, SFREQ), tmp_path / "prior.h5"
+    )
+    prior, short = (
+        read_prior(tmp_path / "prior.h5"),
+        replace(scans[0], y=scans[0].y[:3000], segments=[[0, 3000]]),
+    )
+    alone, helped = (fit_scans([short], FitSettings(prior=given)) for given in (None, prior))
+    true = lagged_coherence(cortex_scan(people[0], 400, seed=9)[1].mean(2)[None])
+    assert prior.version == 2 and not prior.of_one_rhythm
+    assert 1 - correlation(helped.lagged_coherence, true) < 0.7 * (
+        1 - correlation(alone.lagged_coherence, true)
+    )
+    assert r(helped.rhythm["damping"], cortex["damping"]) > r(alone.rhythm["damping"], cortex["damping"])

@@ -1,0 +1,48 @@
+"""EEG channels that were sampled in turn."""
+
+import numpy as np
+import pytest
+
+from meginv import preprocess_recording
+from meginv.preprocessing.signals import Signals
+from meginv.preprocessing.timing import align_channels
+from meginv.reading.recording import Notes
+
+SFREQ, M = 160.0, 20
+
+
+def recorded(delays, seconds=60):
+    """Mixed noise, and an alpha wave that truly travels across the channels."""
+    rng, frequencies = np.random.default_rng(0), np.fft.rfftfreq(round(seconds * SFREQ), 1 / SFREQ)
+    sources = np.fft.rfft(rng.normal(size=(2 * M + 1, round(seconds * SFREQ)))) * (frequencies < 70)
+    spectrum = (1 + rng.normal(size=(M, 2 * M))) @ sources[1:]
+    travel = np.exp(-2j * np.pi * np.outer(np.linspace(0, 0.03, M), frequencies))
+    spectrum += 30 * sources[0] * np.exp(-((frequencies - 10) ** 2)) * travel
+    data = np.fft.irfft(spectrum * np.exp(-2j * np.pi * np.outer(delays, frequencies))).astype(np.float32)
+    return Signals(data, np.array([[0, data.shape[1]]]), np.zeros(1), SFREQ)
+
+
+@pytest.mark.parametrize("delays", [np.arange(M) / M / SFREQ, 0.004 * (np.arange(M) > 15)])
+def test_delays_between_channels_are_found_named_and_undone(delays):
+    signals, notes, true = recorded(delays), Notes(), recorded(np.full(M, delays.mean())).data
+    np.testing.assert_allclose(
+        align_channels(signals, np.arange(M), notes), delays - delays.mean(), atol=2e-4
+    )
+    assert "between channels" in str(notes.removed)
+    assert np.std(signals.data - true) < 0.05 * true.std()
+
+
+@pytest.mark.parametrize("seconds", [3, 60])
+def test_a_travelling_rhythm_is_left_alone(seconds):
+    signals, notes = recorded(np.zeros(M), seconds), Notes()
+    assert not align_channels(signals, np.arange(M), notes).any() and not notes.removed
+    np.testing.assert_array_equal(signals.data, recorded(np.zeros(M), seconds).data)
+
+
+def test_a_real_amplifier_reads_its_channels_over_one_sample_and_another_does_not(shared):
+    delays = [
+        preprocess_recording(shared / "data" / name, anatomy="template").provenance["channel_delays"]
+        for name in ("eeg-motor/S005R03.edf", "eeg-500hz/sub-00_task-rest_eeg.edf")
+    ]
+    assert abs(np.polyfit(np.arange(64) / 64, delays[0], 1)[0]) == pytest.approx(1 / 160, rel=0.1)
+    assert not np.any(delays[1])
