@@ -14,7 +14,6 @@ import numpy as np
 from real_recordings import HIGH, LOW, cross_spectra, whittle
 
 from meginv import Fit, read_prior, read_scan
-from meginv.fitting.full.likelihood.spectral import N_ROLL_OFF, Prediction, Sensors
 from meginv.fitting.scans_to_fit import fit_scans
 from meginv.fitting.settings import FitSettings
 from meginv.fitting.stored_model import fitted_scans, linearised
@@ -22,8 +21,8 @@ from meginv.fitting.stored_model import fitted_scans, linearised
 
 def model_spectra(fit: Fit) -> np.ndarray:
     angles, seen = 2 * np.pi * np.arange(LOW, HIGH + 1) / round(fit.sfreq), fitted_scans(fit)[0].measurement
-    sensors = Sensors(seen.H, seen.R, seen.background, angles[[0, -1]], np.zeros(N_ROLL_OFF))
-    return Prediction(linearised(fit), fit.Q, sensors, angles).S * seen.gain_at(angles)[:, None, None]
+    S = linearised(fit).seen_through(seen.H, angles) + seen.noise_at(angles)
+    return S * seen.gain_at(angles)[:, None, None]
 
 
 def main() -> None:

@@ -233,8 +233,9 @@ def _null_method(null: dict[str, Any], on_departures: bool) -> str:
         "weights drawn from their uncertainty and regions shuffled. Within-subject similarity had to exceed "
         "both that control's mean and the between-subject mean by the control's one-sided 95 % prediction "
         f"limit, plus {ALLOWANCE} for error in the control itself. In the other, all scans had one network, "
-        "drawn from the most typical fit. The ratio of between-subject to within-subject similarity had to "
-        f"be below that control's by the one-sided 95 % limit of the difference, plus {RATIO_ALLOWANCE}."
+        "drawn from the most typical fit's uncertainty. The ratio of between-subject to within-subject "
+        "similarity had to be below that control's by the one-sided 95 % limit of the difference, plus "
+        f"{RATIO_ALLOWANCE}."
     ) + on_departures * (
         " Both were applied to the weights' departures from their prior, and the weights themselves had to "
         f"be at least {LEAST_DIFFERENCE} more alike within subjects than between."

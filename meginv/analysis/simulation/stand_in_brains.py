@@ -72,15 +72,18 @@ def _allowed(fit: Fit) -> np.ndarray:
     return between if mask is None else between & mask
 
 
-def drawn_brain(fit: Fit, rng: np.random.Generator) -> Brain:
+def drawn_brain(fit: Fit, rng: np.random.Generator, about_the_fit: bool = True) -> Brain:
     """Weights drawn from their uncertainty, as far as the network's activity stays what it was.
 
     A fit shrinks the weights that its sensors cannot see, and another head would see those too weak.
     But a whole draw can tip a nearly unstable network into a large oscillation that the data never had.
     """
     brain, values, allowed = Brain.of(fit), connection_values(fit), _allowed(fit)
+    largest = _MOST_GROWTH * brain.size
+    if not about_the_fit:
+        brain = replace(brain, params=brain.params | {name: fit.params[name] * ~allowed for name in WEIGHTS})
     errors = {name: values.get(f"{name}_sd", 0) * rng.standard_normal(allowed.shape) for name in WEIGHTS}
-    return brain.changed({name: error * allowed for name, error in errors.items()}, _MOST_GROWTH * brain.size)
+    return brain.changed({name: error * allowed for name, error in errors.items()}, largest)
 
 
 def unrelated_brain(fit: Fit, rng: np.random.Generator) -> Brain:
@@ -117,8 +120,12 @@ def _shuffled(alone: Brain, weights: Arrays, allowed: np.ndarray, rng: np.random
 
 
 def common_brain(fit: Fit, donor: Fit, rng: np.random.Generator) -> Brain:
-    """A drawn brain of the donor's, under the fit's own mask. With one rhythm it has the fit's own noise."""
-    drawn, n = drawn_brain(donor, rng), len(fit.regions)
+    """A drawn brain of the donor's, under the fit's own mask. With one rhythm it has the fit's own noise.
+
+    Weights from lags keep only the smooth part of a network, which all heads see alike. Such a network would
+    understate what heads can do, so they are drawn about zero, and have detail everywhere.
+    """
+    drawn, n = drawn_brain(donor, rng, about_the_fit=not donor.sources), len(fit.regions)
     kept = _allowed(fit) | np.eye(n, dtype=bool)
     params = drawn.params | {name: drawn.params[name] * kept for name in WEIGHTS}
     if drawn.others is not None:  # its noise sets each rhythm's power, which is the brain's

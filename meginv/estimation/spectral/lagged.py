@@ -8,7 +8,9 @@ The weights are a ridge regression of the imaginary part of the data on that of 
 normal, so they may have either sign. It favours short connections, and a little likeness between those of
 neighbouring regions and between Wp and Wr, which are carried by the same fibres.
 
-Held-out data choose two numbers: the ridge, which sets the weights' pattern, and a factor on their size.
+What repeats between a person's scans lies in a few patterns of senders and receivers, and chance in all of
+them. So the result is shrunk once more, toward the patterns that dominate it. Held-out data choose two
+numbers: the ridge, which sets the weights' pattern, and a factor on their size.
 """
 
 from collections.abc import Sequence
@@ -26,10 +28,12 @@ from meginv.model.terms.term import adjoint_of, mixed
 _REACH = 0.04  # metres, over which the prior's standard deviation falls by e
 _SMOOTH_SHARE, _SMOOTH_WIDTH = 0.3, 0.04
 _SHARED_BY_POPULATIONS = 0.35  # the prior's correlation of Wp with Wr
+_CONCENTRATION, _ANY_PATTERN = 0.3, 0.3  # a power of each pattern's strength, and a floor under that
 _STRENGTHS = 0.025 * 2.0 ** np.arange(7)  # the root sum square of a region's inputs, over its rate of decay
 _SHARE_OF_BEST = 0.25  # of the held-out gain. A weaker ridge adds detail that does not repeat between scans
 MOST_LOOP_GAIN = 0.35  # the first order holds, and the network is stable, only well below 1
 CONFIRMED = 3.0  # standard deviations of chance, by which held-out data must favour the weights
+_LEAST_FACTOR = 0.3
 _TRIAL_STEPS, _FINAL_STEPS = 10, 30
 
 
@@ -61,7 +65,7 @@ class _Scan:
             to_white @ mixed(spectra, part) for part in (spectra.patterns[0], spectra.with_activity)
         )
         self.response = spectra.response.astype(np.complex64)
-        self._by_weight = self.response[..., None] * (
+        self._of_weights = self.response[..., None] * (
             np.ones(self.seen.shape[2], np.float32) if spectra.phases is None else spectra.phases
         )
 
@@ -70,7 +74,7 @@ class _Scan:
 
     def loops(self, weights: np.ndarray) -> np.ndarray:
         weights = weights.astype(np.float32)
-        return self._by_weight[0] * weights[0] + self._by_weight[1] * weights[1]
+        return self._of_weights[0] * weights[0] + self._of_weights[1] * weights[1]
 
     def change(self, weights: np.ndarray) -> np.ndarray:
         half = (self.seen @ self.loops(weights) @ adjoint_of(self.sent)).imag
@@ -80,7 +84,7 @@ class _Scan:
         by_loop = (
             self.seen.mT @ (2 * self.counts[:, None, None] * residual).astype(np.complex64) @ self.sent.conj()
         )
-        return (self._by_weight * by_loop).imag.sum(1, dtype=float)
+        return (self._of_weights * by_loop).imag.sum(1, dtype=float)
 
 
 class LaggedRegression:
@@ -112,11 +116,28 @@ class LaggedRegression:
             self._smooth @ np.tensordot(self._shared, unit.reshape(self._centre.shape), 1) @ self._smooth.T
         )
 
-    def _pull_back(self, residuals: Sequence[np.ndarray]) -> np.ndarray:
-        total = sum(scan.pull_back(part) for scan, part in zip(self._scans, residuals, strict=True))
+    def _concentrated(self, weights: np.ndarray) -> np.ndarray:
+        values, patterns = np.linalg.eigh((weights @ weights.mT + weights.mT @ weights).sum(0))
+        favour = (
+            patterns
+            * (values.clip(0) / (values.mean() + 1e-300) + _ANY_PATTERN) ** _CONCENTRATION
+            @ patterns.T
+        )
+        result = self._profile * (favour @ weights @ favour)
+        return result * np.linalg.norm(weights) / (np.linalg.norm(result) + 1e-300)
+
+    def _by_weight(self, residuals: Sequence[np.ndarray]) -> np.ndarray:
+        return np.sum([scan.pull_back(part) for scan, part in zip(self._scans, residuals, strict=True)], 0)
+
+    def _by_unit(self, by_weight: np.ndarray) -> np.ndarray:
         return np.tensordot(
-            self._shared.T, self._smooth.T @ (self._profile * total) @ self._smooth, 1
+            self._shared.T, self._smooth.T @ (self._profile * by_weight) @ self._smooth, 1
         ).ravel()
+
+    def _square(self, weights: np.ndarray) -> float:
+        return (
+            float(sum(scan.counts @ (scan.change(weights) ** 2).sum((1, 2)) for scan in self._scans)) + 1e-300
+        )
 
     def _residuals(self, data: Sequence[np.ndarray]) -> list[np.ndarray]:
         return [
@@ -127,7 +148,10 @@ class LaggedRegression:
     def _solve(self, pull: np.ndarray, variance: float, start: np.ndarray, n_steps: int) -> np.ndarray:
         def times(unit: np.ndarray) -> np.ndarray:
             weights = self._weights(unit)
-            return self._pull_back([scan.change(weights) for scan in self._scans]) + unit / variance
+            return (
+                self._by_unit(self._by_weight([scan.change(weights) for scan in self._scans]))
+                + unit / variance
+            )
 
         solve, shape = self._system.solver(variance), (len(pull),) * 2
         system, guess = (
@@ -149,16 +173,17 @@ class LaggedRegression:
         self, validation: Sequence[np.ndarray], share: float, data: Sequence[np.ndarray]
     ) -> LaggedWeights:
         """`validation` holds the cross-spectra of this `share` of the `data`, which choose the strength."""
-        on_all, on_held = (self._pull_back(self._residuals(part)) for part in (data, validation))
-        on_rest, unit = (on_all - share * on_held) / (1 - share), np.zeros(len(on_all))
-        gains, scores, factors = [], [], []
+        on_all, on_held = (self._by_weight(self._residuals(part)) for part in (data, validation))
+        on_rest = self._by_unit(on_all - share * on_held) / (1 - share)
+        gains, scores, factors, unit = [], [], [], np.zeros(len(on_rest))
         for strength in _STRENGTHS:
             unit = self._solve(on_rest, strength**2 * (1 - share), unit, _TRIAL_STEPS)
             weights = self._weights(unit)
-            square = sum(scan.counts @ (scan.change(weights) ** 2).sum((1, 2)) for scan in self._scans)
-            gains.append(share * (unit @ on_held - square / 2))
-            scores.append(share * unit @ on_held / np.sqrt(share * square + 1e-300))
-            factors.append(max(unit @ on_held / (square + 1e-300), 1))
+            gains.append(np.vdot(weights, on_held) - self._square(weights) / 2)
+            weights = self._concentrated(weights)
+            agreement, square = np.vdot(weights, on_held), self._square(weights)
+            scores.append(agreement * np.sqrt(share / square))
+            factors.append(max(agreement / square, _LEAST_FACTOR))
             if gains[-1] < max(gains):
                 break
         logs, rising = np.log(_STRENGTHS[: len(gains)]), np.argmax(gains) + 1
@@ -166,9 +191,8 @@ class LaggedRegression:
         strength, factor = float(np.exp(wanted)), np.exp(np.interp(wanted, logs, np.log(factors)))
         factor = factor if scores[rising - 1] > CONFIRMED else 1
 
-        weights = self._centre + factor * self._weights(
-            self._solve(on_all, strength**2, 0 * unit, _FINAL_STEPS)
-        )
+        unit = self._solve(self._by_unit(on_all), strength**2, 0 * unit, _FINAL_STEPS)
+        weights = self._centre + factor * self._concentrated(self._weights(unit))
         excess = max(1, self.loop_gain(weights * (free := self._profile > 0)) / MOST_LOOP_GAIN)
         weights = np.where(free, weights / excess, weights)
         # The intervals are those of the strength that predicts best, which is the likelier one.
