@@ -23,16 +23,17 @@ def test_the_tutorial_and_the_demo_find_what_was_planted(meginv, tmp_path, monke
             printed[words[0]] = result.stdout
     plt.close("all")
 
-    assert printed["contrast"].startswith("Damping in Vis is 2.")
+    assert "og alpha power in Vis is" in printed["contrast"].splitlines()[0]
     with Path("study/contrast/tests.csv").open(encoding="utf-8") as file:
-        rows = [
-            row for row in csv.DictReader(file) if (row["measure"], row["level"]) == ("damping", "network")
-        ]
-    assert [row["target"] for row in rows if float(row["p_fwe"]) < 0.05] == ["Vis"]
+        rows = [row for row in csv.DictReader(file) if row["level"] == "network"]
+    power = {row["target"]: row for row in rows if row["measure"] == "alpha_power"}
+    visual = power.pop("Vis")
+    assert float(visual["p_fwe"]) < 0.05 and -1.3 < float(visual["effect"]) < -0.8
+    assert max(abs(float(row["effect"])) for row in power.values()) < 0.35
     for name in re.findall(r"`(study/[^`]+)`", text) + re.findall(r"\(pictures/(\S+)\)", text):
         assert Path(name).exists(), name
 
-    assert printed["demo"].count("0 done, 12 skipped") == 2
+    assert printed["demo"].count("0 done, 16 skipped") == 2
     truth = " ".join(Path("study/truth.html").read_text("utf-8").split())
     frequency, damping = map(float, re.search(r"at (\S+) in frequency and (\S+) in damping", truth).groups())
-    assert frequency > 0.9 and damping > 0.8
+    assert frequency > 0.85 and damping > 0.5

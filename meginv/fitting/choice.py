@@ -46,7 +46,13 @@ def fit_best(scans: Sequence[Scan], settings: FitSettings, monitor: Monitor, map
     if not results or _excess(results[0]) > _DECISIVE:
         results.append(fit_full(scans, observed, settings, _Stage(monitor, saved, 1), mapper))
         # Blinks can pass for a bend, and a cohort's fits compare only if all are of one model.
-        in_doubt = results[-1].quality["filter_stage_gain"] > 0 or _excess(results[-1]) > POOR_EXCESS
+        # Real brains have several rhythms, though, so a bend in regions with one is likely the network's own.
+        quality = results[-1].quality
+        in_doubt = (
+            quality["filter_stage_gain"] > 0
+            or quality["rhythms"] == "one"
+            or _excess(results[-1]) > POOR_EXCESS
+        )
         if not in_doubt:
             results = results[-1:]
         elif bend > _MAY_BEND and not plain_first and may_be_plain:

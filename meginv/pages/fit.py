@@ -151,6 +151,8 @@ def _weight_pictures(values: dict[str, np.ndarray], fit: Fit) -> list[Picture]:
 def _region_picture(name: str, meaning: str, values: np.ndarray, fit: Fit) -> Picture:
     figure = fit_figures.value_figure(fit, name, values)
     caption = f"{meaning}." if name in _RHYTHM else f"{name}: {meaning[0].lower()}{meaning[1:]}."
+    if (marks := fit.shown.get(name.removesuffix("_share"))) is not None and not np.all(marks):
+        caption += f" The data show that rhythm in only {np.count_nonzero(marks)} regions."
     hidden = not_shown(fit.shown, name)
     return embed(
         figure, name, caption + " Grey where the data do not show the rhythm." * bool(np.any(hidden))

@@ -27,6 +27,8 @@ _RIDGE = (
     0.03  # on a matrix's columns; a pattern of the background that has shrunk to nothing has no information
 )
 
+_MARGINS = 1e-5, 1e-3, 0.1  # added to the diagonal, in turn, as shares of it
+
 
 class Curvature:
     """At the model's values. `use_priors` must be called before `solve`, and again if they change."""
@@ -164,6 +166,11 @@ def _squared(values: np.ndarray) -> np.ndarray:
 
 def _inverse(matrix: np.ndarray) -> np.ndarray:
     """The information was summed in single precision, and may have slightly negative eigenvalues."""
-    factor = scipy.linalg.cho_factor(matrix + 1e-5 * np.diag(np.diag(matrix)), check_finite=False)[0]
+    for margin in _MARGINS:
+        factor, failed = scipy.linalg.lapack.dpotrf(matrix + margin * np.diag(np.diag(matrix)))
+        if not failed:
+            break
+    else:
+        raise np.linalg.LinAlgError("The curvature of the loss is not positive.")
     upper = np.triu(scipy.linalg.lapack.dpotri(factor)[0])
     return upper + np.triu(upper, 1).T

@@ -76,7 +76,7 @@ def _quadratic_model(stages: Stages) -> Arrays:
     factors, gradient = (np.zeros((2 * n, 2 * n)), np.zeros((n, n))), 0 * weights
     if network in model.free:
         factors, gradient = (
-            common_factors(*stages.search.curvature.stacks[network]),
+            common_factors(*Curvature(model).stacks[network]),
             model.loss(model.values)[1][network],
         )
     (rows, left), (columns, right) = map(np.linalg.eigh, factors)
