@@ -21,9 +21,9 @@ from meginv.workflows.cohort.task import Target, Task
 ENVIRONMENT = os.environ | {
     "PYTHONPATH": os.pathsep.join(filter(None, [str(Path(__file__).parent), os.getenv("PYTHONPATH")]))
 }
-# The real command, with checkpoints frequent enough for a fit of a second or two.
+# The real command. Its first checkpoint is due at once, however fast the machine is, and more follow often.
 _MEGINV = (
-    "from meginv.workflows.cohort import checkpoint; checkpoint.INTERVAL_SECONDS = 0.02; "
+    "from meginv.workflows.cohort import checkpoint; checkpoint.INTERVAL_SECONDS = 0; "
     "checkpoint._LARGEST_COST = 0.2; from meginv.cli.main import main; main()"
 )
 
