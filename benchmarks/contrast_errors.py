@@ -47,16 +47,16 @@ def main() -> None:
         results = contrast(everybody, rng.permutation(len(everybody)) < len(groups[1]))
         found.append([bool(results.found(level)) for level in LEVELS])
     if found:
-        print("a finding by network, by region, by either:", np.mean(found, 0), np.any(found, 1).mean())
+        print("share of random labellings with a finding:", np.any(found, 1).mean())
     study = make_study(everybody, [grouping(everybody, np.arange(len(everybody)) >= len(groups[0]))], False)[
         0
     ]
-    rows = run_tests(study, 5000, 0, LEVELS[:1]).rows
+    rows = run_tests(study, 5000, 0).of("network")
     (row,) = (row for row in rows if [row["measure"], row["source"], row["target"]] == options.test)
     size = abs(row["t"]) * np.sqrt(1 / len(groups[0]) + 1 / len(groups[1]))
-    print(f"effect of {size:.2f} standard deviations, corrected p = {row['p_fwe']:.2g}")
+    print(f"effect of {size:.2f} standard deviations, corrected p = {row['p_study']:.2g}")
     # Bonferroni's level, which the largest t of the permutations betters only a little.
-    for name, level in ("corrected", ALPHA / len(rows)), ("this test alone", ALPHA):
+    for name, level in ("corrected", ALPHA / 2 / len(rows)), ("this test alone", ALPHA):
         print(f"people a group for 80 % power, {name}: {people_needed(size, level)}")
 
 

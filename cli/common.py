@@ -20,6 +20,15 @@ output_option = click.option(
     type=click.Path(path_type=Path, file_okay=False),
     help="Folder for the results; made if it does not exist.",
 )
+families_option = click.option(
+    "--families",
+    metavar="COLUMN",
+    help="The table's column that gives each person's family.  [default: `Family_ID` or `family`, if there]",
+)
+
+
+def comma_separated(given: Sequence[str]) -> list[str]:
+    return [name.strip() for name in ",".join(given).split(",") if name.strip()]
 
 
 def run_options(command: Callable[..., None]) -> Callable[..., None]:

@@ -7,6 +7,7 @@ import click
 
 from meginv.cli.common import (
     exit_if_failed,
+    families_option,
     inputs_argument,
     output_option,
     report_failure,
@@ -24,6 +25,7 @@ from meginv.workflows.cohort.task import RunOptions
     type=click.Path(path_type=Path),
     help="Table with the columns file, subject, scan and group, which overrides the labels in the fits.",
 )
+@families_option
 @click.option(
     "--null",
     is_flag=True,
@@ -32,7 +34,12 @@ from meginv.workflows.cohort.task import RunOptions
 )
 @run_options
 def compare(
-    inputs: tuple[Path, ...], output: Path, labels: Path | None, null: bool, options: RunOptions
+    inputs: tuple[Path, ...],
+    output: Path,
+    labels: Path | None,
+    families: str | None,
+    null: bool,
+    options: RunOptions,
 ) -> None:
     """Measure how alike fits are within and between subjects.
 
@@ -40,7 +47,9 @@ def compare(
     """
     from meginv.workflows.compare import compare_scans
 
-    summary = compare_scans(inputs, output, labels=labels, null=null, options=options, progress=True)
+    summary = compare_scans(
+        inputs, output, labels=labels, null=null, options=options, progress=True, families=families
+    )
     show_comparison(summary, output)
     exit_if_failed(len(summary["failures"]), len(summary["failures"]) + summary["n_fits"])
     if null and summary["null"]["failures"]:

@@ -4,7 +4,15 @@ from pathlib import Path
 
 import click
 
-from meginv.cli.common import exit_if_failed, inputs_argument, output_option, report_failure, warn
+from meginv.cli.common import (
+    comma_separated,
+    exit_if_failed,
+    families_option,
+    inputs_argument,
+    output_option,
+    report_failure,
+    warn,
+)
 
 
 @click.command()
@@ -20,6 +28,10 @@ from meginv.cli.common import exit_if_failed, inputs_argument, output_option, re
 @click.option("--by", required=True, metavar="COLUMN", help="Two groups, two conditions, or a number.")
 @click.option("--paired", is_flag=True, help="Compare each person with themselves.")
 @click.option("--covariates", multiple=True, metavar="A,B", help="Columns to adjust for.")
+@click.option(
+    "--categorical", multiple=True, metavar="A,B", help="Covariates whose numbers stand for categories."
+)
+@families_option
 @click.option("--permutations", type=click.IntRange(1), default=5000, metavar="N", help="[default: 5000]")
 @click.option(
     "--seed", type=click.IntRange(0), default=0, metavar="N", help="Of the permutations.  [default: 0]"
@@ -31,6 +43,8 @@ def contrast(
     by: str,
     paired: bool,
     covariates: tuple[str, ...],
+    categorical: tuple[str, ...],
+    families: str | None,
     permutations: int,
     seed: int,
 ) -> None:
@@ -40,14 +54,15 @@ def contrast(
     """
     from meginv.workflows.contrast import contrast_fits
 
-    names = [name.strip() for name in ",".join(covariates).split(",") if name.strip()]
     result = contrast_fits(
         inputs,
         output,
         labels=labels,
         by=by,
         paired=paired,
-        covariates=names,
+        covariates=comma_separated(covariates),
+        categorical=comma_separated(categorical),
+        families=families,
         permutations=permutations,
         seed=seed,
     )

@@ -1,8 +1,11 @@
-"""The loop over fit files that `simulate`, `report` and `export` share."""
+"""The loop over fit files that `simulate`, `report`, `export` and the like share."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
+
+import click
 
 from meginv.cli.common import exit_if_failed, report_failure, warn
 from meginv.errors import MeginvError
@@ -10,9 +13,30 @@ from meginv.errors import MeginvError
 if TYPE_CHECKING:
     from meginv.storage.fit import Fit
 
+overwrite_option = click.option("--overwrite", is_flag=True, help="Replace results made from other input.")
 
-def for_each_fit(inputs: tuple[Path, ...], action: Callable[["Fit", str], None]) -> None:
-    """Call `action` with each fit and a name that no other has. One that fails does not stop the rest."""
+
+@contextmanager
+def writing(result: Path, fit: "Fit", source: Path, overwrite: bool, *more: object) -> Iterator[None]:
+    """Guard a result of this fit and `more`. It may replace one of the same, or of the same file and data."""
+    from meginv.fitting.settings import start_hash
+    from meginv.storage import origins
+
+    own = [[start_hash(fit), fit.subject, fit.scan, *more]]
+    if data := fit.provenance.get("data"):
+        own.append([str(source.resolve()), data, *more])
+    origins.claim(result, own, overwrite)
+    yield
+    origins.record(result, own)
+
+
+def for_each_fit(
+    inputs: tuple[Path, ...],
+    result_of: Callable[["Fit", str], Path],
+    write: Callable[["Fit", Path], None],
+    overwrite: bool,
+) -> None:
+    """`result_of` gets each fit and a name that no other has. One that fails does not stop the rest."""
     from meginv.analysis.results.flags import cautions
     from meginv.storage.fit import read_fit
     from meginv.storage.hdf5 import find_files
@@ -24,7 +48,8 @@ def for_each_fit(inputs: tuple[Path, ...], action: Callable[["Fit", str], None])
             fit = read_fit(path)
             for caution in cautions(fit):
                 warn(f"{path}: {caution}")
-            action(fit, name)
+            with writing(result := result_of(fit, name), fit, path, overwrite):
+                write(fit, result)
         except MeginvError as error:
             report_failure(error if str(error).startswith(str(path)) else f"{path}: {error}")
             n_failed += 1

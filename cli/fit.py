@@ -97,11 +97,10 @@ def fit(
     INPUTS are scan files or folders of them. Run the same command again to resume: finished fits are
     skipped, and interrupted ones go on from their checkpoints.
     """
-    from meginv.fitting.cautions import group_cautions
     from meginv.fitting.settings import FitSettings
     from meginv.storage.fit import read_fit
     from meginv.storage.mask import read_mask
-    from meginv.storage.prior import read_prior
+    from meginv.storage.prior import prior_file, read_prior
     from meginv.workflows.cohort.fits import plan_fits
 
     settings = FitSettings(
@@ -119,20 +118,21 @@ def fit(
         settings.require_poolable()
     allowed = None if mask is None else read_mask(mask)
     tasks, failures = plan_fits(inputs, output, settings, mask=allowed, start_file=start, joint=joint)
+    retired: list[str] = []
     if prior is not None:
         group = read_prior(prior)
-        tasks = [task.against(group, prior) for task in tasks]
+        tasks = [task.against(group, prior_file(prior)) for task in tasks]
     elif pool:
         from meginv.workflows.pool import PRIOR_FILE, pool_tasks
 
         try:
-            tasks, group = pool_tasks(tasks, output, options, run_with_display, failures)
+            tasks, retired = pool_tasks(tasks, output, options, run_with_display, failures)
         except MeginvError:
             report_failures(failures)
             raise
     outcomes = run_cohort("Fitting", tasks, options, output / "fit_status.csv", failures)
-    for caution in group_cautions(group) if pool or prior else ():
-        warn(caution)
+    for message in retired:
+        warn(message)
     if pool:
         click.echo(f"Group: {output / PRIOR_FILE}, and its page {output / PRIOR_FILE.parent / 'report.html'}")
     exit_if_failed(sum(not outcome.ok for outcome in outcomes), len(outcomes))

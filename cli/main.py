@@ -2,6 +2,7 @@
 
 import atexit
 import gc
+import warnings
 from typing import Any
 
 import click
@@ -17,7 +18,7 @@ from meginv.cli.preprocess import preprocess
 from meginv.cli.report import report
 from meginv.cli.simulate import simulate
 from meginv.cli.states import states
-from meginv.errors import MeginvError
+from meginv.errors import MeginvError, MeginvWarning
 
 _OBJECTS_PER_COLLECTION = 50_000
 
@@ -25,7 +26,12 @@ _OBJECTS_PER_COLLECTION = 50_000
 class _Commands(click.Group):
     def invoke(self, ctx: click.Context) -> Any:
         try:
-            return super().invoke(ctx)
+            with warnings.catch_warnings(action="ignore", category=MeginvWarning):
+                return super().invoke(ctx)
+        except MemoryError as error:
+            raise click.ClickException(
+                "Out of memory. Use fewer files or a shorter span, or a machine with more."
+            ) from error
         except MeginvError as error:
             raise click.ClickException(str(error)) from error
 

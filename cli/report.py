@@ -5,13 +5,14 @@ from pathlib import Path
 import click
 
 from meginv.cli.common import inputs_argument, output_option
-from meginv.cli.each_fit import for_each_fit
+from meginv.cli.each_fit import for_each_fit, overwrite_option
 
 
 @click.command()
 @inputs_argument
 @output_option
-def report(inputs: tuple[Path, ...], output: Path) -> None:
+@overwrite_option
+def report(inputs: tuple[Path, ...], output: Path, overwrite: bool) -> None:
     """Write one HTML page about each fit.
 
     INPUTS are fit files or folders of them. A page shows how well the model predicts, its weights and local
@@ -20,9 +21,8 @@ def report(inputs: tuple[Path, ...], output: Path) -> None:
     from meginv.pages.fit import report_fit
     from meginv.storage.fit import Fit
 
-    def write(fit: Fit, name: str) -> None:
-        path = output / f"{name}_report.html"
+    def write(fit: Fit, path: Path) -> None:
         report_fit(fit, path)
         click.echo(f"Report: {path}")
 
-    for_each_fit(inputs, write)
+    for_each_fit(inputs, lambda fit, name: output / f"{name}_report.html", write, overwrite)

@@ -5,7 +5,7 @@ from pathlib import Path
 import click
 
 from meginv.cli.common import inputs_argument, output_option
-from meginv.cli.each_fit import for_each_fit
+from meginv.cli.each_fit import for_each_fit, overwrite_option
 
 
 @click.command()
@@ -17,22 +17,26 @@ from meginv.cli.each_fit import for_each_fit
     help="Length of the new data.  [default: that of the fitted data, or 300 if the fit does not record it]",
 )
 @click.option("--seed", type=click.IntRange(0), default=0, show_default=True, help="Seed of the noise.")
-def simulate(inputs: tuple[Path, ...], output: Path, seconds: float | None, seed: int) -> None:
+@overwrite_option
+def simulate(
+    inputs: tuple[Path, ...], output: Path, overwrite: bool, seconds: float | None, seed: int
+) -> None:
     """Make new data from each fit, as a scan file that can be fitted again.
 
     INPUTS are fit files or folders of them.
     """
-    from meginv.analysis.simulation.from_fit import simulate_fit
+    from meginv.analysis.simulation.from_fit import simulate_fit, simulated_seconds
     from meginv.storage.atomic import check_writable
     from meginv.storage.fit import Fit
     from meginv.storage.scan import write_scan
 
-    def write(fit: Fit, name: str) -> None:
+    def result_of(fit: Fit, name: str) -> Path:
+        return output / f"{name}_simulated_{simulated_seconds(fit, seconds):g}s_seed{seed}.h5"
+
+    def write(fit: Fit, path: Path) -> None:
         scan = simulate_fit(fit, seconds, seed)
-        length = len(scan.y) / scan.sfreq
-        path = output / f"{name}_simulated_{length:g}s_seed{seed}.h5"
         write_scan(scan, path)
-        click.echo(f"Simulated {length:g} s: {path}")
+        click.echo(f"Simulated {len(scan.y) / scan.sfreq:g} s: {path}")
 
     check_writable(output)
-    for_each_fit(inputs, write)
+    for_each_fit(inputs, result_of, write, overwrite)

@@ -5,6 +5,7 @@ from pathlib import Path
 import click
 
 from meginv.cli.common import output_option, warn
+from meginv.cli.each_fit import overwrite_option, writing
 from meginv.errors import InputError
 
 
@@ -16,8 +17,14 @@ from meginv.errors import InputError
 @click.option(
     "--exact", is_flag=True, help="For a fit with no background: give every sample its own gain. Slow."
 )
+@overwrite_option
 def states(
-    fit_file: Path, scan_file: Path, output: Path, span: tuple[float, float] | None, exact: bool
+    fit_file: Path,
+    scan_file: Path,
+    output: Path,
+    span: tuple[float, float] | None,
+    exact: bool,
+    overwrite: bool,
 ) -> None:
     """Infer each region's excitatory and inhibitory time course, filtered and smoothed.
 
@@ -45,12 +52,15 @@ def states(
     ]
     path = output / f"{'_'.join(parts)}.h5"
     layout = "Estimating states: {percentage:3.0f}% {bar} {remaining} left"
-    with tqdm(total=1, bar_format=layout, leave=False, disable=None) as bar:
+    with (
+        writing(path, fit, fit_file, overwrite, scan.fingerprint()),
+        tqdm(total=1, bar_format=layout, leave=False, disable=None) as bar,
+    ):
         try:
             found = states_in_threads(
                 fit, scan, span, exact, usable_cores(), lambda share: bar.update(share - bar.n)
             )
         except InputError as error:
             raise InputError(f"{scan_file}: {error}") from error
-    write_states(found, scan, path)
+        write_states(found, scan, path)
     click.echo(f"States of {len(found.samples)} samples: {path}")

@@ -1,5 +1,8 @@
 """Failures that are reported to the user as a message, without a traceback."""
 
+import warnings
+from collections.abc import Iterable
+
 
 class MeginvError(Exception):
     """Base class. The message names the cause and the remedy."""
@@ -15,3 +18,13 @@ class OutputError(MeginvError):
 
 class FitError(MeginvError):
     """The estimation failed on input that looked valid."""
+
+
+class MeginvWarning(UserWarning):
+    """A reason to doubt a result. The commands print these in their own way."""
+
+
+def warn_of(messages: Iterable[str]) -> None:
+    """For a public function: each points at the line that called it."""
+    for message in messages:
+        warnings.warn(message, MeginvWarning, stacklevel=3)

@@ -1,10 +1,12 @@
 """What a fit reports of each region's activity: its spectrum, its power by band, and who leads whom."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from meginv.estimation.parametrisation import System
+from meginv.meshes.networks import means_by_network, regions_by_network
 from meginv.model.ei_network import split_populations
 from meginv.model.interface import Arrays
 from meginv.model.known_networks import simulate_states
@@ -45,6 +47,21 @@ def imaginary_coherency(cross: np.ndarray) -> np.ndarray:
     """[i, j] is positive where j leads i. `cross` is the mean of x x* over a band."""
     sd = np.sqrt(np.diag(cross).real) + 1e-300
     return (cross.imag.T - cross.imag) / 2 / np.outer(sd, sd)
+
+
+def network_summary(
+    regions: Sequence[str], rhythm: Arrays, params: Arrays, lagged_coherence: np.ndarray, shown: Arrays
+) -> Arrays:
+    """The mean of every measure in each network, or between each two."""
+    measures = {name: value for name, value in rhythm.items() if name != "slope"}
+    measures |= {"Wp": params["Wp"], "Wr": params["Wr"], "lagged_coherence": lagged_coherence}
+    measures |= {"outflow": lagged_coherence.sum(0)} | {
+        f"{name}_shown": marks for name, marks in shown.items()
+    }
+    networks = regions_by_network(regions)
+    return {
+        name: means_by_network(np.asarray(value), networks) for name, value in measures.items() if networks
+    }
 
 
 def beta_of_one_rhythm(frequency: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

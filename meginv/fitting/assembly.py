@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from meginv.estimation.parametrisation import System
-from meginv.fitting.activity import RegionalActivity, activity_of_free_run
+from meginv.fitting.activity import RegionalActivity, activity_of_free_run, network_summary
 from meginv.fitting.cautions import failed_checks, far_too_short
 from meginv.fitting.settings import FitSettings
 from meginv.fitting.visibility import visibility
-from meginv.meshes.networks import means_by_network, regions_by_network
+from meginv.meshes.networks import regions_by_network
 from meginv.model.ei_network import split_populations
 from meginv.model.interface import Arrays
 from meginv.model.rhythm import angle_and_rate
@@ -58,14 +58,6 @@ def assemble(
     activity = result.activity or activity_of_free_run(system, result.slope, scan)
     rhythm = {"frequency": frequency, "damping": damping} | activity.rhythm
     networks, params = regions_by_network(scan.regions), split_populations(system.params)
-    measures = rhythm | {
-        "Wp": params["Wp"],
-        "Wr": params["Wr"],
-        "lagged_coherence": activity.lagged_coherence,
-    }
-    measures |= {"outflow": activity.lagged_coherence.sum(0)} | {
-        f"{k}_shown": v for k, v in activity.shown.items()
-    }
     fit = Fit(
         subject=scan.subject,
         scan="+".join(part.scan for part in scans),
@@ -82,7 +74,7 @@ def assemble(
         spectrum=activity.spectrum,
         lagged_coherence=activity.lagged_coherence,
         networks=tuple(networks),
-        by_network={name: means_by_network(value, networks) for name, value in measures.items() if networks},
+        by_network=network_summary(scan.regions, rhythm, params, activity.lagged_coherence, activity.shown),
         sources=result.sources,
         delays=result.delays,
         per_scan=result.per_scan,

@@ -8,7 +8,6 @@ from meginv.estimation.spectral.lagged import CONFIRMED
 from meginv.fitting.evidence.observed import SLOWEST_RATE
 from meginv.model.terms.rhythms import Alpha
 from meginv.storage.fit import Fit
-from meginv.storage.prior import GroupPrior
 
 _SAMPLES_PER_REGION = 50  # below this the weights are almost all prior
 _SHORT_SECONDS = 0.3  # per region
@@ -61,22 +60,24 @@ def failed_checks(fit: Fit) -> dict[str, str]:
         | _of_the_search(fit)
         | _of_the_dynamics(fit)
         | _of_the_rhythms(fit)
+        | group_cautions(fit.group)
     )
 
 
-def group_cautions(prior: GroupPrior) -> list[str]:
-    cautions = []
-    if (n_people := recorded_number(prior.quality, "n_people") or 0) < _SMALL_GROUP:
-        cautions.append(
+def group_cautions(record: dict[str, Any]) -> dict[str, str]:
+    """From a prior's `quality`, or from what a fit keeps of it."""
+    failed = {}
+    if 0 < (n_people := float(record.get("n_people", 0))) < _SMALL_GROUP:
+        failed["has the prior of a small group"] = (
             f"The group has only {n_people:.0f} people, too few to say how much people differ, or to be a "
-            "reference for others."
+            "reference for others. Pool ten or more."
         )
-    if (misfit := recorded_number(prior.quality, "misfit") or 1) > _LARGE_MISFIT:
-        cautions.append(
-            f"The scans hold structure that the model lacks, so their evidence counts {misfit:.0f} times "
-            "less. What they have in common may be an error that they share, such as a template's."
+    if (misfit := float(record.get("misfit", 1))) > _LARGE_MISFIT:
+        failed["has the prior of a group that the model did not suit"] = (
+            f"The group's scans hold structure that the model lacks, so they counted {misfit:.0f} times "
+            "less. What they have in common may be an error that they share. Pool the group again."
         )
-    return cautions
+    return failed
 
 
 def _of_the_data(fit: Fit) -> dict[str, str]:
@@ -90,6 +91,11 @@ def _of_the_data(fit: Fit) -> dict[str, str]:
     elif seconds is not None and fit.per_scan and seconds < _SHORT_SECONDS * n:
         failed["has little data"] = (
             f"The recording is short: {seconds:.3g} s for {n} regions. A useful fit needs minutes of data."
+        )
+    if flat := recorded_number(fit.quality, "seconds_flat"):
+        failed["leaves out flat data"] = (
+            f"In {flat:.3g} s of the scan no component changes, as where a gap was filled with zeros. Those "
+            "stretches were left out. Leave them out of the scan's `segments`, and check what is left."
         )
     if (heard := recorded_number(fit.quality, "network_share")) is not None and heard < _FAINT_NETWORK:
         failed["is almost all background"] = (
@@ -152,6 +158,11 @@ def _of_the_weights(fit: Fit) -> dict[str, str]:
 
 def _of_the_search(fit: Fit) -> dict[str, str]:
     failed = {}
+    if edited := fit.quality.get("edited"):
+        failed["was edited"] = (
+            f"The fit was edited after it was made ({edited}). Its scores and uncertainty are those of the "
+            "original; do not report it as a fit to the data."
+        )
     model, persistence = (recorded_number(fit.quality, key) for key in ("heldout_r2", "persistence_r2"))
     if model is not None and persistence is not None and model < persistence:
         failed[WORSE_THAN_PERSISTENCE] = (

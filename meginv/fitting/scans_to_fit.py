@@ -1,14 +1,13 @@
 """From scans to a fit."""
 
-import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from meginv.errors import FitError, InputError
+from meginv.errors import FitError, InputError, warn_of
 from meginv.estimation.batches import count_samples
 from meginv.estimation.monitor import Monitor
 from meginv.estimation.riccati import FilterDiverged
@@ -16,6 +15,7 @@ from meginv.estimation.threads import Mapper, meanwhile, thread_mapper, usable_c
 from meginv.fitting.assembly import assemble
 from meginv.fitting.baselines import source_baselines
 from meginv.fitting.choice import fit_best
+from meginv.fitting.evidence.flat import without_flat_stretches
 from meginv.fitting.plain.fit import fit_as_published
 from meginv.fitting.pooling.contribution import contribute
 from meginv.fitting.settings import FitSettings
@@ -82,15 +82,14 @@ def fit_scan(
         iterations=iterations,
         mask=mask,
         distance_prior=distance_prior,
-        fixed=(fixed,) if isinstance(fixed, str) else tuple(fixed),
+        fixed=tuple(fixed) if isinstance(fixed, Iterable) and not isinstance(fixed, str) else (fixed,),
         start=None if start is None else as_fit(start),
         band=band,
-        prior=read_prior(prior) if isinstance(prior, str | Path) else prior,
+        prior=prior if isinstance(prior, GroupPrior | None) else read_prior(prior),
     )
     given = scan if isinstance(scan, Sequence) and not isinstance(scan, str) else [scan]
     fit = fit_scans([as_scan(one) for one in given], settings, threads=usable_cores())
-    for warning in fit.quality["warnings"]:
-        warnings.warn(warning, stacklevel=2)
+    warn_of(fit.quality["warnings"])
     return fit
 
 
@@ -103,9 +102,12 @@ def fit_scans(
     """Fit one model to one scan, or jointly to several of one person. `threads` changes no number."""
     settings = settings or FitSettings()
     with _fitting(scans, settings, threads) as mapper:
+        scans, seconds_flat = without_flat_stretches(scans)
         recipe = fit_as_published if settings.recipe == "paper" else fit_best
         baselines = meanwhile(mapper, lambda: source_baselines(scans[0]))
-        return assemble(scans, recipe(scans, settings, monitor or Monitor(), mapper), baselines(), settings)
+        result = recipe(scans, settings, monitor or Monitor(), mapper)
+        result.quality["seconds_flat"] = seconds_flat
+        return assemble(scans, result, baselines(), settings)
 
 
 def contribution_of(
@@ -113,7 +115,7 @@ def contribution_of(
 ) -> Contribution:
     """What one person's scans tell a group that is being pooled."""
     with _fitting(scans, settings, threads):
-        return contribute(scans, settings, monitor or Monitor())
+        return contribute(without_flat_stretches(scans)[0], settings, monitor or Monitor())
 
 
 @contextmanager

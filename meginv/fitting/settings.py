@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from meginv.errors import InputError
+from meginv.storage.checks import checked_count, checked_pair
 from meginv.storage.fit import Fit
 from meginv.storage.prior import GroupPrior
 
@@ -30,26 +31,27 @@ class FitSettings:
     def __post_init__(self) -> None:
         if self.recipe not in RECIPES:
             raise InputError(f"There is no recipe {self.recipe!r}. Choose one of: {', '.join(RECIPES)}.")
-        if self.seed < 0:
-            raise InputError(f"The seed is {self.seed}. Give a whole number from 0 up.")
-        if self.iterations is not None and self.iterations < 1:
-            raise InputError(f"{self.iterations} iterations fit nothing. Give 1 or more.")
+        object.__setattr__(self, "seed", checked_count("The seed", self.seed, 0))
+        object.__setattr__(self, "band", checked_pair("The band", self.band, "Hz"))
+        if self.iterations is not None:
+            object.__setattr__(
+                self, "iterations", checked_count("The number of iterations", self.iterations, 1)
+            )
         for name in self.fixed:
             if name not in FIXABLE:
                 raise InputError(f"{name!r} cannot be held fixed. Choose from: {', '.join(FIXABLE)}.")
             if name not in ("Q", "R") and self.start is None:
                 raise InputError(f"There is no value to hold {name} at. Give an earlier fit to start from.")
         if self.mask is not None and not np.isin(self.mask, (0, 1)).all():
-            raise InputError("The mask holds values other than 0 and 1. Give 1 where a connection may exist.")
+            raise InputError(
+                "The mask holds values other than 0 and 1. Give an array with 1 where a connection may exist."
+            )
         if self.distance_prior and self.recipe == "paper":
             raise InputError("The paper's recipe has no prior. Leave out the recipe or the distance prior.")
         if self.prior is not None:
             self.require_poolable()
-        if self.band is not None:
-            if np.shape(self.band) != (2,) or not 0 <= self.band[0] < self.band[1]:
-                raise InputError(f"The band is {self.band}. Give a low edge in Hz, and then a higher one.")
-            if self.recipe == "paper":
-                raise InputError("The paper's recipe uses all frequencies. Leave out the recipe or the band.")
+        if self.band is not None and self.recipe == "paper":
+            raise InputError("The paper's recipe uses all frequencies. Leave out the recipe or the band.")
 
     def require_poolable(self) -> None:
         if self.recipe == "paper":

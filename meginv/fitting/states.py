@@ -9,10 +9,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from meginv.errors import FitError, InputError
+from meginv.errors import FitError, InputError, warn_of
 from meginv.estimation.kalman import extended_kalman
 from meginv.estimation.riccati import FilterDiverged
 from meginv.estimation.threads import thread_mapper, usable_cores
+from meginv.fitting.cautions import failed_checks
+from meginv.fitting.edits import require_runnable
 from meginv.fitting.shared_gain_states import SharedGainEstimator, Stretch
 from meginv.fitting.steady_states import SteadyEstimator
 from meginv.fitting.stored_model import fitted_scans, linearised
@@ -21,13 +23,14 @@ from meginv.model.ei_network import EINetwork, stack_populations
 from meginv.model.known_networks import simulate_states
 from meginv.model.measurement import Measurement
 from meginv.storage import hdf5
+from meginv.storage.checks import checked_pair
 from meginv.storage.fit import Fit, as_fit
 from meginv.storage.scan import Scan, as_scan
 
 if TYPE_CHECKING:
     import mne
 
-_UNITS_APART = 100  # how far the data's steps may be from the size of the model's noise
+_OTHER_UNITS = 2.5  # a factor on the amplitude at most frequencies, which one person's scans stay within
 _SAMPLES_FOR_UNITS = 20_000  # a median needs no more
 _INITIAL_VARIANCE = 10.0  # times Q: vague enough for the first samples to set the state
 
@@ -119,7 +122,10 @@ def estimate_states(
     >>> meginv.estimate_states(fit, scan, span=(0, 1))
     <States | 500 samples at 500 Hz, 6 regions>
     """
-    return states_in_threads(as_fit(fit), as_scan(scan), span, exact, usable_cores(), lambda share: None)
+    fit = as_fit(fit)
+    states = states_in_threads(fit, as_scan(scan), span, exact, usable_cores(), lambda share: None)
+    warn_of(failed_checks(fit).values())
+    return states
 
 
 def states_in_threads(
@@ -130,18 +136,23 @@ def states_in_threads(
     threads: int,
     report: Callable[[float], None],
 ) -> States:
-    measurement, segments = _measurement(fit, scan), _segments_within(scan, span)
+    require_runnable(fit)
+    measurement, segments = (
+        _measurement(fit, scan),
+        _segments_within(scan, checked_pair("The span", span, "seconds")),
+    )
     H, R, n = measurement.H, measurement.R, len(fit.regions)
     size = np.sqrt(np.diag(H @ fit.Q[:n, :n] @ H.T + R))
-    if measurement.background is not None:
-        size = np.hypot(size, np.linalg.norm(measurement.background.root, axis=1) / _UNITS_APART**0.5)
-    longest = scan.y[slice(*segments[np.diff(segments).argmax()])][:_SAMPLES_FOR_UNITS]
-    steps = np.median(np.abs(np.diff(longest, axis=0)) / size)
-    if steps < 1 / _UNITS_APART or steps > _UNITS_APART:
-        raise InputError("the scan is in other units than the fitted one. Convert `y`, or fit this scan.")
+    _require_same_units(fit, scan, size)
     ends = np.cumsum(np.diff(segments))
     rows = np.c_[ends - np.diff(segments).ravel(), ends]
-    filtered, smoothed = np.empty((2, ends[-1], 2 * n), np.float32)
+    try:
+        filtered, smoothed = np.empty((2, ends[-1], 2 * n), np.float32)
+    except MemoryError as error:
+        raise InputError(
+            f"its states would take {16 * n * ends[-1] / 2**30:.1f} GiB, which is more memory than there "
+            "is. Take a part of the scan at a time with --span."
+        ) from error
     stretches = [
         (scan.y[slice(*bounds)], filtered[slice(*own)], smoothed[slice(*own)])
         for bounds, own in zip(segments, rows, strict=True)
@@ -162,6 +173,27 @@ def states_in_threads(
         raise FitError(f"this model cannot follow the scan: {error}. Fit the scan again.") from error
     samples = np.concatenate([np.arange(*bounds) for bounds in segments])
     return States(samples, filtered, smoothed, fit.regions, fit.sfreq, rows)
+
+
+def _require_same_units(fit: Fit, scan: Scan, size: np.ndarray) -> None:
+    """Of a scan that was not the fitted one. `size` is that of the model's noise in each component."""
+    if scan.fingerprint() in fit.provenance.get("data", []):
+        return
+    start, stop = scan.segments[np.diff(scan.segments).argmax()]
+    y, limit = scan.y[start:stop][:_SAMPLES_FOR_UNITS], _OTHER_UNITS
+    if {"frequencies", "data_spectrum"} <= set(fit.diagnostics):
+        from scipy.signal import welch  # slow to import
+
+        frequencies, power = welch(y, scan.sfreq, nperseg=min(len(y), max(round(scan.sfreq), 64)), axis=0)
+        own = np.interp(fit.diagnostics["frequencies"], frequencies, power.sum(1))
+        factor = np.sqrt(np.median(own / fit.diagnostics["data_spectrum"]))
+    else:
+        factor, limit = np.median(np.abs(np.diff(y, axis=0)) / size), _OTHER_UNITS**2
+    if not 1 / limit < factor < limit:
+        raise InputError(
+            f"the scan is about {factor:.2g} times as large as the fitted one, so it is in other units or of "
+            "another kind. Convert `y`, or fit this scan."
+        )
 
 
 def _plain_tasks(

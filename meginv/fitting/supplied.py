@@ -9,12 +9,14 @@ from meginv.fitting.settings import FitSettings
 from meginv.model.ei_network import stack_populations
 from meginv.model.interface import Arrays
 from meginv.storage.fit import Fit, parameter_shapes
+from meginv.storage.limits import check_region_count
 from meginv.storage.prior import GroupPrior
 from meginv.storage.scan import Scan
 
 
 def check_compatible(scans: Sequence[Scan], settings: FitSettings) -> None:
     first, n = scans[0], len(scans[0].regions)
+    check_region_count(n)
     others: list[tuple[str, Scan | Fit | GroupPrior]] = [
         (f"scan {other.scan!r}", other) for other in scans[1:]
     ]

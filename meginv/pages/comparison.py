@@ -9,14 +9,16 @@ from matplotlib.figure import Figure
 from scipy.spatial.distance import squareform
 
 from meginv.analysis.comparison import wording
+from meginv.analysis.comparison.families import family_numbers
 from meginv.analysis.comparison.members import COVARIANCE, DEPARTURES, Member
 from meginv.analysis.comparison.reliability import Reliability, subject_numbers
+from meginv.analysis.comparison.similarity import pairs_by_kind
 from meginv.analysis.comparison.summary import entries_of
 from meginv.analysis.results.networks import network_means
 from meginv.analysis.results.values import WEIGHTS
 from meginv.meshes.networks import regions_by_network
 from meginv.pages.matrices import connection_figure, draw_matrix, mark_blocks, network_figure
-from meginv.pages.page import BLUE, GREEN, ORANGE, Picture, embed, new_axes, plain, write_page
+from meginv.pages.page import BLUE, GREEN, GREY, ORANGE, Picture, embed, new_axes, plain, write_page
 
 _MOST_DOTS = 300
 _MOST_NAMED_SUBJECTS = 20
@@ -61,11 +63,12 @@ def _title(name: str) -> str:
 
 
 def _distribution(name: str, result: Reliability, members: list[Member]) -> Picture:
-    subjects = subject_numbers(members)
-    same = squareform(subjects[:, None] == subjects, checks=False)
+    masks = pairs_by_kind(subject_numbers(members), family_numbers(members)).values()
+    within, between, relatives = (result.pairs[squareform(mask, checks=False)] for mask in masks)
     kinds = {
-        "Same\nsubject": (result.pairs[same], BLUE),
-        "Different\nsubjects": (result.pairs[~same], ORANGE),
+        "Same\nsubject": (within, BLUE),
+        **({"Relatives": (relatives, GREY)} if len(relatives) else {}),
+        "Different\nsubjects": (between, ORANGE),
     }
     if (null := result.summary.get("null")) and null["n"]:
         kinds["Same lead\nfield only"] = (np.array(null["values"], float), GREEN)

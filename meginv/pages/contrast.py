@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from meginv.analysis.contrast import wording
 from meginv.analysis.contrast.measures import LEVELS, MEASURES, share_not_shown
-from meginv.analysis.contrast.results import ALPHA, Results, Row, strongest
+from meginv.analysis.contrast.results import Results, Row, strongest, survives
 from meginv.analysis.results.values import WEIGHTS
 from meginv.meshes.networks import regions_by_network
 from meginv.pages.cortex import region_figure
@@ -31,7 +31,7 @@ def write_contrast_page(path: Path, results: Results, messages: list[str]) -> No
         column=results.study.column,
         findings=wording.findings(results),
         messages=messages,
-        effect=wording.effect_label(results.study),
+        effect=results.study.direction,
         sections={
             name: _weights(results, name) if name in WEIGHTS else _local(results, name) for name in measures
         },
@@ -51,7 +51,7 @@ def _with_unit(text: str, measure: str) -> str:
 
 
 def effect_label(results: Results, measure: str) -> str:
-    return _with_unit(f"{MEASURES[measure][0]}, {wording.effect_label(results.study)}", measure)
+    return _with_unit(f"{MEASURES[measure][0]}, {results.study.direction}", measure)
 
 
 def effect_map(results: Results, measure: str, key: str = "effect") -> np.ndarray:
@@ -107,7 +107,7 @@ def _weights(results: Results, measure: str) -> list[Picture]:
     for row in rows:
         effects[row["target"]][row["source"]] = row["effect"]
     figure, first = network_figure(effects, label), strongest(rows)[:_MOST_PAIRS]
-    for row in (row for row in rows if row["p_fwe"] < ALPHA):
+    for row in (row for row in rows if survives(row)):
         place = (networks.index(row[key]) + 1 for key in ("source", "target"))
         figure.axes[0].plot(*place, "*", color="black", markeredgecolor="white", markersize=11)
     intervals = _intervals(first, [f"{row['source']} → {row['target']}" for row in first], label)
@@ -124,7 +124,7 @@ def _weights(results: Results, measure: str) -> list[Picture]:
 def _intervals(rows: list[Row], names: list[str], label: str) -> Figure:
     figure, axes = new_axes(2.9)
     for place, row in enumerate(rows):
-        colour = RED if row["p_fwe"] < ALPHA else GREY
+        colour = RED if survives(row) else GREY
         axes.errorbar(
             row["effect"], -place, xerr=row["high"] - row["effect"], fmt="o", color=colour, markersize=4
         )
@@ -153,7 +153,7 @@ def _people(results: Results, row: Row) -> Picture:
         axes.set_xlim(-0.5, 1.5)
     axes.set(xlabel=plain(study.column), ylabel=_with_unit(MEASURES[row["measure"]][0], row["measure"]))
     subject = wording.subject_of(row)
-    caption = f"{subject[0].upper()}{subject[1:]}: corrected p = {wording.p_text(row['p_fwe'])}."
+    caption = f"{subject[0].upper()}{subject[1:]}: corrected p = {wording.p_text(row['p_study'])}."
     return embed(figure, "people-" + subject.replace(" ", "-").replace("/", ""), caption)
 
 

@@ -17,7 +17,7 @@ from meginv.analysis.results.values import (
     not_shown,
     region_values,
 )
-from meginv.errors import InputError
+from meginv.errors import InputError, warn_of
 from meginv.fitting.cautions import excess_loss, recorded_number
 from meginv.pages import fit_figures
 from meginv.pages.dynamics_figures import dynamics_pictures
@@ -62,6 +62,7 @@ def report_fit(fit: Fit | str | Path, path: str | Path) -> None:
     """
     fit = as_fit(fit)
     messages, dynamics = cautions(fit), None
+    warn_of(messages)
     try:
         dynamics = free_dynamics(fit)
     except InputError as error:

@@ -12,7 +12,7 @@ from meginv.errors import InputError, MeginvError
 from meginv.pages import fit_figures
 from meginv.pages.dynamics_figures import phase_portrait
 from meginv.pages.page import with_pyplot
-from meginv.storage.fit import Fit
+from meginv.storage.fit import Fit, as_fit
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -20,19 +20,21 @@ if TYPE_CHECKING:
 
 @with_pyplot()
 def plot_regions(fit: Fit, name: str) -> Figure:
+    fit = as_fit(fit)
     values = region_values(fit) | own_rhythm(fit)
     return fit_figures.value_figure(fit, name, values[_among(name, values)])
 
 
 @with_pyplot()
 def plot_weights(fit: Fit, name: str) -> Figure:
+    fit = as_fit(fit)
     values = {key: value for key, value in connection_values(fit).items() if key in fit_figures.WEIGHT_LABELS}
     return fit_figures.weight_figure(fit, name, values[_among(name, values)])
 
 
 @with_pyplot()
 def plot_spectrum(fit: Fit) -> Figure:
-    return fit_figures.spectrum_figure(fit)
+    return fit_figures.spectrum_figure(as_fit(fit))
 
 
 @with_pyplot()
@@ -44,7 +46,7 @@ def plot_loss(fit: Fit) -> Figure:
 
 @with_pyplot()
 def plot_attractors(fit: Fit) -> Figure:
-    return phase_portrait(fit, free_dynamics(fit))
+    return phase_portrait(fit, free_dynamics(as_fit(fit)))
 
 
 def to_data_frame(fit: Fit, kind: str) -> "DataFrame":
@@ -52,7 +54,7 @@ def to_data_frame(fit: Fit, kind: str) -> "DataFrame":
         import pandas as pd
     except ImportError as error:
         raise MeginvError("A table needs pandas. Install it with `pip install pandas`.") from error
-    tables = fit_tables(fit)
+    tables = fit_tables(as_fit(fit))
     header, *rows = tables[_among(kind, tables)]
     table = pd.DataFrame(rows, columns=header)
     if kind in ("connections", "spectra"):

@@ -24,7 +24,7 @@ def write_group_page(prior: GroupPrior, path: Path) -> None:
         path,
         "group.html",
         prior=prior,
-        cautions=group_cautions(prior) + notices,
+        cautions=[*group_cautions(prior.quality).values(), *notices],
         n_hidden=0 if hidden is None else int(hidden.sum()),
         spread={name: float(np.mean(prior.spread[name] / prior.rhythm[name])) for name in RHYTHM},
         rhythms=[

@@ -9,6 +9,7 @@ from meginv.errors import InputError
 from meginv.preprocessing.reduction import reduce_rank, unexplained_variance
 from meginv.provenance import software_versions
 from meginv.storage.checks import checked_array
+from meginv.storage.limits import check_region_count
 from meginv.storage.scan import Scan
 
 
@@ -58,6 +59,7 @@ def scan_from_arrays(
     (1000, 5)
     """
     leadfield = checked_array("H", H, (None, None if regions is None else len(regions)))
+    check_region_count(leadfield.shape[1])
     data = checked_array("y", y, (None, len(leadfield)))
     if len(data) < 2 or not leadfield.size or not np.ptp(data, axis=0).any():
         raise InputError("`y` is constant or empty, or `H` is empty. Give `y` a row for each sample.")

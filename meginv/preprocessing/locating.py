@@ -15,17 +15,21 @@ from meginv.preprocessing.anatomy.head import Head, template_head
 from meginv.preprocessing.geometry import Geometry, checked_geometry
 from meginv.preprocessing.settings import TEMPLATE, Settings
 from meginv.reading.recording import Recording
+from meginv.reading.run import Run
 
 
 class Locator:
     """Gives the geometry for the runs of one subject, reading the anatomy once."""
 
-    def __init__(self, settings: Settings, subject: str) -> None:
+    def __init__(self, settings: Settings) -> None:
         self.settings = settings
-        self.folder = settings.freesurfer and subject_folder(settings.freesurfer, subject)
+        self.folder: Path | None = None
         self._head: Head | None = None
 
-    def geometry(self, recording: Recording, paths: dict[str, Path]) -> Geometry:
+    def geometry(self, run: Run, recording: Recording, paths: dict[str, Path]) -> Geometry:
+        folder = self.settings.freesurfer and subject_folder(self.settings.freesurfer, run.subject, run.scan)
+        if folder != self.folder:  # each session may have an MRI of its own
+            self.folder, self._head = folder, None
         sensors, notes = recording.sensors, recording.notes
         helmet = recording.channel_positions()[recording.brain]
         if self.settings.forward:

@@ -7,7 +7,7 @@ from typing import Any
 import mne
 from threadpoolctl import threadpool_limits
 
-from meginv.errors import InputError
+from meginv.errors import InputError, warn_of
 from meginv.preprocessing.runs import Preprocessor, with_empty_room
 from meginv.preprocessing.settings import Settings
 from meginv.reading.discovery import find_runs, opened_run
@@ -39,8 +39,12 @@ def preprocess_recording(
     Returns
     -------
     scan : Scan
-        With `y` of shape (n_times, n_components), `H` of shape (n_components, 100), and what the command
-        would warn of in `provenance["warnings"]`.
+        With `y` of shape (n_times, n_components), and `H` of shape (n_components, 100).
+
+    Warns
+    -----
+    UserWarning
+        Of all that the command would. The same is in the scan's `provenance["warnings"]`.
 
     Examples
     --------
@@ -62,8 +66,9 @@ def preprocess_recording(
         )
     run = with_empty_room(run, settings)
     with threadpool_limits(1):  # as in the command, so that both give the same numbers
-        made = Preprocessor(settings, run.subject)(run)[0]
+        made = Preprocessor(settings)(run)[0]
     made.subject = made.subject or f"unnamed-{made.fingerprint()[:8]}"  # or two would pass for a retest
+    warn_of(made.provenance["warnings"])
     return made
 
 

@@ -8,6 +8,30 @@ from meginv.preprocessing.signals import Signals
 from meginv.preprocessing.spans import joined
 from meginv.reading.recording import Recording
 
+_TOO_HIGH = 4.0  # Hz; a high-pass from here on cuts into the rhythms
+_UNFILTERED = 3.0  # times the power above a stated high-pass, which none leaves far below its edge
+
+
+def check_high_pass(recording: Recording, frequencies: np.ndarray, power: np.ndarray) -> None:
+    """A converted file may state another signal's filter. `power` is of the good channels, before our own."""
+    edge, typical = recording.highpass, np.median(power, axis=0)
+    below, above = (
+        typical[(frequencies >= a * edge) & (frequencies <= b * edge)] for a, b in ((0.1, 0.25), (1, 2))
+    )
+    if edge < _TOO_HIGH or not (len(below) and len(above)):
+        return
+    if np.median(below) > _UNFILTERED * np.median(above):
+        recording.highpass = 0.0
+        recording.notes.warn(
+            f"The header states a high-pass at {edge:g} Hz, which the spectrum does not show, so it was "
+            "ignored."
+        )
+    else:
+        recording.notes.warn(
+            f"The header states a high-pass at {edge:g} Hz, so no slower rhythm is fitted. If that was "
+            "another signal's filter, give `meginv fit` the right --band."
+        )
+
 
 def usable_band(recording: Recording, recipe: Recipe, sfreq: float) -> np.ndarray:
     """The tightest edges in Hz. Resampling cuts off at half the new rate, so it adds no edge of its own."""

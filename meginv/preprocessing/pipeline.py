@@ -11,6 +11,7 @@ from meginv.preprocessing import cleaning, passband, reduction
 from meginv.preprocessing.empty_room import is_too_loud
 from meginv.preprocessing.filters import mains_peak
 from meginv.preprocessing.geometry import Geometry
+from meginv.preprocessing.repeats import check_channels_differ
 from meginv.preprocessing.settings import Settings
 from meginv.preprocessing.signals import load_signals
 from meginv.preprocessing.timing import align_channels
@@ -52,6 +53,7 @@ def make_scan(
     if recipe.line is None:
         usable = np.eye(len(signals.data))[cleaning.enough_channels(recording)]
         recipe = replace(recipe, line=mains_peak(*signals.spectrum(usable)))
+    check_channels_differ(recording, signals)
     cleaning.drop_outliers(recording, signals, recipe)
     rows = cleaning.good_rows(recording)
     channels, kinds = [recording.channels[row] for row in rows], recording.kinds[rows]
@@ -59,6 +61,7 @@ def make_scan(
     geometry = locate()  # slow, so it waits until the data have passed their checks
 
     before = signals.spectrum(np.eye(len(signals.data))[rows])
+    passband.check_high_pass(recording, *before)
     if recipe.line and recipe.line < signals.sfreq / 2:
         notes.remove(f"{recipe.line:g} Hz and its harmonics", "mains noise")
     cleaning.filter_in_time(signals, recipe)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from meginv.errors import InputError
+from meginv.preprocessing.anatomy.freesurfer import subject_folder
 from meginv.preprocessing.cleaning import Recipe
 from meginv.preprocessing.empty_room import RoomNoise, measure_room, noise_of_channels, suits
 from meginv.preprocessing.locating import Locator
@@ -16,6 +17,7 @@ from meginv.provenance import software_versions
 from meginv.reading import bids
 from meginv.reading.bids_sidecars import named_empty_rooms, read_bids
 from meginv.reading.caps import read_cap
+from meginv.reading.channel_filters import settle_filters
 from meginv.reading.formats import read_opened, read_recording
 from meginv.reading.guard import blaming
 from meginv.reading.hcp_marks import apply_marks
@@ -62,16 +64,19 @@ def check_ready(run: Run, settings: Settings) -> None:
 class Preprocessor:
     """Turns runs of one subject into scans, sharing the anatomy and the empty room among them."""
 
-    def __init__(self, settings: Settings, subject: str) -> None:
+    def __init__(self, settings: Settings) -> None:
         self.settings = settings
-        self._locator = Locator(settings, subject)
+        self._locator = Locator(settings)
         self._rooms: dict[Any, RoomNoise] = {}
 
     def __call__(self, run: Run) -> tuple[Scan, Evidence]:
         check_ready(run, self.settings)
         files = {role: file for role, file in run.files.items() if not role.startswith("room")}
+        if self.settings.freesurfer:  # a mistake in it is told before any work
+            subject_folder(self.settings.freesurfer, run.subject, run.scan)
         with on_disk(files) as paths, blaming(run.files.get("data", run.label)):
             recording = self._read(run, paths)
+            settle_filters(recording)
 
             def noise(
                 channels: list[str], kinds: np.ndarray, sfreq: float, recipe: Recipe
@@ -102,7 +107,7 @@ class Preprocessor:
                 self._recipe(run, recording),
                 self.settings,
                 (run.subject, run.scan),
-                lambda: self._locator.geometry(recording, paths),
+                lambda: self._locator.geometry(run, recording, paths),
                 noise if has_room else None,
             )
         scan.provenance |= {
@@ -153,7 +158,9 @@ class Preprocessor:
         if not recording.is_continuous:  # each trial lost its mean, and with it the drift
             trial_rate = recording.sfreq / np.median(np.diff(recording.segments))
             recipe = replace(recipe, band=(max(recipe.band[0], float(trial_rate) / 2), recipe.band[1]))
-        band, wishes = (recording.highpass, recording.lowpass), Wishes(modality="meg", grade=recording.grade)
+        # The roll-off of HCP's runs is that of resampling, which the room gets anyway.
+        band = recording.highpass, np.inf if run.layout == "hcp" else recording.lowpass
+        wishes = Wishes(modality="meg", grade=recording.grade)
         key = (run.files["room"], sfreq, recipe, band, wishes)
         if key not in self._rooms:
             files = {role: file for role, file in run.files.items() if role.startswith("room")}
@@ -165,6 +172,7 @@ class Preprocessor:
                     own = path.with_name("config").is_file()
                     config = paths.get("room_config", None if own else self.settings.config)
                     room = read_recording(path, config, wishes=wishes)
+                settle_filters(room)
                 self._rooms[key] = measure_room(room, sfreq, recipe, band)
         return self._rooms[key]
 

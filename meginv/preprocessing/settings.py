@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from meginv.errors import InputError
+from meginv.storage.checks import checked_pair
 
 TEMPLATE = "template"
 FILE_OPTIONS = ("trans", "forward", "atlas", "config", "head_shape", "empty_room")
@@ -40,10 +41,22 @@ class Settings:
         for name in options.keys() - set(known):
             nearest = difflib.get_close_matches(name, known, 1, 0)[0]
             raise InputError(f"There is no option `{name}`. Did you mean `{nearest}`?")
-        kinds: dict[str, Any] = {"anatomy": str, "montage": str, "band": tuple, "span": tuple}
+        kinds: dict[str, Any] = {
+            "anatomy": str,
+            "montage": str,
+            "sfreq": float,
+            "max_condition": float,
+            "notch": float,
+        }
         kinds |= dict.fromkeys(FILE_OPTIONS, Path)
         given = {name: value for name, value in options.items() if value is not None}
-        return cls(**{name: kinds[name](value) if name in kinds else value for name, value in given.items()})
+        for name in given.keys() & kinds.keys():
+            try:
+                given[name] = kinds[name](given[name])
+            except (TypeError, ValueError):
+                wanted = "a number" if kinds[name] is float else "a path"
+                raise InputError(f"`{name}` is {given[name]!r}. Give {wanted}.") from None
+        return cls(**given)
 
     def __post_init__(self) -> None:
         if self.source not in ("rmegpreproc", "raw"):
@@ -56,9 +69,8 @@ class Settings:
             raise InputError(f"--max-condition is {self.max_condition:g}. Give a finite number of 1 or more.")
         if self.notch is not None and not (self.notch == 0 or 1 <= self.notch < math.inf):
             raise InputError(f"--notch is {self.notch:g}. Give the mains frequency in Hz, or 0 for none.")
-        for name, pair in (("--band", self.band), ("--span", self.span)):
-            if pair is not None and not 0 <= pair[0] < pair[1]:
-                raise InputError(f"{name} is {pair[0]:g} to {pair[1]:g}. Give two rising numbers, from 0 up.")
+        for name, unit in ("band", "Hz"), ("span", "seconds"):
+            object.__setattr__(self, name, checked_pair(f"--{name}", getattr(self, name), unit))
         if self.montage and self.modality == "meg":
             raise InputError("--montage places electrodes. Leave it out, or leave out --modality meg.")
         if self.trans and (self.forward or not self.freesurfer):

@@ -6,7 +6,7 @@ from pathlib import Path
 from meginv.reading.guard import FileError, reading
 
 _NAME = re.compile(r"sub-([^_]+)_(?:(.+)_)?(?:meg|eeg|raw|epo)(\..+)?")  # the last two are derivatives
-_SIDECARS = ("meg.json", "eeg.json", "channels.tsv", "events.tsv", "electrodes.tsv", "coordsystem.json")
+_SIDECARS = ("channels.tsv", "events.tsv", "events.json", "electrodes.tsv", "coordsystem.json")
 
 
 def entity_labels(name: str) -> tuple[str, str] | None:
@@ -46,7 +46,7 @@ def sidecars(path: Path) -> list[Path]:
         for folder in entry.parents
         if root is not None and folder.is_relative_to(root)
         for file in sorted(folder.iterdir(), key=lambda file: (-file.name.count("_"), file))
-        if file.name.endswith(_SIDECARS)
+        if file.name.rpartition("_")[2] in (f"{entry.parent.name}.json", *_SIDECARS)
         and {part for part in file.name.split("_")[:-1] if not part.startswith("space-")} <= entities
     ]
 

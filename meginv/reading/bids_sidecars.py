@@ -4,46 +4,80 @@ import json
 import re
 from pathlib import Path
 from typing import Any
+from urllib.parse import urlparse
+from urllib.request import url2pathname
 
 import numpy as np
 
 from meginv.errors import InputError
 from meginv.reading.bids import dataset_root, sidecars
+from meginv.reading.bids_channels import ChannelTable
+from meginv.reading.bids_events import enter_events, enter_recording_type
 from meginv.reading.caps import Cap, cap_from_points, read_points
-from meginv.reading.formats import read_recording
+from meginv.reading.formats import is_4d, read_recording
 from meginv.reading.frames import axes_named
-from meginv.reading.guard import quiet_mne, reading
-from meginv.reading.labels import bare_name
-from meginv.reading.marks import enter_mark
-from meginv.reading.recording import Recording, Wishes, listing
-from meginv.storage.tables import read_rows
-
-_TYPES = {"EEG": "eeg", "ECG": "ecg", "EOG": "eog", "HEOG": "eog", "VEOG": "eog"}
-_ELECTRIC = ("eeg", "ecg", "eog", "emg", "misc")  # a file may have any of these wrong; coils it has right
+from meginv.reading.guard import reading
+from meginv.reading.labels import LAPLACIAN
+from meginv.reading.magnes import names_in_mne
+from meginv.reading.recording import Recording, Wishes
+from meginv.storage.tables import read_table
 
 
 def read_bids(path: Path, wishes: Wishes) -> Recording:
-    channels = _records(path, "channels.tsv")
+    warnings: list[str] = []
+    table = ChannelTable(_records(path, "channels.tsv", "name", warnings))
+    description = _description(path, "meg.json", "eeg.json")
 
     def amend(source: Any) -> Cap | None:
-        _name_and_type(source, channels)
+        table.amend(source)
         return _cap(path)
 
     recording = read_recording(path, wishes=wishes, amend=amend)
-    bad = {bare_name(row.get("name", "")) for row in channels if row.get("status", "").lower() == "bad"}
-    recording.bad_channels |= {name: "marked bad" for name in recording.channels if bare_name(name) in bad}
-    mains = _description(path, "meg.json", "eeg.json").get("PowerLineFrequency")
-    if re.fullmatch(r"[1-9]\d*\.?\d*", str(mains)):
-        recording.line_frequency = float(str(mains))
-    if recording.is_continuous:
-        _enter_events(recording, path)
+    if not table.matched:  # MNE did not open it
+        aliases = names_in_mne(path) if is_4d(path, None) else {}
+        table.match([*dict.fromkeys([*recording.channels, *aliases.values()])], aliases)
+    table.enter(recording)
+    _enter_description(recording, description)
+    names = {table.rows[k]["name"]: name for k, name in table.matched.items()}
+    events = _records(path, "events.tsv", "onset", warnings)
+    enter_events(recording, events, _description(path, "events.json"), names)
+    enter_recording_type(recording, description)
+    recording.notes.warnings += warnings
     return recording
+
+
+def _enter_description(recording: Recording, description: dict[str, Any]) -> None:
+    mains, rate = (_positive(description.get(key)) for key in ("PowerLineFrequency", "SamplingFrequency"))
+    recording.line_frequency = mains or recording.line_frequency
+    if rate and abs(rate / recording.sfreq - 1) > 0.01:
+        recording.notes.warn(
+            f"Its sidecar gives a sampling rate of {rate:g} Hz, and its file {recording.sfreq:g} Hz, which "
+            "was used. If the sidecar is right, every frequency is wrong: export the recording again."
+        )
+    if recording.sensors.is_eeg and re.search(
+        r"(?i)\bcsd\b|laplac|source density", str(description.get("EEGReference"))
+    ):
+        raise InputError(f"by its sidecar's `EEGReference`, {LAPLACIAN}")
+
+
+def _positive(value: Any) -> float | None:
+    return float(str(value)) if re.fullmatch(r"[1-9]\d*\.?\d*", str(value)) else None
 
 
 def named_empty_rooms(path: Path) -> list[Path]:
     named = _description(path, "meg.json").get("AssociatedEmptyRoom") or []
     names = [str(name) for name in (named if isinstance(named, list) else [named]) if name != "n/a"]
-    return [Path(dataset_root(path) or "", re.sub(r"^bids:[^:]*:/?", "", name)) for name in names]
+    return [_resolved(name, dataset_root(path) or Path()) for name in names]
+
+
+def _resolved(uri: str, root: Path) -> Path:
+    """bids:NAME:PATH lies in the data set that `DatasetLinks` calls NAME. A remote one leads nowhere."""
+    dataset, within = found.groups() if (found := re.fullmatch(r"bids:([^:]*):/?(.*)", uri)) else ("", uri)
+    if not dataset:
+        return root / within
+    links = _json(root / "dataset_description.json").get("DatasetLinks")
+    link = str(links.get(dataset, "") if isinstance(links, dict) else "") or f"bids:{dataset}"
+    return root / (url2pathname(urlparse(link).path) if link.startswith("file:") else link) / within
 
 
 def _nearest(path: Path, *endings: str) -> list[Path]:
@@ -63,31 +97,19 @@ def _description(path: Path, *endings: str) -> dict[str, Any]:
     return {key: value for file in reversed(_nearest(path, *endings)) for key, value in _json(file).items()}
 
 
-def _records(path: Path, ending: str) -> list[dict[str, str]]:
+def _records(path: Path, ending: str, first_column: str, warnings: list[str]) -> list[dict[str, str]]:
     for file in _nearest(path, ending)[:1]:
-        if file.is_file() and not file.stat().st_size:
+        if file.is_file() and not file.read_bytes().strip():
             break
-        header, *rows = read_rows(file)
+        table = read_table(
+            file, lambda row: first_column in map(str.lower, row), f"Head a column `{first_column}`."
+        )
+        warnings += table.warnings
         return [
-            {key.lower(): cell for key, cell in zip(header, row, strict=True) if cell != "n/a"}
-            for row in rows
+            {key.lower(): cell for key, cell in zip(table.header, row, strict=True) if cell.lower() != "n/a"}
+            for row in table.rows
         ]
     return []
-
-
-def _name_and_type(source: Any, channels: list[dict[str, str]]) -> None:
-    names = [row.get("name", "") for row in channels]
-    rows = dict(zip(map(bare_name, names), channels, strict=True))
-    if len(set(names)) == len(source.ch_names) and not set(rows) & set(map(bare_name, source.ch_names)):
-        source.rename_channels(
-            dict(zip(source.ch_names, names, strict=True))
-        )  # the rows are in the file's order
-    types = {}
-    for name, kind in zip(source.ch_names, source.get_channel_types(), strict=True):
-        if kind in _ELECTRIC and (stated := rows.get(bare_name(name), {}).get("type")):
-            types[name] = _TYPES.get(stated.upper(), "misc")
-    with quiet_mne():
-        source.set_channel_types(types, on_unit_change="ignore")
 
 
 def _cap(path: Path) -> Cap | None:
@@ -111,23 +133,3 @@ def _cap(path: Path) -> Cap | None:
 def _metres(system: dict[str, Any], of: str) -> float:
     unit = system.get(f"{of}CoordinateUnits", system.get("EEGCoordinateUnits"))
     return {"cm": 0.01, "mm": 0.001}.get(str(unit), 1.0)
-
-
-def _enter_events(recording: Recording, path: Path) -> None:
-    of_channels, unreadable = {span[1:3] for span in recording.channel_spans}, []
-    for row in _records(path, "events.tsv"):
-        try:
-            onset, duration = float(row.get("onset", "nan")), float(row.get("duration", 0))
-        except ValueError:
-            unreadable.append(row.get("onset", ""))
-            continue
-        # A writer may have copied one channel's mark from the file, and left out the channel.
-        span = tuple(np.rint(np.array([onset, onset + duration]) * recording.sfreq))
-        if np.isfinite(onset) and span not in of_channels:
-            only = re.findall(r"[^,;|]+", row.get("channel", row.get("ch_names", "")))
-            for text in dict.fromkeys(row.get(column, "") for column in ("trial_type", "value", "type")):
-                enter_mark(recording, text, onset, duration, only)
-    if unreadable:
-        raise InputError(
-            f"its events.tsv has times that are no numbers ({listing(unreadable, 3)}). Correct them."
-        )

@@ -7,11 +7,14 @@ from pathlib import Path
 from typing import Any
 
 import mne
+import numpy as np
 
 from meginv.errors import InputError
+from meginv.reading.channel_filters import both, time_constant_in_hertz
 from meginv.reading.guard import reading
+from meginv.reading.labels import LAPLACIAN, is_per_area
 from meginv.reading.marks import enter_mark
-from meginv.reading.recording import Recording
+from meginv.reading.recording import Filters, Recording
 
 _LINK = rb"(?m)^%bFile=([^\r\n]*)"
 
@@ -53,6 +56,9 @@ def open_brainvision(path: Path) -> Any:
         content.decode()
     except UnicodeDecodeError:
         content = content.decode("latin-1").encode()
+    units = re.findall(r"(?m)^Ch\d+=[^,\n]*,[^,\n]*,[^,\n]*,(.*)", content.decode())
+    if 2 * sum(map(is_per_area, units)) > len(units):
+        raise InputError(f"its unit is one per area, so {LAPLACIAN}")
     content = re.sub(rb"(?m)^Codepage=[^\r\n]*", b"Codepage=UTF-8", content)
     content = re.sub(_LINK % b"Data", lambda _: b"DataFile=" + os.fsencode(data.absolute()), content)
     with tempfile.TemporaryDirectory() as folder:
@@ -70,6 +76,8 @@ def complete_brainvision(recording: Recording, path: Path, raw: Any) -> None:
         ragged = re.search(rb"(?mi)^DataFormat=BINARY", header) and data.stat().st_size % raw.n_times
         if ragged or (stated and int(stated[1]) > raw.n_times):
             raise InputError("truncated: it ends before its header says it should. Copy it again.")
+    if filters := _channel_filters(header.decode("latin-1"), raw.ch_names):
+        recording.use_channel_filters(filters)
     if markers and not markers.is_file():
         recording.notes.warn(f"Its marker file {markers.name} is missing, so cuts and bad spans are unknown.")
     elif markers:
@@ -78,3 +86,19 @@ def complete_brainvision(recording: Recording, path: Path, raw: Any) -> None:
             onset, duration = (int(position) - 1) / recording.sfreq, int(size or 0) / recording.sfreq
             only = raw.ch_names[int(channel) - 1 : int(channel)] if channel.strip("0") else ()
             enter_mark(recording, f"{kind}/{text}".strip("/"), onset, duration, only)
+
+
+def _channel_filters(header: str, channels: list[str]) -> dict[str, Filters]:
+    """From the tables of the amplifier's and the software's filters, of which MNE keeps the widest."""
+    filters: dict[str, Filters] = {}
+    value = r"\s+(DC|Off|NaN|[\d.]+)"
+    for heading, body in re.findall(r"(?m)^(#.*Low Cutoff.*)\n((?:\d+\s.*\n?)+)", header):
+        # Only the amplifier's rows have a name, a socket and a resolution with its unit before the filters.
+        before = r".*?\s\d+\s+[\d.e-]+(?: \S+)?(?= )" if "Name" in heading else ""
+        for number, *cells in re.findall(rf"(?m)^(\d+){before}{value * (2 + ('Notch' in heading))}", body):
+            low, high, *notch = (float(cell) if cell[0] in "0123456789." else 0.0 for cell in cells)
+            low = time_constant_in_hertz(low) if "Low Cutoff [s]" in heading else low
+            high = time_constant_in_hertz(high) if "High Cutoff [s]" in heading else high
+            for name in channels[int(number) - 1 : int(number)]:
+                filters[name] = both(filters.get(name, Filters()), Filters(low, high or np.inf, tuple(notch)))
+    return filters

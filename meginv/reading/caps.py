@@ -13,7 +13,7 @@ from meginv.errors import InputError
 from meginv.meshes.surfaces import transform
 from meginv.reading.frames import has_position, head_frame
 from meginv.reading.guard import quiet_mne, reading
-from meginv.storage.tables import read_rows
+from meginv.storage.tables import read_rows, read_table
 
 _HEAD_RADIUS = 0.095
 _PLAUSIBLE_RADII = 0.04, 0.14  # from a newborn's head to a large one under a thick cap
@@ -92,15 +92,18 @@ def cap_from_points(points: dict[str, np.ndarray], axes: np.ndarray | None) -> C
 
 def read_points(path: Path) -> dict[str, np.ndarray] | None:
     """From a table with the columns name, x, y and z, or None if it has others."""
-    rows = read_rows(path)
-    for number, header in enumerate(rows):
-        headings = [re.sub(r"\(.*\)|[^a-z]", "", cell.lower()) for cell in header]
-        name = next((heading for heading in _NAME_HEADINGS if heading in headings), None)
-        if name and {"x", "y", "z"} <= set(headings):
-            label, *axes = (headings.index(heading) for heading in (name, "x", "y", "z"))
-            body = [row for row in rows[number + 1 :] if row[label] and row != header]
-            return {row[label]: np.array([_coordinate(row[k], row[label]) for k in axes]) for row in body}
-    return None
+    if not any(map(_point_columns, read_rows(path))):
+        return None
+    table = read_table(path, lambda row: bool(_point_columns(row)), "")
+    label, *axes = _point_columns(table.header)
+    rows = [row for row in table.rows if row[label]]
+    return {row[label]: np.array([_coordinate(row[k], row[label]) for k in axes]) for row in rows}
+
+
+def _point_columns(header: list[str]) -> list[int]:
+    headings = [re.sub(r"\(.*\)|[^a-z]", "", cell.lower()) for cell in header]
+    wanted = [next((heading for heading in _NAME_HEADINGS if heading in headings), "name"), "x", "y", "z"]
+    return [headings.index(heading) for heading in wanted] if set(wanted) <= set(headings) else []
 
 
 def _coordinate(cell: str, electrode: str) -> float:

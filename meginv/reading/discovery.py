@@ -13,6 +13,7 @@ from meginv.reading import bids, hcp_release
 from meginv.reading.folder_entries import NO_FORMAT, why_not_a_recording
 from meginv.reading.formats import FOLDER_SUFFIXES, file_behind
 from meginv.reading.guard import FileError, blaming
+from meginv.reading.parts import main_file
 from meginv.reading.recording import listing
 from meginv.reading.run import Run
 from meginv.reading.stored import MAX_ENTRIES, Stored, archive_members
@@ -42,10 +43,15 @@ def find_runs(
     """`subjects` and `scans` choose among HCP and BIDS runs, and label any other recording."""
     found, hcp_files = Found(), []
     recordings: dict[str, Path] = {}
+    inputs = [Path(os.path.normpath(given)) for given in inputs]
+    absolute = {given.absolute() for given in inputs}
     for given in inputs:
+        if given.is_file() and (whole := main_file(given, absolute)) != given:
+            found.passed_over.append((given, "it is read as a part of its recording"))
+            given = whole
         try:
             with blaming(given):
-                released, others = _search(Path(os.path.normpath(given)), found)
+                released, others = _search(given, found)
         except FileError as error:
             found.failures.append((str(given), str(error)))
             continue

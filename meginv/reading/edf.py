@@ -1,6 +1,7 @@
-"""EDF and BDF, with what MNE passes over: mixed rates, spellings of units, gaps, pauses and notches."""
+"""EDF and BDF, with what MNE passes over: mixed rates, units, gaps, pauses and each signal's filters."""
 
 import re
+import warnings
 from collections import Counter
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -8,11 +9,13 @@ from typing import Any, NamedTuple
 import mne
 import numpy as np
 
-from meginv.reading.labels import is_auxiliary
+from meginv.errors import InputError
+from meginv.reading.channel_filters import filters_in_words
+from meginv.reading.labels import LAPLACIAN, is_auxiliary, is_per_area
+from meginv.reading.marks import enter_mark
 from meginv.reading.recording import Recording, listing
 
-_NOTCH = re.compile(r"(?i)\b(?:N|NOTCH|RF): *(\d+\.?\d*)")
-_NOTCH_REACH = 3.0  # Hz to each side; the header does not state it
+_ANNOTATION = re.compile(r"([+-]\d+\.?\d*)(?:\x15(\d*\.?\d*))?\x14([^\0]*)")
 _KNOWN_TO_MNE = ("\u03bcV", "\u00b5V", "\x83\xcaV", "uV", "mV")  # it takes any other unit for volts
 _VOLTS = {r"(u|\u00c2?\u00b5|\u00ce\u00bc|micro) ?v": 1e-6, r"m(illi)? ?v": 1e-3, r"n(ano)? ?v": 1e-9}
 _NEW_EPOCH, _STATUS_AT_ONCE = 2**16, 2**20  # BioSemi's bit for a recording that goes on after a pause
@@ -23,11 +26,20 @@ class _Header(NamedTuple):
 
     is_bdf: bool
     has_gaps: bool
+    n_records: int  # -1 if the recording program did not come back to write it
     seconds: float  # of a record
     labels: list[str]
     units: list[str]
     filters: list[str]
     counts: list[int]  # samples in a record
+
+    @property
+    def record_bytes(self) -> int:
+        return sum(self.counts) * (3 if self.is_bdf else 2)
+
+    @property
+    def length(self) -> int:
+        return 256 * (len(self.labels) + 1)
 
     def other_rates(self) -> list[str]:
         """Signals at another rate than most EEG. MNE would resample all to the fastest, a chunk at a time."""
@@ -50,13 +62,23 @@ def _read_header(path: Path) -> _Header:
 
     seconds, counts = float(start[244:252].strip("\0")), [int(text) for text in column(216, 8)]
     texts = column(0, 16), column(96, 8), column(136, 80)
-    return _Header(start[0] == "\xff", start[193:197] == "DF+D", seconds, *texts, counts)
+    return _Header(
+        start[0] == "\xff", start[193:197] == "DF+D", int(start[236:244].strip("\0")), seconds, *texts, counts
+    )
 
 
 def open_edf(path: Path) -> Any:
-    read = mne.io.read_raw_bdf if path.suffix.lower() == ".bdf" else mne.io.read_raw_edf
-    # The standard asks for UTF-8, which many programs ignore. Latin-1 reads any byte, and marks are ASCII.
-    return read(path, exclude=_read_header(path).other_rates(), encoding="latin1")
+    read, header = (
+        mne.io.read_raw_bdf if path.suffix.lower() == ".bdf" else mne.io.read_raw_edf,
+        _read_header(path),
+    )
+    with warnings.catch_warnings():
+        if header.length + header.n_records * header.record_bytes <= path.stat().st_size:
+            warnings.filterwarnings("ignore", ".*does not match the file size")  # nothing is missing
+        # The standard asks for UTF-8, which many programs ignore. Latin-1 reads any byte.
+        raw = read(path, exclude=header.other_rates(), encoding="latin1")
+    # MNE puts the marks where they would be without the gaps, and drops the last of them.
+    return raw.set_annotations(None) if header.has_gaps else raw
 
 
 def complete_edf(recording: Recording, path: Path, raw: Any) -> None:
@@ -65,12 +87,15 @@ def complete_edf(recording: Recording, path: Path, raw: Any) -> None:
         notes.remove(f"channels {listing(others, 50)}", "sampled at another rate than the EEG")
         if lost := [label for label in others if not is_auxiliary(label)]:
             notes.warn(f"Left out for being sampled at another rate than most channels: {listing(lost)}.")
-    units = dict(zip(header.labels, header.units, strict=True))
-    recording.rescale(np.array([_missing_factor(units.get(name, "")) for name in recording.channels]))
-    centres = {float(number) for text in header.filters for number in _NOTCH.findall(text)}
-    recording.notches = [(f - _NOTCH_REACH, f + _NOTCH_REACH) for f in sorted(centres) if f > _NOTCH_REACH]
-    if header.has_gaps:
-        recording.bad_spans += [(sample, sample, "gap") for sample in _gaps(path, header, recording.sfreq)]
+    read = [k for k, label in enumerate(header.labels) if label not in others and not _is_annotations(label)]
+    signals = dict(zip(raw.ch_names, read, strict=True))  # by place, since names may have changed
+    units = [header.units[signals[name]] for name in recording.channels]
+    if any(is_per_area(unit) for unit, brain in zip(units, recording.brain, strict=True) if brain):
+        raise InputError(f"its unit is one per area, so {LAPLACIAN}")
+    recording.rescale(np.array([_missing_factor(unit) for unit in units]))
+    recording.use_channel_filters({name: filters_in_words(header.filters[k]) for name, k in signals.items()})
+    if header.has_gaps and any(map(_is_annotations, header.labels)):
+        _enter_gaps_and_marks(recording, path, header)
     if header.is_bdf and "Status" in raw.ch_names:
         recording.bad_spans += [(sample, sample, "pause") for sample in _pauses(raw)]
 
@@ -81,19 +106,30 @@ def _missing_factor(unit: str) -> float:
     return next((factor for pattern, factor in _VOLTS.items() if re.match(pattern, unit, re.IGNORECASE)), 1.0)
 
 
-def _gaps(path: Path, header: _Header, sfreq: float) -> list[int]:
-    """Between the records of a discontinuous file, from each record's time stamp."""
+def _is_annotations(label: str) -> bool:
+    return label in ("EDF Annotations", "BDF Annotations")
+
+
+def _enter_gaps_and_marks(recording: Recording, path: Path, header: _Header) -> None:
+    """Each record of a discontinuous file begins its annotations with its own time."""
     offsets = np.r_[0, np.cumsum(header.counts)] * (3 if header.is_bdf else 2)
-    stamp = offsets[next(index for index, label in enumerate(header.labels) if "DF Annotations" in label)]
-    onsets = []
+    places = [offsets[k : k + 2] for k, label in enumerate(header.labels) if _is_annotations(label)]
+    records = []
     with path.open("rb") as file:
-        for start in range(
-            256 * (len(header.labels) + 1), path.stat().st_size - offsets[-1] + 1, offsets[-1]
-        ):
-            file.seek(start + stamp)
-            onsets.append(float(file.read(40).split(b"\x14")[0]))
-    after_gap = np.flatnonzero(np.abs(np.diff(onsets) - header.seconds) > 0.5 / sfreq) + 1
-    return [round(record * header.seconds * sfreq) for record in after_gap]
+        for start in range(header.length, path.stat().st_size - header.record_bytes + 1, header.record_bytes):
+            records.append("")
+            for first, last in places:
+                file.seek(start + first)
+                records[-1] += file.read(last - first).decode("latin-1")
+    onsets = np.array([float(record.split("\x14")[0]) for record in records])
+    firsts = np.r_[0, np.flatnonzero(np.abs(np.diff(onsets) - header.seconds) > 0.5 / recording.sfreq) + 1]
+    recording.clock = np.c_[np.rint(firsts * header.seconds * recording.sfreq), onsets[firsts] - onsets[0]]
+    recording.bad_spans += [(int(sample), int(sample), "gap") for sample in recording.clock[1:, 0]]
+    for onset, duration, texts in _ANNOTATION.findall("".join(records)):
+        for text, _, channel in (text.partition("@@") for text in texts.split("\x14") if text):
+            enter_mark(
+                recording, text, float(onset) - onsets[0], float(duration or 0), [channel] if channel else ()
+            )
 
 
 def _pauses(raw: Any) -> list[int]:

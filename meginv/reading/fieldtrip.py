@@ -27,6 +27,7 @@ _TYPICAL_GRADIENT = 5e-12  # T/m
 def read_fieldtrip(path: Path, wishes: Wishes) -> Recording:
     with reading(path, "a MATLAB file with FieldTrip data"):
         data = read_struct(path, ("trial", "label"), "FieldTrip raw data")
+    with reading(path, None):
         labels, notes = names(data["label"]), Notes()
         check_channel_count(len(labels))
         if repeated := [label for label, count in Counter(labels).items() if count > 1]:

@@ -12,7 +12,7 @@ from meginv.meshes.surfaces import transform, unit
 from meginv.reading.caps import Cap, cap_from_points
 from meginv.reading.electrodes import place_electrodes
 from meginv.reading.frames import axes_from_helmet, axes_named, point_coils
-from meginv.reading.labels import is_auxiliary
+from meginv.reading.labels import LAPLACIAN, is_auxiliary, is_per_area
 from meginv.reading.matlab import first_of, in_metres, names
 from meginv.reading.recording import Notes, Sensors, Wishes, listing, own_pickups
 
@@ -133,6 +133,8 @@ def _own_coils(
 def eeg_channels(elec: Any, labels: list[str], wishes: Wishes, notes: Notes) -> dict[str, Any]:
     cap = Cap({})
     if isinstance(elec, dict):
+        if any(map(is_per_area, names(elec.get("chanunit", [])))) or "scd" in names(elec.get("chantype", [])):
+            raise InputError(LAPLACIAN)
         known, points = names(elec["label"]), np.reshape(first_of(elec, "chanpos", "elecpos", "pnt"), (-1, 3))
         if len(known) == len(points):
             cap = cap_from_points(
@@ -142,10 +144,30 @@ def eeg_channels(elec: Any, labels: list[str], wishes: Wishes, notes: Notes) -> 
     n_channels = len(montage.channels)
     notes.remove("the common signal", "average reference, for both data and lead field")
     return {
+        "places": montage.sensors.positions()[own_pickups(montage.mixing)],
         "channels": montage.channels,
         "kinds": np.full(n_channels, "eeg"),
         "sensors": montage.sensors,
-        "mixing": montage.mixing,
+        "mixing": _through_montage(elec, montage.channels, montage.mixing),
         "nuisance": np.column_stack([montage.references, np.ones(n_channels)]),
         "scale": np.ones(n_channels),
     }
+
+
+def _through_montage(elec: Any, channels: list[str], mixing: np.ndarray) -> np.ndarray:
+    """`elec.tra` holds whatever has mixed the electrodes. A common reference needs nothing from it."""
+    if not isinstance(elec, dict) or not np.size(elec.get("tra", [])) or (mixing < 0).any():
+        return mixing
+    known, tra = names(elec["label"]), elec["tra"]
+    tra = np.atleast_2d(np.asarray(tra.toarray() if scipy.sparse.issparse(tra) else tra, float))
+    if len(tra) != len(known) or not set(channels) <= set(known):
+        return mixing
+    rows = np.array([known.index(name) for name in channels])
+    tra = tra[rows] - np.median(tra[rows], axis=0)
+    own = linear_sum_assignment(-tra)[1]
+    if len(own) < len(rows) or np.abs(np.delete(tra, own, axis=1)).max(initial=0) > 1e-6:
+        raise InputError(
+            "`elec.tra` mixes its channels with electrodes that are no longer among them, so no lead field "
+            "can match it. Give the EEG with all the channels that it had at that step, or from before it."
+        )
+    return tra[:, own] @ mixing

@@ -1,13 +1,13 @@
 """Which entries of a folder are recordings, and why the others are not."""
 
 import re
-from contextlib import suppress
 from pathlib import Path
 
 import mne
 
 from meginv.reading.formats import SUFFIXES, ending
-from meginv.reading.guard import FileError, quiet_mne, reading
+from meginv.reading.guard import quiet_mne
+from meginv.reading.parts import first_part
 
 NO_FORMAT = "no recording format has this ending"
 _COMPANION = "it goes with a recording"
@@ -38,12 +38,7 @@ def why_not_a_recording(path: Path) -> str | None:
 
 
 def _why_not_fif(path: Path) -> str | None:
-    later = re.fullmatch(r"(.*)-\d+\.fif", path.name)
-    if later and (first := path.with_name(f"{later[1]}.fif")).is_file():
-        with suppress(FileError), reading(first, "raw data"):  # if it cannot be read, go by the name
-            parts = mne.io.read_raw_fif(first, allow_maxshield="yes").filenames
-            if not any(path.samefile(part) for part in parts):
-                return None
+    if first_part(path):
         return "it is a later part of a split file"
     if _OTHER_FIF.search(path.name.lower()) and path.is_file():
         with quiet_mne():

@@ -8,7 +8,7 @@ from typing import Any
 import mne
 
 from meginv.errors import InputError
-from meginv.reading import brainvision, ctf, edf, eeglab
+from meginv.reading import brainvision, ctf, edf, eeglab, gdf, neuroscan
 from meginv.reading.caps import Cap
 from meginv.reading.fieldtrip import read_fieldtrip
 from meginv.reading.from_mne import from_mne
@@ -34,13 +34,6 @@ def _open_fif(path: Path) -> Any:
     return mne.io.read_raw_fif(path, allow_maxshield="yes")  # refused later, with a remedy
 
 
-def _open_cnt(path: Path) -> Any:
-    """Two makers use this ending."""
-    with path.open("rb") as file:
-        is_ant = file.read(4) in (b"RIFF", b"RF64")
-    return (mne.io.read_raw_ant if is_ant else mne.io.read_raw_cnt)(path)
-
-
 def _open_any(path: Path) -> Any:
     if not path.suffix:
         raise InputError(
@@ -63,7 +56,7 @@ _OPENERS: dict[str, Callable[[Path], Any]] = {
     **dict.fromkeys((".vhdr", ".ahdr"), brainvision.open_brainvision),
     ".ds": ctf.open_ctf,
     ".set": eeglab.open_eeglab,
-    ".cnt": _open_cnt,
+    ".cnt": neuroscan.open_cnt,
     ".raw": lambda path: mne.io.read_raw_egi(path),
 }
 # What each format says of its recording that MNE passes over.
@@ -71,11 +64,13 @@ _COMPLETERS: dict[str, Callable[[Recording, Path, Any], None]] = {
     **dict.fromkeys((".edf", ".bdf"), edf.complete_edf),
     **dict.fromkeys((".vhdr", ".ahdr"), brainvision.complete_brainvision),
     ".ds": ctf.complete_ctf,
+    ".gdf": gdf.complete_gdf,
 }
 _PASSED_OVER = {
-    **dict.fromkeys((".edf", ".bdf"), "gaps, pauses, stated notches and rare spellings of units"),
+    **dict.fromkeys((".edf", ".bdf"), "gaps, pauses, each signal's own filters and rare spellings of units"),
+    ".gdf": "each signal's own filters",
     **dict.fromkeys((".set", ".fdt"), "turned axes of the electrodes"),
-    **dict.fromkeys((".eeg", ".dat"), "marks of single channels"),
+    **dict.fromkeys((".eeg", ".dat"), "marks and filters of single channels"),
     ".meg4": "gaps between trials",
 }
 
@@ -126,6 +121,8 @@ def read_recording(
         return read_4d(path, config or path.with_name("config"), head_shape, wishes)
     with reading(path, "a recording that MNE reads"):
         source = _OPENERS.get(kind, _open_any)(path)
+    with reading(path, None):
+        _name_repeated_channels(source)
         if wishes.grade is not None and wishes.grade != (source.compensation_grade or 0):
             source.apply_gradient_compensation(wishes.grade)
         cap = amend(source) or (eeglab.eeglab_cap(path, source.info) if kind == ".set" else None)
@@ -133,6 +130,19 @@ def read_recording(
         if kind in _COMPLETERS:
             _COMPLETERS[kind](recording, path, source)
     return recording
+
+
+def _name_repeated_channels(source: Any) -> None:
+    """MNE numbers channels that share a name, as Cz-0 and Cz-1. Spaces keep them apart and leave the name."""
+    stems = {
+        name[:-2] for name in source.ch_names if name.endswith("-0") and f"{name[:-1]}1" in source.ch_names
+    }
+    parts = {name: name.rpartition("-") for name in source.ch_names}
+    spaced = {
+        name: stem + " " * int(k) for name, (stem, _, k) in parts.items() if stem in stems and k.isdecimal()
+    }
+    if spaced and not stems & set(source.ch_names):
+        source.rename_channels(spaced)
 
 
 def file_behind(source: Any) -> Path | None:
@@ -143,7 +153,7 @@ def file_behind(source: Any) -> Path | None:
 
 def read_opened(source: Any, label: str, wishes: Wishes) -> Recording:
     """MNE's Raw or Epochs as it stands, which may be far from its file. It is not changed."""
-    with reading(label, "a whole recording"):
+    with reading(label, None):
         # Epochs drop their bad trials when they are read, and ours blanks spans in them.
         recording = from_mne(source.copy() if isinstance(source, mne.BaseEpochs) else source, label, wishes)
     if (path := file_behind(source)) and ending(path) in _PASSED_OVER:

@@ -11,9 +11,11 @@ from mne.io.constants import FIFF
 from meginv.errors import InputError
 from meginv.meshes.surfaces import transform
 from meginv.reading.caps import Cap, cap_of, digitised
+from meginv.reading.channel_filters import plausible
 from meginv.reading.electrodes import place_electrodes
 from meginv.reading.frames import FROM_NOSE_FIRST, axes_from_helmet, has_position, head_frame
 from meginv.reading.guard import quiet_mne, reading
+from meginv.reading.labels import LAPLACIAN, split_label
 from meginv.reading.marks import blank_bad_spans, enter_annotations
 from meginv.reading.overlap import without_repeats
 from meginv.reading.recording import (
@@ -47,8 +49,18 @@ def from_mne(
         )
     check_channel_count(len(info["chs"]))
     kinds = {name: _kind(info, index) for index, name in enumerate(info.ch_names)}
+    for name, channel in zip(info.ch_names, info["chs"], strict=True):
+        if (
+            name in info["bads"]
+            and kinds[name] in ("mag", "grad", "ref")
+            and not has_position(channel["loc"])
+        ):
+            kinds[name] = "misc"
+            notes.remove(f"channel {name}", "marked bad, and has no position")
     meg = [name for name, kind in kinds.items() if kind in ("mag", "grad")]
     eeg = [name for name, kind in kinds.items() if kind == "eeg"]
+    if modality == "eeg" or not (meg or modality):
+        _require_potentials(info, kinds)
     if not {"meg": meg, "eeg": eeg, None: meg + eeg}[modality]:
         raise InputError(
             f"it has no {(modality or 'MEG or EEG').upper()} channels. Check the file and its channel types."
@@ -68,8 +80,12 @@ def from_mne(
     rows = np.array([info.ch_names.index(name) for name in channels])
 
     if isinstance(source, mne.BaseEpochs):
+        with reading(path, "a whole recording"):
+            source.drop_bad()  # first, since epochs that are not loaded still list all their events
+            trials = list(source.get_data(copy=False)) if len(source) else []
+        if not trials:
+            raise InputError("all of its epochs were dropped. Loosen the thresholds that rejected them.")
         in_order = np.argsort(source.events[:, 0], kind="stable")
-        trials = list(source.get_data(copy=False))
         blank_bad_spans(source, trials)
         trials = without_repeats([trials[index] for index in in_order], rows[: len(mixing)], notes)
         read, lengths = trial_reader(trials, rows), [trial.shape[1] for trial in trials]
@@ -80,7 +96,7 @@ def from_mne(
                 return source.get_data(rows, int(start), int(stop))
 
         lengths = [source.n_times]
-    highpass, lowpass = _stated_band(info)
+    highpass, lowpass = plausible(float(info["highpass"] or 0), float(info["lowpass"] or 0), info["sfreq"])
     recording = Recording(
         read=read,
         segments=back_to_back(lengths),
@@ -108,6 +124,23 @@ def from_mne(
     return recording
 
 
+def _require_potentials(info: mne.Info, kinds: dict[str, str]) -> None:
+    eeg = [channel for channel in info["chs"] if kinds[channel["ch_name"]] == "eeg"]
+    was_csd = info["custom_ref_applied"] == FIFF.FIFFV_MNE_CUSTOM_REF_CSD
+    if (
+        was_csd
+        or (not eeg and "csd" in kinds.values())
+        or any(one["unit"] == FIFF.FIFF_UNIT_V_M2 for one in eeg)
+    ):
+        raise InputError(LAPLACIAN)
+    bipolar = [one["ch_name"] for one in eeg if one["coil_type"] == FIFF.FIFFV_COIL_EEG_BIPOLAR]
+    if unnamed := [name for name in bipolar if not split_label(name)[1] and name not in info["bads"]]:
+        raise InputError(
+            f"{listing(unnamed)} are bipolar, but their names do not say between which electrodes. Name "
+            "them as in Fp1-F7, or mark them as bad."
+        )
+
+
 def _coil_frequencies(info: mne.Info) -> list[float]:
     coils = [coil for measurement in info["hpi_meas"] for coil in measurement.get("hpi_coils", ())]
     return sorted({float(coil["coil_freq"]) for coil in coils if coil.get("coil_freq", 0) > 0})
@@ -129,14 +162,6 @@ def _kind(info: mne.Info, index: int) -> str:
     return kind
 
 
-def _stated_band(info: mne.Info) -> tuple[float, float]:
-    """The header's filter edges, without those that cannot be true or lie beyond the Nyquist frequency."""
-    low, high = (float(info[name] or 0) for name in ("highpass", "lowpass"))
-    low = low if 0 < low < info["sfreq"] / 2 else 0.0
-    high = high if 0 < high < info["sfreq"] / 2 else np.inf
-    return (low, high) if low < high else (0.0, np.inf)
-
-
 def _meg_sensors(info: mne.Info, meg: list[str], kinds: dict[str, str]) -> tuple[list[str], Sensors, Any]:
     first = info["chs"][info.ch_names.index(meg[0])]
     is_magnes = first["coil_type"] in _MAGNES_COILS
@@ -144,7 +169,10 @@ def _meg_sensors(info: mne.Info, meg: list[str], kinds: dict[str, str]) -> tuple
     names = meg + references
     originals = [info["chs"][info.ch_names.index(name)] for name in names]
     if unplaced := [c["ch_name"] for c in originals if not has_position(c["loc"])]:
-        raise InputError(f"it gives no position for {listing(unplaced)}. Export it with its sensor geometry.")
+        raise InputError(
+            f"it gives no position for {listing(unplaced)}. Mark them as bad, or export it with its sensor "
+            "geometry."
+        )
 
     # References become ordinary pickups, so that their share of the brain's field is computed too.
     pickups = mne.create_info(names, info["sfreq"], "mag")

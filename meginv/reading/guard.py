@@ -22,6 +22,10 @@ _SIGNS_OF_TRUNCATION = (
 )
 # MNE's log level and Python's warnings belong to the whole process, and Dask's workers are threads.
 _MNE_LOCK = threading.RLock()
+_OUR_FAULT = (
+    "it opened, but meginv could not interpret what it holds ({}). The file may well be sound: please report "
+    "this as a bug, and meanwhile export the recording as FIF, EDF or BrainVision."
+)
 _NEEDS_PACKAGE = re.compile(r"(?:No module named|the module|requires?(?: the)?) ['\"`]?([A-Za-z][\w-]*)")
 
 
@@ -49,8 +53,11 @@ def quiet_mne() -> Iterator[None]:
 
 
 @contextmanager
-def reading(path: Path | str, what: str) -> Iterator[None]:
-    """Guard a third-party reader of `path`, which should hold `what`. A string names an open object."""
+def reading(path: Path | str, what: str | None) -> Iterator[None]:
+    """Guard a parser of `path`, which should hold `what`. A string names an open object.
+
+    None is for our own work on a file that has opened, where a failure is no sign of damage.
+    """
     remedy = "Copy or download it again."
     with (
         blaming(path),
@@ -67,8 +74,10 @@ def reading(path: Path | str, what: str) -> Iterator[None]:
             raise
         except Exception as error:  # on damaged bytes, parsers fail in every way there is
             cause = " ".join(f"{type(error).__name__}: {error}".split())[:300]
-            message = _not_damage(error, cause) or f"truncated, damaged or not {what} ({cause}). {remedy}"
-            raise InputError(message) from error
+            blame = (
+                f"truncated, damaged or not {what} ({cause}). {remedy}" if what else _OUR_FAULT.format(cause)
+            )
+            raise InputError(_not_damage(error, cause) or blame) from error
         for warning in caught:
             if any(sign in str(warning.message) for sign in _SIGNS_OF_TRUNCATION):
                 raise InputError(f"truncated: it ends before its header says it should. {remedy}")

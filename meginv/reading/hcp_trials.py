@@ -10,6 +10,7 @@ from meginv.reading.fieldtrip import read_fieldtrip
 from meginv.reading.recording import Recording, Wishes
 
 MAINS = 60.0
+FLAT_UP_TO = 210.0  # Hz; above it, the filter of HCP's resampling rolls off
 _NOTCHES = (
     (59.0, 61.0),
     (119.0, 121.0),
@@ -35,4 +36,4 @@ def read_rmegpreproc(path: Path) -> Recording:
         return values
 
     recording.notes.remove("the damping of each trial's first and last samples", "left by HCP's resampling")
-    return replace(recording, read=read, notches=list(_NOTCHES), line_frequency=MAINS)
+    return replace(recording, read=read, notches=list(_NOTCHES), line_frequency=MAINS, lowpass=FLAT_UP_TO)

@@ -8,6 +8,15 @@ _AUXILIARY = re.compile(
     r"|^(STI|ACC|AUX|BIP|DC|EXG|ERG|HLC|MISC|POL |CQ_|U[AP]|X\d)"
     r"|^([LR]OC|HR|PR|OSAT|IBI|BURSTS|SUPPR)$"
 )
+LAPLACIAN = (
+    "it holds current source density (CSD, a surface Laplacian). That mixes the channels in a way that the "
+    "file does not record, so no lead field can match it. Give the EEG from before that step."
+)
+
+
+def is_per_area(unit: str) -> bool:
+    """As current source density is."""
+    return bool(re.search(r"(?i)v */ *[cm]?m(\^?2|Â?²|\*\*2)", unit))
 
 
 def split_label(label: str) -> tuple[str, str]:

@@ -34,6 +34,18 @@ def read_4d(path: Path, config: Path, head_shape: Path | None, wishes: Wishes) -
     return recording
 
 
+def names_in_mne(path: Path) -> dict[str, str]:
+    """From the names that MNE gives a run's channels by default, and mne-bids lists, to the scanner's own."""
+    with reading(path, "a 4D recording"):
+        theirs, own = (
+            mne.io.read_raw_bti(
+                path.absolute(), path.with_name("config").absolute(), None, rename_channels=rename
+            ).ch_names
+            for rename in (True, False)
+        )
+    return dict(zip(theirs, own, strict=True))
+
+
 def epoch_segments(path: Path) -> np.ndarray:
     """MNE joins a run's epochs end to end, though time may have passed between them."""
     header = _header(path)[1]

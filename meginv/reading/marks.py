@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from meginv.reading.labels import bare_name
+from meginv.reading.labels import bare_name, is_auxiliary, split_label
 from meginv.reading.recording import Recording
 
 # BrainVision puts the marker's type before its text, and MNE exports every annotation as a comment.
@@ -15,24 +15,47 @@ _CUT = re.compile(
     r"(?i)(comment/)?\s*(edge|boundary|new segment|dc correction|-99(\.0)?$"
     r"|rec(ording)? (pause|resume|start))"
 )
-_HALF = 0.51  # EEGLAB puts a cut halfway between two samples, and MNE rounds its time
+
+
+def is_bad_or_cut(text: str) -> bool:
+    return bool(_BAD.match(text) or _CUT.match(text))
 
 
 def enter_mark(
     recording: Recording, text: str, onset: float, duration: float, channels: Sequence[str] = ()
 ) -> None:
     """Note the mark if it is one of a cut or a bad span. Seconds count from the first sample."""
-    start = int(np.floor(onset * recording.sfreq + _HALF))
-    stop = int(np.floor((onset + np.nan_to_num(duration)) * recording.sfreq + _HALF))
-    reason = f"marked {text.removeprefix('Comment/')}"
+    start, stop = (recording.sample_at(time) for time in (onset, onset + np.nan_to_num(duration)))
+    reason, end = f"marked {text.removeprefix('Comment/')}", int(recording.segments[-1, 1])
     if _CUT.match(text):
         recording.bad_spans.append((start, start, reason))
-    elif _BAD.match(text) and channels:
-        marked = set(map(bare_name, channels))
-        names = [name for name in recording.channels if bare_name(name) in marked]
+    elif not _BAD.match(text):
+        return
+    elif start > end:
+        recording.notes.warn(
+            f"A span is {reason} after the recording's end. Check that the marks are this recording's, and "
+            "that their times are in seconds."
+        )
+    elif channels:
+        names = _named(recording, channels, reason)
         recording.channel_spans += [(name, start, stop, reason) for name in names]
-    elif _BAD.match(text):
+    else:
         recording.bad_spans.append((start, stop, reason))
+
+
+def _named(recording: Recording, channels: Sequence[str], reason: str) -> list[str]:
+    names = []
+    for channel in channels:
+        found = [name for name in recording.channels if bare_name(name) == bare_name(channel)]
+        found = found or [
+            name for name in recording.channels if split_label(name)[0] == split_label(channel)[0]
+        ]
+        if not found and not is_auxiliary(channel):
+            recording.notes.warn(
+                f"A span of {channel} is {reason}, but no channel in use has that name. Check the mark."
+            )
+        names += found
+    return names
 
 
 def enter_annotations(recording: Recording, raw: Any) -> None:

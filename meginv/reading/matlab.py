@@ -3,13 +3,13 @@
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 import scipy.io
 from pymatreader import read_mat
 
 from meginv.errors import InputError
 from meginv.reading.guard import check_size
+from meginv.storage.hdf5 import open_to_read
 from meginv.storage.limits import check_datasets, check_declared
 
 MAX_MAT_BYTES = 16 * 2**30  # they are read whole
@@ -24,7 +24,7 @@ def read_struct(path: Path, fields: tuple[str, ...], what: str) -> dict[str, Any
             check_declared(name, shape, MAX_MAT_BYTES // 4)
         variables = scipy.io.loadmat(path, simplify_cells=True)
     else:
-        with h5py.File(path, "r", locking=False) as file:
+        with open_to_read(path) as file:
             check_datasets(file, lambda name: MAX_MAT_BYTES // 4)
         variables = read_mat(path, ignore_fields=["cfg", "hdr"])
     found = [

@@ -5,12 +5,13 @@ from itertools import pairwise
 import numpy as np
 import scipy  # loads a submodule only when it is used
 
-from meginv.reading.recording import Notes
+from meginv.reading.recording import Notes, Recording
 
 _N_CHANNELS, _LONGEST = 16, 20_000  # that are compared
 # The least correlation and overlap, for copies of the same samples and for those resampled since.
 _EXACT, _FEWEST_EXACT, _ALIKE, _FEWEST_ALIKE = 0.9999, 8, 0.8, 50
 _PEAK_WIDTH, _SIDE_PEAK = 10, 0.6  # a rhythm or mains noise would match at other lags too
+_COUNTED_ONCE = "Its trials overlap, so the samples that repeat were counted only once."
 
 
 def without_repeats(trials: list[np.ndarray], rows: np.ndarray, notes: Notes) -> list[np.ndarray]:
@@ -27,8 +28,20 @@ def without_repeats(trials: list[np.ndarray], rows: np.ndarray, notes: Notes) ->
             stretches.append([trial[:, shared:]])
     if n_repeated:
         notes.remove(f"{n_repeated} samples", "they repeat those of the trial before")
-        notes.warn("Its trials overlap, so the samples that repeat were counted only once.")
+        notes.warn(_COUNTED_ONCE)
     return [np.hstack(parts) if len(parts) > 1 else parts[0] for parts in stretches]
+
+
+def repeated_spans(recording: Recording) -> list[tuple[int, int, str]]:
+    """The samples at the head of each segment that end the one before."""
+    rows, spans = np.flatnonzero(recording.brain), []
+    rows = rows[:: 1 + len(rows) // _N_CHANNELS]
+    trials = (recording.read(start, stop)[rows] for start, stop in recording.segments)
+    for (before, trial), start in zip(pairwise(trials), recording.segments[1:, 0].tolist(), strict=True):
+        if shared := _overlap(before[:, -_LONGEST:], trial[:, :_LONGEST])[0]:
+            spans.append((start, start + shared, "they repeat the samples of the trial before"))
+            recording.notes.warn(_COUNTED_ONCE)
+    return spans
 
 
 def _overlap(before: np.ndarray, after: np.ndarray) -> tuple[int, bool]:

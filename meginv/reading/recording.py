@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Literal, NamedTuple
 
 import mne
 import numpy as np
@@ -14,6 +14,7 @@ if TYPE_CHECKING:
 
 BRAIN_KINDS = ("mag", "grad", "eeg")
 MAX_CHANNELS = 2000
+_HALF = 0.51  # EEGLAB puts a cut halfway between two samples, and MNE rounds its time
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,6 +27,14 @@ class Wishes:
     grade: int | None = None  # the compensation that CTF data are brought to
 
 
+class Filters(NamedTuple):
+    """Those of one channel, in Hz."""
+
+    highpass: float = 0.0
+    lowpass: float = np.inf
+    notches: tuple[float, ...] = ()
+
+
 @dataclass
 class Notes:
     """What the user should know about one scan; it ends up in the provenance and on the check page."""
@@ -34,7 +43,8 @@ class Notes:
     removed: list[dict[str, str]] = field(default_factory=list)
 
     def warn(self, message: str) -> None:
-        self.warnings.append(message)
+        if message not in self.warnings:
+            self.warnings.append(message)
 
     def remove(self, what: str, why: str) -> None:
         self.removed.append({"what": what, "why": why})
@@ -99,6 +109,10 @@ class Recording:
         The edges in Hz of the filters that the data have been through; 0 and infinity for none.
     notches : list of (low, high)
         The narrow bands, in Hz, that those filters have emptied.
+    channel_filters : dict
+        What a header states of single channels. `settle_filters` brings it into the three fields above.
+    clock : ndarray, shape (n_stretches, 2), optional
+        Where the recording paused and its marks' clock ran on: each stretch's first sample, and its second.
     grade : int
         CTF's gradient compensation.
     is_continuous : bool
@@ -128,6 +142,8 @@ class Recording:
     highpass: float = 0.0
     lowpass: float = np.inf
     notches: list[tuple[float, float]] = field(default_factory=list)
+    channel_filters: dict[str, Filters] = field(default_factory=dict)
+    clock: np.ndarray | None = None
     grade: int = 0
     is_continuous: bool = False
     is_uncompensated: bool = False
@@ -141,6 +157,19 @@ class Recording:
     @property
     def brain(self) -> np.ndarray:
         return np.isin(self.kinds, BRAIN_KINDS)
+
+    def sample_at(self, seconds: float) -> int:
+        """The stored sample at that time on the clock; during a pause, the first after it."""
+        sample = seconds * self.sfreq
+        if self.clock is not None:
+            stretch = max(0, int(np.searchsorted(self.clock[:, 1], seconds, "right")) - 1)
+            first, began = self.clock[stretch]
+            sample = min([first + (seconds - began) * self.sfreq, *self.clock[stretch + 1 : stretch + 2, 0]])
+        return int(np.floor(sample + _HALF))
+
+    def use_channel_filters(self, filters: dict[str, Filters]) -> None:
+        """In place of MNE's one band, which it takes from all signals alike."""
+        self.channel_filters, self.highpass, self.lowpass = filters, 0.0, np.inf
 
     def rescale(self, factors: np.ndarray) -> None:
         """Correct each channel's unit. The lead field is in SI units already, and stays as it is."""

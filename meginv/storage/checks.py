@@ -1,5 +1,8 @@
 """Checks of array fields, with messages that name the field."""
 
+import math
+import numbers
+import operator
 from typing import Any
 
 import numpy as np
@@ -40,3 +43,22 @@ def checked_covariance(name: str, value: Any, size: int) -> np.ndarray:
     raise InputError(
         f"`{name}` is not positive definite. Estimate it from more data, or add a little to its diagonal."
     )
+
+
+def checked_pair(name: str, value: Any, unit: str) -> tuple[float, float] | None:
+    """Two rising numbers from 0 up, such as the edges of a band."""
+    if value is None:
+        return None
+    try:
+        low, high = (float(edge) for edge in ([] if isinstance(value, str) else value))
+    except (TypeError, ValueError):
+        raise InputError(f"{name} is {value!r}. Give two numbers, from and to, in {unit}.") from None
+    if not 0 <= low < high:
+        raise InputError(f"{name} is {low:g} to {high:g}. Give two rising numbers, from 0 up, in {unit}.")
+    return low, high
+
+
+def checked_count(name: str, value: Any, least: int) -> int:
+    if not isinstance(value, numbers.Real) or not float(value).is_integer() or float(value) < least:
+        raise InputError(f"{name} is {value!r}. Give a whole number from {least} up.")
+    return operator.index(math.trunc(value))

@@ -1,6 +1,7 @@
 """The fit: a model of one person's brain, and how it was reached."""
 
-from dataclasses import dataclass, field
+import hashlib
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -102,6 +103,8 @@ class Fit(Described, FitViews):
     networks: tuple[str, ...] = ()
     by_network: dict[str, np.ndarray] = field(default_factory=dict)
     sources: dict[str, np.ndarray] = field(default_factory=dict)
+    # A hash of each array that others follow from, or that follows. `dataclasses.replace` hands it on.
+    _hashes: dict[str, bytes] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         self.regions = tuple(self.regions)
@@ -138,6 +141,29 @@ class Fit(Described, FitViews):
                     "`per_scan` and `joint` hold different numbers of scans. Make the fit again."
                 )
             self.per_scan = [checked_per_scan(k, self.per_scan[k], H.shape) for k, H in enumerate(heads)]
+        if edited := self._edited():
+            from meginv.fitting.edits import follow_edits  # against the layers, and only after an edit
+
+            follow_edits(self, edited)
+        self._hashes = self._current_hashes()
+
+    def _current_hashes(self) -> dict[str, bytes]:
+        arrays = {"Q": self.Q, "delays": self.delays, "sfreq": self.sfreq}
+        arrays |= {
+            f"{group}/{k}": v
+            for group in ("params", "sources", "rhythm")
+            for k, v in getattr(self, group).items()
+        }
+        return {
+            name: hashlib.sha1(np.asarray(v, float).tobytes()).digest()
+            for name, v in arrays.items()
+            if v is not None
+        }
+
+    def _edited(self) -> set[str]:
+        """The arrays that have changed since the fit was made or read."""
+        now = self._current_hashes() if self._hashes else {}
+        return {name for name, digest in now.items() if self._hashes.get(name) != digest}
 
     def _check_spectra(self, n_regions: int) -> None:
         shapes = {
@@ -227,7 +253,10 @@ def _least_version(fit: Fit) -> int:
 
 
 def as_fit(fit: Fit | str | Path) -> Fit:
-    return fit if isinstance(fit, Fit) else read_fit(hdf5.as_path(fit, "fit"))
+    """An array may have been edited in place, so such a fit is checked and derived anew."""
+    if not isinstance(fit, Fit):
+        return read_fit(fit)
+    return replace(fit) if fit._edited() else fit
 
 
 def read_fit(path: str | Path) -> Fit:
@@ -246,7 +275,7 @@ def read_fit(path: str | Path) -> Fit:
     >>> meginv.read_fit("fit.h5").regions[0]
     '7Networks_LH_Vis_1'
     """
-    with hdf5.opening(Path(path), "fit") as file:
+    with hdf5.opening(hdf5.as_path(path, "fit"), "fit") as file:
         regions = hdf5.read_names(file["regions"])
         fields: dict[str, Any] = {name: file[name][()] for name in ("Q", "R", "H")}
         fields |= {name: file[name][()] for name in _OPTIONAL_ARRAYS if name in file}

@@ -35,12 +35,16 @@ def creating(path: Path, kind: str, version: int = 1) -> Iterator[h5py.File]:
 def opening(path: Path, kind: str) -> Iterator[h5py.File]:
     """Yield a file for reading; whatever is wrong with it becomes an InputError."""
     remedy = f"Make the {kind} file again with `{_MADE_BY[kind]}`."
+    if path.is_dir() and (inside := sorted(path.glob("[!.]*.h5"))):
+        raise InputError(
+            f"{path}: this is a folder, where one {kind} file is needed. Give one such as {inside[0]}."
+        )
     if path.is_dir():
         raise InputError(f"{path}: this folder holds no .h5 file. Give the output of `{_MADE_BY[kind]}`.")
     if not path.is_file():
         raise InputError(f"{path}: no such file. Check the path.")
     try:
-        with h5py.File(path, "r", locking=False) as file:
+        with open_to_read(path) as file:
             _check_format(file, kind)
             check_datasets(file, lambda name: MAX_SAMPLE_VALUES if name == "y" else MAX_MATRIX_VALUES)
             yield file
@@ -56,6 +60,17 @@ def opening(path: Path, kind: str) -> Iterator[h5py.File]:
         raise InputError(f"{path}: a required field is missing ({error.args[0]}). {remedy}") from error
     except (OSError, RuntimeError, TypeError, ValueError) as error:
         raise InputError(f"{path}: truncated, damaged or not a {kind} file ({error}). {remedy}") from error
+
+
+def open_to_read(path: Path) -> h5py.File:
+    """Without a lock, which many clusters' disks lack. A file that is open here keeps its lock."""
+    for locking in False, None, True:
+        try:
+            return h5py.File(path, "r", locking=locking)
+        except OSError as error:
+            if "locking" not in str(error):
+                raise
+    return h5py.File(path, "r", locking="best-effort")
 
 
 def _check_format(file: h5py.File, kind: str) -> None:
@@ -99,11 +114,11 @@ def write_json(file: h5py.File, key: str, value: dict[str, Any]) -> None:
     file.attrs[key] = json.dumps(value, allow_nan=False, sort_keys=True)
 
 
-def as_path(given: object, kind: str) -> Path:
+def as_path(given: object, kind: str, class_name: str = "") -> Path:
     if not isinstance(given, str | os.PathLike):
         raise InputError(
-            f"A {type(given).__name__} was given for a {kind}. Give a meginv.{kind.title()}, or its file's "
-            "path."
+            f"A {type(given).__name__} was given for a {kind}. Give a meginv.{class_name or kind.title()}, "
+            "or its file's path."
         )
     return Path(given)
 

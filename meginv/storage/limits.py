@@ -7,6 +7,7 @@ import h5py
 
 from meginv.errors import InputError
 
+MAX_REGIONS = 2000
 MAX_SAMPLE_VALUES = 2**32  # samples times channels or components
 MAX_MATRIX_VALUES = 2**26  # any other array; those of 2,000 regions and channels fit
 _MAX_EXPANSION, _SMALL_BYTES = 2000, 2**30  # no compression of measured data comes near the first
@@ -18,6 +19,14 @@ def check_declared(name: str, shape: Sequence[int], limit: int = MAX_MATRIX_VALU
         raise InputError(
             f"`{name}` is declared as {size}, and the limit is {limit:,} values. "
             "Check that it is the right file, and write it again."
+        )
+
+
+def check_region_count(n_regions: int) -> None:
+    if n_regions > MAX_REGIONS:
+        raise InputError(
+            f"it has {n_regions:,} regions, and the limit is {MAX_REGIONS:,}. Sum the lead field over the "
+            "regions of an atlas, such as Schaefer-100."
         )
 
 

@@ -117,7 +117,9 @@ class GroupPrior(Described):
     def for_a_fit(self) -> dict[str, np.ndarray]:
         """What a fit keeps: enough to repeat it, and to set its rhythms against the group's."""
         spreads = {f"{name}_spread": self.spread[name] for name in self.rhythm if name in self.spread}
-        size = {name: np.array(self.quality.get(name, 0)) for name in ("n_people", "seconds_per_scan")}
+        size = {
+            name: np.array(self.quality.get(name, 0)) for name in ("n_people", "seconds_per_scan", "misfit")
+        }
         return self.distribution | self.rhythm | spreads | size
 
     @classmethod
@@ -142,12 +144,17 @@ def write_prior(prior: GroupPrior, path: str | Path) -> None:
                 file[f"{group}/{name}"] = value
 
 
+def prior_file(given: Path) -> Path:
+    return next((path for path in (given / "prior.h5", given / "group/prior.h5") if path.is_file()), given)
+
+
 def read_prior(path: str | Path) -> GroupPrior:
     """Read and check the file that `meginv fit --pool` wrote as group/prior.h5.
 
     Parameters
     ----------
     path : path
+        The file, or the folder that holds it.
 
     Returns
     -------
@@ -159,7 +166,7 @@ def read_prior(path: str | Path) -> GroupPrior:
     >>> meginv.read_prior("group/prior.h5").sfreq
     500.0
     """
-    with hdf5.opening(Path(path), "prior") as file:
+    with hdf5.opening(prior_file(hdf5.as_path(path, "prior", "GroupPrior")), "prior") as file:
         fields: dict[str, Any] = {name: hdf5.read_json(file, name) for name in _RECORDS}
         fields |= {name: {key: value[()] for key, value in file.get(name, {}).items()} for name in _GROUPS}
         return GroupPrior(

@@ -207,7 +207,7 @@ def read_scan(path: str | Path) -> Scan:
     >>> meginv.read_scan("scan.h5").y.shape
     (10000, 6)
     """
-    with hdf5.opening(Path(path), "scan") as file:
+    with hdf5.opening(hdf5.as_path(path, "scan"), "scan") as file:
         return Scan(
             subject=hdf5.text(file.attrs["subject"]),
             scan=hdf5.text(file.attrs["scan"]),

@@ -2,15 +2,18 @@
 
 import codecs
 import csv
+import difflib
 import io
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 from pathlib import Path
 
 from meginv.errors import InputError
 from meginv.storage.atomic import replacing
+from meginv.storage.numbers import readings
 
 _DELIMITERS = "\t;,|"
 _MARKS = (
@@ -19,9 +22,71 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_MAX_BYTES = 2**28
+_MAX_BYTES, _MOST_LISTED = 2**28, 12
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\u00ad"))
 _REMEDY = "Save it from your spreadsheet as CSV UTF-8."
+
+
+@dataclass(frozen=True)
+class Table:
+    """The rows below a header, each as long as it."""
+
+    path: Path
+    header: list[str]
+    rows: list[list[str]]
+    warnings: list[str]
+
+    def has(self, name: str) -> bool:
+        return plain_spelling(name) in map(plain_spelling, self.header)
+
+    def find(self, name: str) -> int:
+        found = [k for k, cell in enumerate(self.header) if cell == name]
+        found = found or [
+            k for k, cell in enumerate(self.header) if plain_spelling(cell) == plain_spelling(name)
+        ]
+        if len(found) > 1:
+            raise InputError(f"{self.path}: two columns are called `{name}`. Remove or rename one.")
+        if not found:
+            headings = [cell for cell in self.header if cell]
+            nearest = "".join(
+                f" Did you mean `{near}`?" for near in difflib.get_close_matches(name, headings, 1)
+            )
+            more = ", ..." * (len(headings) > _MOST_LISTED)
+            raise InputError(
+                f"{self.path}: there is no column `{name}`, only "
+                f"{', '.join(headings[:_MOST_LISTED])}{more}.{nearest}"
+            )
+        return found[0]
+
+
+def plain_spelling(text: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", text).casefold().split()).rstrip(".")
+
+
+def read_table(path: Path, is_header: Callable[[list[str]], bool], remedy: str) -> Table:
+    """The header may lie below a title. A row whose cells may have slipped into other columns is named."""
+    rows = _ragged_rows(path)
+    number = next((k for k, row in enumerate(rows) if is_header(row)), None)
+    if number is None:
+        raise InputError(f"{path}: no usable header; the first row is {rows[0]}. {remedy}")
+    header, body = rows[number], [row for row in rows[number + 1 :] if row != rows[number]]
+    n_headed = max(k for k, cell in enumerate(header) if cell) + 1
+    usual = max(len(header), min((len(row) for row in body if len(row) >= n_headed), default=0))
+    for row in body:
+        # Words under an empty heading are somebody's notes.
+        if len(row) > usual or any(row[len(header) :]) or any(map(readings, row[n_headed:])):
+            raise InputError(
+                f"{path}: the row {row} has more cells than the header {header[:n_headed]}, so its values "
+                "may lie in the wrong columns. Put a cell that holds a comma in quotes, or give every "
+                "column a heading."
+            )
+    short = [row for row in body if 1 < len(row) < n_headed]
+    warnings = [
+        f"{path.name}: the row {row} has fewer cells than the header, so its last columns count as empty. If "
+        f"an earlier cell is the missing one, add it. Rows like this: {len(short)}."
+        for row in short[:1]
+    ]
+    return Table(path, header[:n_headed], [(row + [""] * n_headed)[:n_headed] for row in body], warnings)
 
 
 def read_rows(path: str | Path) -> list[list[str]]:
@@ -30,7 +95,14 @@ def read_rows(path: str | Path) -> list[list[str]]:
     Handles UTF-8, UTF-16 and Windows-1252, with commas, semicolons, tabs, bars or a `sep=` line.
     All rows come back equally long.
     """
-    path = Path(path)
+    rows = _ragged_rows(Path(path))
+    width = max(map(len, rows))
+    padded = (row + [""] * (width - len(row)) for row in rows)
+    columns = [column for column in zip(*padded, strict=True) if any(column)]
+    return [list(row) for row in zip(*columns, strict=True)]
+
+
+def _ragged_rows(path: Path) -> list[list[str]]:
     try:
         if path.stat().st_size > _MAX_BYTES:
             raise InputError(
@@ -49,10 +121,7 @@ def read_rows(path: str | Path) -> list[list[str]]:
         raise InputError(f"{path}: not a table ({error}). {_REMEDY}") from error
     if not any(cell.strip(_DELIMITERS) for row in rows for cell in row):
         raise InputError(f"{path}: the table is empty. Check that the right sheet was saved.")
-    width = max(map(len, rows))
-    padded = (row + [""] * (width - len(row)) for row in rows)
-    columns = [column for column in zip(*padded, strict=True) if any(column)]
-    return [list(row) for row in zip(*columns, strict=True)]
+    return rows
 
 
 def _decoded(raw: bytes, path: Path) -> str:

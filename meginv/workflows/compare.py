@@ -12,8 +12,9 @@ from meginv.analysis.comparison.summary import summarise
 from meginv.analysis.results.values import LOCAL, RHYTHM, SPECTRAL, WEIGHTS
 from meginv.pages.comparison import write_comparison_page
 from meginv.storage.atomic import check_writable, write_whole
+from meginv.storage.origins import set_aside
 from meginv.workflows.cohort.task import RunOptions
-from meginv.workflows.given_fits import Fits, as_files, require_kept
+from meginv.workflows.given_fits import Fits, as_files, cohort_identity, require_kept
 from meginv.workflows.null_fits import add_null
 
 _OUTPUTS = ("report.html", "summary.json", "pairs.csv")
@@ -27,10 +28,11 @@ def compare_scans(
     null: bool = False,
     options: RunOptions | None = None,
     progress: bool = False,
+    families: str | None = None,
 ) -> dict[str, Any]:
     """Measure how alike fits are within and between people; write report.html, summary.json and pairs.csv.
 
-    Parameters
+        Parameters
     ----------
     fits : list of Fit or path
         A path may be a folder of fit files.
@@ -44,6 +46,8 @@ def compare_scans(
         Where those fits run.
     progress : bool
         Whether to report on standard error.
+    families : str, optional
+        The table's column that gives each person's family. One headed `Family_ID` needs no naming.
 
     Returns
     -------
@@ -60,7 +64,7 @@ def compare_scans(
     if table:
         require_kept(table, [output / name for name in _OUTPUTS])
     with as_files(fits, output) as paths:
-        selection = select_fits(paths, table)
+        selection = select_fits(paths, table, families)
         check_writable(output)
         return _compare(selection, output, (options or RunOptions()) if null else None, progress)
 
@@ -73,6 +77,7 @@ def _compare(selection: Selection, output: Path, null: RunOptions | None, progre
     summary = summarise(selection, results)
     if null:
         add_null(summary, selection.members, output / "null", null, progress)
+    summary["warnings"] += set_aside([output / name for name in _OUTPUTS], cohort_identity(selection.members))
     write_pairs(output / "pairs.csv", selection.members, {name: r.pairs for name, r in results.items()})
     write_whole(output / "summary.json", json.dumps(summary, indent=2, allow_nan=False) + "\n")
     write_comparison_page(output / "report.html", summary, selection.members, results)

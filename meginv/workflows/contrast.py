@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from meginv.analysis.comparison.cautions import fit_cautions
+from meginv.analysis.comparison.families import unknown_relatives
 from meginv.analysis.comparison.members import shared_notices
 from meginv.analysis.comparison.selection import keep_comparable, read_members
 from meginv.analysis.contrast import wording
@@ -16,7 +17,9 @@ from meginv.analysis.contrast.variables import read_variables
 from meginv.errors import InputError
 from meginv.pages.contrast import write_contrast_page
 from meginv.storage.atomic import check_writable
-from meginv.workflows.given_fits import Fits, as_files, require_kept
+from meginv.storage.checks import checked_count
+from meginv.storage.origins import set_aside
+from meginv.workflows.given_fits import Fits, as_files, cohort_identity, require_kept
 
 
 def contrast_fits(
@@ -29,10 +32,12 @@ def contrast_fits(
     covariates: Sequence[str] = (),
     permutations: int = 5000,
     seed: int = 0,
+    categorical: Sequence[str] = (),
+    families: str | None = None,
 ) -> dict[str, Any]:
     """Test whether fits differ with a column of a table, and write tests.csv and report.html.
 
-    Parameters
+        Parameters
     ----------
     fits : list of Fit or path
         A path may be a folder of fit files.
@@ -49,6 +54,10 @@ def contrast_fits(
     permutations : int
         Random rearrangements of the people. If there are no more than this in all, each is used once.
     seed : int
+    categorical : list of str
+        Covariates whose numbers stand for categories, such as sites.
+    families : str, optional
+        The table's column that gives each person's family. One headed `Family_ID` needs no naming.
 
     Returns
     -------
@@ -63,16 +72,15 @@ def contrast_fits(
     ['network', 'region']
     """
     output, table = Path(output), Path(labels)
-    names = [by, *([covariates] if isinstance(covariates, str) else covariates)]
+    names = [by, *_listed(covariates)]
     if len({name.casefold() for name in names}) < len(names):
         raise InputError(f"A column is named twice among {', '.join(names)}. Give each once.")
-    if permutations < 1 or seed < 0:
-        raise InputError("Give 1 or more permutations, and a seed from 0 up.")
+    permutations, seed = checked_count("`permutations`", permutations, 1), checked_count("The seed", seed, 0)
     require_kept(table, [output / "tests.csv", output / "report.html"])
     with as_files(fits, output) as paths:
         selection = read_members(paths, read_measures)
     try:
-        variables = read_variables(table, names, selection)
+        variables = read_variables(table, names, selection, _listed(categorical), families)
         keep_comparable(selection, "it would count twice")
         study, left_out = make_study(selection.members, variables, paired)
         require_comparable(study.members)
@@ -81,7 +89,9 @@ def contrast_fits(
     check_writable(output)
     results = run_tests(study, permutations, seed)
     warnings = wording.weaknesses(results) + confounds(study) + selection.warnings + left_out
-    warnings += fit_cautions(study.members) + shared_notices(study.members)
+    warnings += unknown_relatives(study.members) + fit_cautions(study.members) + shared_notices(study.members)
+    origin = [cohort_identity(study.members), study.x.tolist(), study.taken, paired]
+    warnings += set_aside([output / "tests.csv", output / "report.html"], origin)
     write_tests(output / "tests.csv", results)
     write_contrast_page(output / "report.html", results, selection.failures + warnings)
     return {
@@ -92,3 +102,7 @@ def contrast_fits(
         "n_people": len(study.people),
         "n_fits": len(study.members),
     }
+
+
+def _listed(names: Sequence[str]) -> list[str]:
+    return [names] if isinstance(names, str) else list(names)

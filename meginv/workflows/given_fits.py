@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from meginv.analysis.comparison.members import Member
 from meginv.errors import OutputError
 from meginv.storage.atomic import check_writable
 from meginv.storage.fit import Fit, write_fit
@@ -31,6 +32,10 @@ def as_files(fits: Fits, output: Path) -> Iterator[list[Path]]:
             paths.append(Path(folder) / f"{name}.h5")
             write_fit(fit, paths[-1])
         yield paths
+
+
+def cohort_identity(members: Iterable[Member]) -> list[list[str]]:
+    return [[one.weights_hash, one.subject, one.scan, one.group, one.family] for one in members]
 
 
 def require_kept(table: Path, results: Iterable[Path]) -> None:

@@ -6,18 +6,23 @@ fits that are kept are the second round, and are those of `--prior`. A round bet
 
 import shutil
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from itertools import count
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from meginv.analysis.comparison.labels import some
 from meginv.errors import InputError, OutputError
 from meginv.fitting.pooling.group import learn_group
 from meginv.fitting.scans_to_fit import contribution_of
 from meginv.model.interface import Arrays
 from meginv.pages.group import write_group_page
 from meginv.provenance import software_versions
+from meginv.storage import hdf5
+from meginv.storage.atomic import cannot_write
 from meginv.storage.contribution import Contribution, read_contribution
 from meginv.storage.locks import WORK_FOLDER, sole_writer
 from meginv.storage.prior import GroupPrior, read_prior, write_prior
@@ -49,8 +54,8 @@ class _ContributionTask(FitTask):
 
 def pool_tasks(
     tasks: Sequence[FitTask], output: Path, options: RunOptions, run: Run, failures: list[Outcome]
-) -> tuple[list[FitTask], GroupPrior]:
-    """Write the group's prior and its page, and return the tasks that fit against it, with it.
+) -> tuple[list[FitTask], list[str]]:
+    """Write the group's prior and its page, and return the tasks that fit against it, and any warning.
 
     Scans that are left out are added to `failures`, also if too few remain and InputError is raised.
     """
@@ -65,7 +70,27 @@ def pool_tasks(
             write_prior(prior, path)
         write_group_page(prior, path.with_name("report.html"))
         shutil.rmtree(pooling.folder, ignore_errors=True)
-    return [member.task.against(prior, path) for member in cohort.members], prior
+        retired = _retire_fits(output, prior, {member.task.targets[0].path for member in cohort.members})
+    return [member.task.against(prior, path) for member in cohort.members], retired
+
+
+def _retire_fits(output: Path, prior: GroupPrior, renewed: set[Path]) -> list[str]:
+    """Move those that were made against an earlier prior, or commands given this folder would count them."""
+    stale = []
+    for path in sorted(set(output.absolute().glob("[!.]*.h5")) - renewed):
+        with suppress(InputError), hdf5.opening(path, "fit") as file:
+            stale += [path] * (hdf5.read_json(file, "settings").get("prior") not in (None, prior.digest()))
+    folder = next(path for k in count(1) if not (path := output / f"earlier-{k}").exists())
+    for path in stale:
+        try:
+            folder.mkdir(exist_ok=True)
+            path.rename(folder / path.name)
+        except OSError as error:
+            raise cannot_write(folder, error) from error
+    return [
+        f"These fits were made against an earlier prior, and their scans are not in this pool, so they were "
+        f"moved to {folder}: {some([path.name for path in stale])}."
+    ] * bool(stale)
 
 
 def _require_room(path: Path, cohort: Cohort, overwrite: bool) -> None:

@@ -38,7 +38,7 @@ class ScanTask(Task):
 
     def make(self, target: Target, context: Context) -> Scan:
         run = self.runs[target.path]
-        self._preprocessor = self._preprocessor or Preprocessor(self.settings, run.subject)
+        self._preprocessor = self._preprocessor or Preprocessor(self.settings)
         scan, evidence = self._preprocessor(run)
         context.report(0.9)
         write_scan_page(scan, evidence, target.companions[0])
@@ -129,6 +129,6 @@ def _recording_files(run: Run, settings: Settings) -> list[Path]:
 def _anatomy_files(run: Run, settings: Settings) -> list[Path]:
     files = [path for path in (settings.trans, settings.forward) if path]
     if settings.freesurfer:
-        folder = freesurfer.subject_folder(settings.freesurfer, run.subject)
+        folder = freesurfer.subject_folder(settings.freesurfer, run.subject, run.scan)
         return files + freesurfer.files_used(folder, settings.atlas)
     return files + (atlas_files(settings.atlas) if settings.atlas else [])

@@ -166,4 +166,4 @@ def test_the_common_control_holds_although_its_fits_are_noisier_or_cleaner_than_
     rng, subjects = np.random.default_rng(1), np.arange(8) // 2
     for personal in 0, 1:
         observed, control = seen_through_heads(rng, personal, 0.5), seen_through_heads(rng, 0, noise)
-        assert against_common(observed, control, subjects)["passed"] is bool(personal)
+        assert against_common(observed, control, subjects, subjects)["passed"] is bool(personal)

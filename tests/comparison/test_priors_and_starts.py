@@ -36,7 +36,11 @@ def test_a_shared_prior_raises_the_weights_similarity_but_not_that_of_the_depart
     assert summary["departures"]["Wp"]["within"]["mean"] == pytest.approx(expected, abs=1e-5)
     assert summary["baseline"]["var2"]["within"]["mean"] == pytest.approx(expected, abs=0.02)
     assert "Wp less its prior" in (tmp_path / "report.html").read_text()
-    assert sorted(path.name for path in tmp_path.iterdir()) == ["pairs.csv", "report.html", "summary.json"]
+    assert sorted(path.name for path in tmp_path.glob("[!.]*")) == [
+        "pairs.csv",
+        "report.html",
+        "summary.json",
+    ]
 
 
 @pytest.mark.parametrize("how", ["start", "start of an older release", "prior", "one prior for all"])
@@ -58,4 +62,6 @@ def test_a_retest_counts_only_if_neither_scan_helped_the_other_more_than_it_help
 
 def test_a_groups_interval_does_not_depend_on_who_else_is_in_the_cohort():
     similarity, subjects = np.corrcoef(np.random.default_rng(0).normal(size=(10, 30))), np.arange(10) // 2
-    assert similarity_summary(similarity, 7 * subjects + 3) == similarity_summary(similarity, subjects)
+    assert similarity_summary(similarity, 7 * subjects + 3, 2 * subjects) == similarity_summary(
+        similarity, subjects, subjects
+    )

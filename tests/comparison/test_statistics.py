@@ -25,7 +25,9 @@ def test_pairs_equal_a_loop_over_corrcoef(n_scans, seed):
     expected = {True: [], False: []}
     for a, b in combinations(range(len(subjects)), 2):
         expected[subjects[a] == subjects[b]].append(np.corrcoef(features[a], features[b])[0, 1])
-    within, between = stats.within_and_between(stats.correlations(features), subjects)
+    within, between, _ = (
+        stats.correlations(features)[m] for m in stats.pairs_by_kind(subjects, subjects).values()
+    )
     np.testing.assert_allclose(within, expected[True], atol=1e-12)
     np.testing.assert_allclose(between, expected[False], atol=1e-12)
 
@@ -71,7 +73,7 @@ def test_intervals_cover_the_mean_when_a_subjects_pairs_depend_on_each_other(n_s
     for _ in range(200):
         own, noise = rng.normal(0, 0.05, n_subjects)[subjects], rng.normal(0, 0.01, same.shape)
         similarity = np.where(same, 0.7, 0.3) + own + own[:, None] + noise + noise.T
-        intervals = stats.resampled_intervals(similarity, subjects)
+        intervals = stats.resampled_intervals(similarity, subjects, subjects)
         truths = {"within": 0.7, "between": 0.3, "difference": 0.4}
         hits.append([intervals[kind][0] < truth < intervals[kind][1] for kind, truth in truths.items()])
     assert np.mean(hits, axis=0).min() >= 0.88

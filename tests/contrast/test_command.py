@@ -78,7 +78,7 @@ def test_the_planted_effects_are_found_with_each_person_counted_once(meginv, gro
     }
     assert set(found) == {("damping", "", "Vis"), ("Wp", "Vis", "SomMot")}
     expected = stats.ttest_ind(
-        visual_damping(groups, range(1, 12, 2)), visual_damping(groups, range(0, 12, 2))
+        visual_damping(groups, range(1, 12, 2)), visual_damping(groups, range(0, 12, 2)), equal_var=False
     )
     row = found["damping", "", "Vis"]
     assert [float(row[key]) for key in ("t", "low", "high")] == pytest.approx(

@@ -1,6 +1,7 @@
 """FreeSurfer subjects, forward solutions and atlases. The subject is the template, written out as files."""
 
 import shutil
+import struct
 
 import mne
 import nibabel as nib
@@ -17,7 +18,7 @@ from meginv.meshes.template import ATLAS_NAME
 from meginv.preprocessing.anatomy import fsaverage
 from meginv.preprocessing.anatomy.atlas import bundled_atlas
 from meginv.preprocessing.anatomy.atlas_files import read_atlas
-from meginv.preprocessing.anatomy.freesurfer import freesurfer_head, subject_atlas
+from meginv.preprocessing.anatomy.freesurfer import freesurfer_head, subject_atlas, subject_folder
 from meginv.preprocessing.anatomy.parts import part_labels
 from meginv.preprocessing.anatomy.sources import vertex_dipoles
 from meginv.preprocessing.one_recording import preprocess_recording
@@ -188,3 +189,38 @@ def test_an_existing_forward_solution(subject, recording, tmp_path):
     raw.rename_channels({"MEG 0101": "MEG 9991"})
     with pytest.raises(InputError, match="lacks the recording's channels MEG 9991"):
         preprocess_recording(saved(raw, recording), anatomy=subject, forward=tmp_path / "me-fwd.fif")
+
+
+def test_an_annot_is_read_by_the_numbers_that_it_states(tmp_path):
+    """Its vertices are listed backwards, its table is out of order with gaps, and lacks a colour."""
+    entries = [(7, b"late", 30), (0, b"unknown", 9), (2, b"early", 20)]
+    table = b"".join(
+        struct.pack(f">2i{len(name) + 1}s4i", key, len(name) + 1, name, red, 0, 0, 0)
+        for key, name, red in entries
+    )
+    for side in "lh", "rh":
+        vertices = np.array([[4, 30], [3, 25], [2, 20], [1, 20], [0, 9]], ">i4").tobytes()
+        (tmp_path / f"{side}.a.annot").write_bytes(
+            struct.pack(">i", 5) + vertices + struct.pack(">4i2si", 1, -2, 8, 2, b"t", 3) + table
+        )
+    atlas = read_atlas(tmp_path / "lh.a.annot")
+    assert atlas.regions[:2] == ("early-lh", "late-lh") and atlas.labels[0].tolist() == [-1, 0, 0, -1, 1]
+
+
+def test_a_session_gets_its_own_anatomy_or_else_the_persons(tmp_path):
+    for name in "sub-01", "sub-01_ses-b", "sub-02_ses-a", "sub-03/ses-a", "sub-010_ses-a":
+        (tmp_path / name / "surf").mkdir(parents=True)
+    found = [
+        subject_folder(tmp_path, who, f"ses-{when}_task-x")
+        for who, when in (("01", "a"), ("01", "b"), ("02", "b"), ("03", "a"))
+    ]
+    assert found == [tmp_path / name for name in ("sub-01", "sub-01_ses-b", "sub-02_ses-a", "sub-03/ses-a")]
+
+
+def test_sensors_with_no_position_must_be_marked_bad():
+    raw = make_raw()
+    raw.info["chs"][0]["loc"][:] = np.nan
+    with pytest.raises(InputError, match="Mark them as bad"):
+        preprocess_recording(raw, anatomy="template")
+    raw.info["bads"] = raw.ch_names[:1]
+    assert list(preprocess_recording(raw, anatomy="template").channels) == raw.ch_names[1:]

@@ -58,7 +58,7 @@ def test_rmegpreproc_loses_the_harmonics_that_hcp_left(home, reference):
     data["trial"] = hcp.cell([trial + np.outer(trial[:, 500], hum) for trial in data["trial"]])
     scan = preprocess_recording(hcp.write_rmegpreproc(home, run, data))
     assert np.linalg.norm(scan.y - reference.y) < 0.1 * np.linalg.norm(reference.y)
-    assert scan.band.tolist() == [0, 250]
+    assert scan.band.tolist() == [0, 210]
     assert scan.notches.tolist() == [[59, 61], [119, 121], [179, 181], [239, 241]]
 
 

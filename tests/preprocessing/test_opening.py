@@ -125,3 +125,41 @@ def test_threads_do_not_mistake_each_others_files(tmp_path):
 def test_names_of_one_channel_in_different_programs():
     assert bare_name("MLC11-2805") == bare_name("MLC11-1") == bare_name("MLC11")
     assert bare_name("MEG 0113") == bare_name("MEG0113") and bare_name("Fp1-F7") != bare_name("Fp1-F3")
+
+
+@pytest.mark.parametrize("width", [2, 4])
+@pytest.mark.parametrize("stated", [0, 10 * RATE, 77])
+def test_neuroscan_whatever_length_its_header_states(tmp_path, width, stated):
+    recording = read_recording(eeg.write_cnt(tmp_path / "a.cnt", eeg.volts(), width, stated))
+    np.testing.assert_allclose(recording.read(*recording.segments[0]), eeg.volts(), atol=1e-8)
+
+
+@pytest.mark.parametrize("stated", [b"-1", b"0 ", b"7 "])
+def test_an_edf_whose_count_of_records_was_never_finished(tmp_path, stated):
+    content = bytearray(eeg.write_edf(tmp_path / "a.edf").read_bytes())
+    content[236:238] = stated
+    (tmp_path / "a.edf").write_bytes(content)
+    assert read_recording(tmp_path / "a.edf").segments.tolist() == [[0, 10 * RATE]]
+
+
+def test_epochs_that_drop_a_trial_when_they_are_loaded(with_template):
+    values = eeg.volts()
+    values[0, 400] = 1
+    events = mne.make_fixed_length_events(raw := eeg.make_raw(values), duration=2)
+    epochs = mne.Epochs(raw, events, None, 0, 2 - 1 / RATE, None, reject={"eeg": 1e-3}, verbose="error")
+    assert lengths(with_template(epochs)) == [320] * 4 and len(epochs.events) == 5
+
+
+def test_our_own_exception_is_not_blamed_on_the_file(tmp_path, monkeypatch):
+    monkeypatch.setattr("meginv.reading.from_mne.enter_annotations", lambda *_: 1 / 0)
+    with pytest.raises(InputError, match=r"ZeroDivisionError.*may well be sound") as caught:
+        read_recording(eeg.write_edf(tmp_path / "a.edf"))
+    assert "damaged" not in str(caught.value)
+
+
+def test_the_parts_of_a_recording_are_one_run_when_a_shell_lists_them(tmp_path):
+    eeg.make_raw(eeg.volts(100)).save(tmp_path / "long_raw.fif", split_size=2**21, verbose="error")
+    eeg.make_raw().export(tmp_path / "bv.vhdr", verbose="error")
+    found = find_runs(sorted(tmp_path.iterdir()))
+    assert [run.files["data"].path.name for run in found.runs] == ["bv.vhdr", "long_raw.fif"]
+    assert len(found.passed_over) == 3 and not found.failures

@@ -73,7 +73,7 @@ def test_a_left_frontal_source_is_left_frontal_in_every_picture(home, anatomy):
     shutil.rmtree(home / "unprocessed")
     write_4d(home / "unprocessed/MEG/3-Restin/4D", NAMES, POSITIONS, NORMALS, [data], 500)
     run = find_runs([home], source="raw").runs[0]
-    scan, evidence = Preprocessor(Settings(source="raw", anatomy=anatomy), "900001")(run)
+    scan, evidence = Preprocessor(Settings(source="raw", anatomy=anatomy))(run)
 
     assert any("follow the brain" in warning for warning in scan.provenance["warnings"])
     amplitudes = source_amplitudes(scan)
@@ -119,6 +119,12 @@ def test_ctf_trials_and_compensation(ctf):
     assert np.abs(scan.y).max() < 1e-12  # the steps between trials are gone
     assert len(scan.channels) == 48 and len(scan.H) >= 20
     assert scan.provenance["coregistration"]["method"] == "fitted to the fiducials"
+
+
+def test_a_ctf_bad_segment_lies_in_its_own_trial(ctf):
+    path = ctf()[0]
+    (path / "bad.segments").write_text("2\t0.1\t0.2\n")
+    assert [span[:2] for span in read_recording(path).bad_spans] == [(250, 300)]
 
 
 def test_ctf_without_a_head_position_gets_the_default(ctf):

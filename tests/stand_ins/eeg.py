@@ -1,6 +1,7 @@
 """Simulated EEG, and writers for the formats that MNE cannot export as other programs do."""
 
 import json
+import struct
 
 import edfio
 import mne
@@ -87,3 +88,30 @@ def bids_folder(root, kind="eeg"):
     folder.mkdir(parents=True)
     (root / "dataset_description.json").write_text(json.dumps({"Name": "simulated", "BIDSVersion": "1.9.0"}))
     return folder
+
+
+def write_cnt(path, values, width, stated_samples):
+    """Neuroscan's, at 0.01 microvolt a count, with an empty table of events."""
+    samples = np.rint(values.T * 1e8).astype(f"<i{width}").tobytes()
+    setup = bytearray(900)
+    struct.pack_into("<H4xH", setup, 370, len(NAMES), RATE)
+    struct.pack_into("<i18xi", setup, 864, stated_samples, 900 + 75 * len(NAMES) + len(samples))
+    electrodes = (
+        struct.pack("<10s9x2f32xf8xf", name.encode(), 200 + 1e3 * x, 200 - 1e3 * y, 2.048, 1)
+        for name, (x, y, _) in zip(NAMES, positions(), strict=True)
+    )
+    path.write_bytes(setup + b"".join(electrodes) + samples + struct.pack("<B8x", 2))
+    return path
+
+
+def write_gdf(path, values, names, highpass):
+    """Version 2, in one record of 32-bit microvolts. `highpass` has a value for each signal."""
+    n, fixed = len(names), bytearray(b"GDF 2.20".ljust(256, b"\0"))
+    struct.pack_into("<H", fixed, 184, n + 1)
+    struct.pack_into("<qIIH", fixed, 236, 1, values.shape[1], RATE, n)
+    fields = [b"".join(name.encode().ljust(16) for name in names), bytes(86 * n), np.full(n, 4275, "<u2")]
+    fields += [np.repeat([-1e3, 1e3, -1e3, 1e3], n), bytes(68 * n)]
+    fields += [np.r_[np.full(n, 70), highpass, np.zeros(n)].astype("<f4")]
+    fields += [np.repeat([values.shape[1], 16], n).astype("<i4"), bytes(32 * n), (1e6 * values).astype("<f4")]
+    path.write_bytes(fixed + b"".join(map(bytes, fields)) + struct.pack("<B3xf", 1, RATE))
+    return path

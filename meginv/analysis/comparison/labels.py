@@ -1,74 +1,100 @@
-"""The user's table of subject, scan and group."""
+"""The user's table of subject, scan, group and family, and which fits each of its rows is about."""
 
-import unicodedata
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 
+from meginv.analysis.comparison.families import family_column
 from meginv.analysis.comparison.members import Member
+from meginv.analysis.comparison.recording_columns import is_named, recording_columns
 from meginv.errors import InputError
-from meginv.storage.tables import read_rows
+from meginv.storage.tables import Table, plain_spelling, read_table
 
 Index = dict[tuple[str, ...], list[Member]]
 
+NAMING = "file", "subject", "scan"
 _HEADINGS = {
     "file": ("file", "filename", "filepath", "path", "fit", "fitfile"),
     "subject": ("subject", "subjectid", "participant", "participantid"),
     "scan": ("scan", "scanid"),
+    "session": ("session", "sessionid"),
     "group": ("group",),
 }
-_MISSING = ("n/a", "#n/a")  # as BIDS and spreadsheets write; NA could be someone's initials
+_MISSING = ("", "n/a", "#n/a")  # as BIDS and spreadsheets write; NA could be someone's initials
 _NO_GROUP = (*_MISSING, "na", "nan")
 
 
 @dataclass(frozen=True)
 class LabelTable:
-    """Each row holds the cells that the user filled in. Rows name fits by subject, unless said otherwise."""
+    """Each row holds the cells that the user filled in. Those under `naming` say which fits it is about."""
 
     path: Path
     rows: list[dict[str, str]]
-    by_file: bool
-    by_scan: bool = False
+    naming: tuple[str, ...]  # "file" alone; or any of "subject", "scan" and BIDS entities such as "ses"
+    warnings: list[str]
+
+    @property
+    def by_file(self) -> bool:
+        return "file" in self.naming
 
 
-def read_labels(path: Path) -> LabelTable:
-    """Read the table below its header row, which may itself be below a title."""
-    rows = read_rows(path)
-    for number, header in enumerate(rows):
-        columns = [column_role(cell) for cell in header]
-        known = [name for name in columns if name]
-        if len(known) != len(set(known)):
-            raise InputError(f"{path}: two columns mean the same in {header}. Remove or rename one.")
-        if len(known) > 1 and ("file" in known or {"subject", "group"} <= set(known)):
-            body = [
-                {
-                    name: cell
-                    for name, cell in zip(columns, row, strict=True)
-                    if name and _is_given(name, cell)
-                }
-                for row in rows[number + 1 :]
-                if row != header
-            ]
-            return LabelTable(path, _spelt_alike([row for row in body if row]), "file" in known)
-    raise InputError(
-        f"{path}: no usable header; the first row is {rows[0]}. Head the columns `file` and any of "
-        "`subject`, `scan` and `group`, or `subject` and `group` to assign groups alone."
+def read_labels(path: Path, members: list[Member], families: str | None = None) -> LabelTable:
+    table = read_table(
+        path,
+        lambda row: sum(map(bool, row)) > 1 and bool({"file", "subject"} & set(map(column_role, row))),
+        remedy
+        := "Head the columns `file` and any of `subject`, `scan`, `group` and `family`, or `subject` and "
+        "either of the last two.",
     )
+    groups = _role_columns(table, ("group",))
+    cells = {name: _spelt_alike([row[k] for row in table.rows]) for name, k in groups.items()}
+    labels = label_table(table, members, cells, set(groups.values()), families)
+    if all(set(row) <= set(labels.naming) for row in labels.rows) and not labels.warnings:
+        raise InputError(f"{path}: no usable header; {table.header} gives no label. {remedy}")
+    return labels
 
 
-def _is_given(column: str, cell: str) -> bool:
-    return bool(cell) and cell.lower() not in (_NO_GROUP if column == "group" else _MISSING)
+def label_table(
+    table: Table,
+    members: list[Member],
+    cells: dict[str, list[str]],
+    used: set[int | None],
+    families: str | None,
+) -> LabelTable:
+    """`cells` are those of the columns that are `used`. Those that name fits and families are added."""
+    columns, warnings = _role_columns(table, NAMING), list(table.warnings)
+    if "file" not in columns:
+        choosing, unused = recording_columns(table, {member.scan for member in members}, used)
+        choosing = {entity: k for entity, k in choosing.items() if k not in columns.values()}
+        columns, warnings = columns | choosing, warnings + unused * ("scan" not in columns)
+    if not columns:
+        raise InputError(
+            "\n".join([f"{table.path}: no column names the fits. Add a column `subject`.", *warnings])
+        )
+    cells = cells | {
+        name: ["" if row[k].lower() in _MISSING else row[k] for row in table.rows]
+        for name, k in columns.items()
+    }
+    family, doubts = family_column(table, families, used)
+    if family is not None:
+        cells["family"] = _spelt_alike([row[family] for row in table.rows])
+    rows = [{name: own[k] for name, own in cells.items() if own[k]} for k in range(len(table.rows))]
+    naming = ("file",) if "file" in columns else tuple(columns)
+    return LabelTable(table.path, [row for row in rows if row], naming, warnings + doubts)
 
 
-def _spelt_alike(rows: list[dict[str, str]]) -> list[dict[str, str]]:
-    """Groups that differ only in case, spacing or a full stop get the spelling that comes first."""
+def _role_columns(table: Table, roles: tuple[str, ...]) -> dict[str, int]:
+    found = [(role, k) for k, cell in enumerate(table.header) if (role := column_role(cell) or "") in roles]
+    if len(dict(found)) < len(found):
+        raise InputError(f"{table.path}: two columns mean the same in {table.header}. Remove or rename one.")
+    return dict(found)
+
+
+def _spelt_alike(cells: list[str]) -> list[str]:
+    """Names that differ only in case, spacing or a full stop get the spelling that comes first."""
     first: dict[str, str] = {}
-    for row in (row for row in rows if "group" in row):
-        row["group"] = first.setdefault(plain_spelling(row["group"]), row["group"])
-    return rows
-
-
-def plain_spelling(text: str) -> str:
-    return " ".join(unicodedata.normalize("NFKC", text).casefold().split()).rstrip(".")
+    return [
+        "" if cell.lower() in _NO_GROUP else first.setdefault(plain_spelling(cell), cell) for cell in cells
+    ]
 
 
 def _loosely(subject: str) -> str:
@@ -98,9 +124,12 @@ def rows_of_members(
         for key in _keys(member, table):
             index.setdefault(key, []).append(member)
     labels: dict[Member, dict[str, str]] = {}
-    unused, naming = [], ("file",) if table.by_file else ("subject", "scan")
+    unused, naming = [], table.naming
     for row in table.rows:
-        matches = _matches(row, index, table)
+        entities = [(key, row[key]) for key in naming if key in row and key not in NAMING]
+        matches = [
+            one for one in _matches(row, index, table) if all(is_named(one.scan, *it) for it in entities)
+        ]
         if not matches:
             unused.append(" ".join(row[key] for key in naming if key in row) or str(row))
         for member in matches:
@@ -113,27 +142,21 @@ def rows_of_members(
                     "apart by a column `scan` or `file`."
                 )
     if not labels:
-        example = (
-            members[0].path.name
-            if table.by_file
-            else members[0].scan
-            if table.by_scan
-            else members[0].subject
-        )
-        if not table.by_file and not table.by_scan and any("scan" in row for row in table.rows):
-            example += f"` and `{members[0].scan}"
+        names = {"file": members[0].path.name, "subject": members[0].subject}
+        example = "` and `".join(dict.fromkeys(names.get(key, members[0].scan) for key in naming))
         raise InputError(
             f"{table.path}: no row matches a fit. Name fits as in `{example}`, in a column formatted "
             "as text so that leading zeros survive."
         )
     unlisted = [member.path.name for member in members if member not in labels]
     messages = {"These rows match no fit": unused, f"These fits have no row and {without_row}": unlisted}
-    return labels, [f"{table.path.name}: {text}: {some(names)}." for text, names in messages.items() if names]
+    found = [f"{table.path.name}: {text}: {some(names)}." for text, names in messages.items() if names]
+    return labels, table.warnings + found
 
 
 def _keys(member: Member, table: LabelTable) -> set[tuple[str, ...]]:
-    if table.by_scan:
-        return {(member.scan,)}
+    if not {"file", "subject"} & set(table.naming):
+        return {(member.scan,), ()}
     if not table.by_file:
         names = ("exactly", member.subject), ("loosely", _loosely(member.subject))
         return {key for name in names for key in (name, (*name, member.scan))}
@@ -142,8 +165,8 @@ def _keys(member: Member, table: LabelTable) -> set[tuple[str, ...]]:
 
 
 def _matches(row: dict[str, str], index: Index, table: LabelTable) -> list[Member]:
-    if table.by_scan:
-        return index.get((row.get("scan", ""),), [])
+    if not {"file", "subject"} & set(table.naming):
+        return index.get((row["scan"],) if "scan" in row else (), []) if set(row) & set(table.naming) else []
     if not table.by_file:
         subject, scan = row.get("subject", ""), [row["scan"]] if "scan" in row else []
         names = (

@@ -49,6 +49,8 @@ class Member:
     subject: str
     scan: str
     group: str = ""
+    family: str = ""
+    of_hcp: bool
     sfreq: float
     regions: tuple[str, ...]
     features: dict[str, np.ndarray]
@@ -124,6 +126,7 @@ def member_of(fit: Fit, path: Path, features: dict[str, np.ndarray]) -> Member:
         path=path,
         subject=fit.subject,
         scan=fit.scan,
+        of_hcp=scan_provenance(fit).get("source") in ("rmegpreproc", "raw"),
         sfreq=fit.sfreq,
         regions=fit.regions,
         features=features,
@@ -184,6 +187,20 @@ def _measures(fit: Fit) -> dict[str, Any]:
         "converged": fit.converged,
         "loss_above_var": excess_loss(fit.quality),
         **{key: recorded_number(fit.quality, key) for key in (*SCORES, *NUISANCES)},
+        "noise_over_drive": _noise_over_drive(fit),
+        "sensor_distance": _sensor_distance(fit),
         "filter_stage_moved_weights": recorded_number(fit.quality, "filter_stage_moved_weights"),
         "regions_showing": {name: int(np.count_nonzero(marks)) for name, marks in sorted(fit.shown.items())},
     }
+
+
+def _noise_over_drive(fit: Fit) -> float | None:
+    """For a fit that records no `noise_share`: its sensor noise over its process noise."""
+    drive = np.vdot(fit.H @ fit.Q[: len(fit.regions), : len(fit.regions)], fit.H)
+    return None if "noise_share" in fit.quality or not drive > 0 else float(np.trace(fit.R) / drive)
+
+
+def _sensor_distance(fit: Fit) -> float | None:
+    record = scan_provenance(fit)
+    placed = isinstance(record.get("coregistration"), dict) and record.get("modality") == "meg"
+    return recorded_number(record["coregistration"], "median_sensor_mm") if placed else None

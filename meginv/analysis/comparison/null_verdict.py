@@ -10,6 +10,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from meginv.analysis.comparison import similarity as stats
+from meginv.analysis.comparison.families import family_numbers
 from meginv.analysis.comparison.members import DEPARTURES, Member, read_member
 from meginv.analysis.comparison.reliability import subject_numbers
 from meginv.analysis.results.values import WEIGHTS
@@ -37,7 +38,7 @@ def add_verdicts(
     for name, entry in entries.items():
         entry["null"] = against_unrelated(observed[name], control[name], entry["between"]["mean"])
         real, simulated = _similarity(name, members), _similarity(name, repeats)
-        entry["common"] = against_common(real, simulated, subject_numbers(members))
+        entry["common"] = against_common(real, simulated, subject_numbers(members), family_numbers(members))
         passed = [entry[key]["passed"] for key in ("null", "common")]
         entry["above_null"] = False if False in passed else None if None in passed else True
         entry["judged_on"] = name
@@ -113,7 +114,9 @@ def against_unrelated(
     }
 
 
-def against_common(observed: np.ndarray, control: np.ndarray, subjects: np.ndarray) -> dict[str, Any]:
+def against_common(
+    observed: np.ndarray, control: np.ndarray, subjects: np.ndarray, families: np.ndarray
+) -> dict[str, Any]:
     """Compare two similarity matrices by the ratio of between subjects to within.
 
     With one brain for all, that ratio is the overlap of what the heads show, however strong the brain's
@@ -121,9 +124,12 @@ def against_common(observed: np.ndarray, control: np.ndarray, subjects: np.ndarr
     the one-sided 95 % limit of the difference and RATIO_ALLOWANCE.
     """
     entry = dict.fromkeys(("within", "between", "ratio", "observed", "threshold", "passed"))
-    if not (observed.size and control.size) or (n := len(set(subjects))) < 2:
+    if not (observed.size and control.size) or (n := len(set(families))) < 2:
         return entry
-    (own, own_variance, _), (ratio, variance, means) = (_ratio(m, subjects, n) for m in (observed, control))
+    kinds = stats.pairs_by_kind(subjects, families)
+    (own, own_variance, _), (ratio, variance, means) = (
+        _ratio(m[kinds["within"]], m[kinds["between"]], n) for m in (observed, control)
+    )
     entry |= dict(zip(("within", "between"), means, strict=True))
     if own is None or ratio is None:  # retests with nothing in common show nothing personal
         return entry | {"passed": False if own is None else None}
@@ -136,9 +142,8 @@ def against_common(observed: np.ndarray, control: np.ndarray, subjects: np.ndarr
     }
 
 
-def _ratio(similarity: np.ndarray, subjects: np.ndarray, n: int) -> tuple[float | None, float, list[float]]:
-    """Also its variance, counting each subject once, and the two means."""
-    within, between = stats.within_and_between(similarity, subjects)
+def _ratio(within: np.ndarray, between: np.ndarray, n: int) -> tuple[float | None, float, list[float]]:
+    """Also its variance, counting each family once, and the two means."""
     means = [float(within.mean()), float(between.mean())]
     if means[0] <= 0:
         return None, 0, means

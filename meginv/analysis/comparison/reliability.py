@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from meginv.analysis.comparison import similarity as stats
+from meginv.analysis.comparison.families import family_numbers
 from meginv.analysis.comparison.icc import FORM, intraclass_correlation
 from meginv.analysis.comparison.members import AUTOREGRESSION, COVARIANCE, DEPARTURES, Member, as_matrix
 from meginv.analysis.results.networks import finite_mean, network_means
@@ -42,7 +43,7 @@ def measure_reliability(name: str, members: list[Member]) -> Reliability:
     present = np.array([name in member.features for member in members])
     rows = [member.features[name] for member in members if name in member.features]
     features = np.array(rows, float) if rows else np.empty((0, 0))
-    subjects = subject_numbers(members)
+    subjects, families = subject_numbers(members), family_numbers(members)
     usable, varying = present.copy(), stats.varies(features)
     usable[present] = varying
     similarity = np.full((len(members), len(members)), np.nan)
@@ -51,7 +52,7 @@ def measure_reliability(name: str, members: list[Member]) -> Reliability:
             features if varying.all() else features[varying]
         )
 
-    summary = similarity_summary(similarity[np.ix_(usable, usable)], subjects[usable])
+    summary = similarity_summary(similarity[np.ix_(usable, usable)], subjects[usable], families[usable])
     if not usable.all():
         cause = "is the same in every region" if present.all() else "is not stored"
         lack = f"{name} {cause} in {(~usable).sum()} of {len(members)} fits, which give no correlation."
@@ -60,7 +61,7 @@ def measure_reliability(name: str, members: list[Member]) -> Reliability:
     if name in WEIGHTS and (groups != "").any():
         chosen = {group: usable & (groups == group) for group in sorted(set(groups.tolist()) - {""})}
         summary["groups"] = {
-            group: similarity_summary(similarity[np.ix_(fits, fits)], subjects[fits])
+            group: similarity_summary(similarity[np.ix_(fits, fits)], subjects[fits], families[fits])
             for group, fits in chosen.items()
         }
 
@@ -88,22 +89,33 @@ def _shaped(name: str, values: np.ndarray, n_regions: int) -> np.ndarray:
     return matrix
 
 
-def similarity_summary(similarity: np.ndarray, subjects: np.ndarray) -> dict[str, Any]:
+def similarity_summary(similarity: np.ndarray, subjects: np.ndarray, families: np.ndarray) -> dict[str, Any]:
     """Within, between and identification, with the reason for each that cannot be computed."""
-    subjects = np.unique(subjects, return_inverse=True)[1]  # so that nobody else is drawn
-    within, between = stats.within_and_between(similarity, subjects)
+    # Numbered anew, so that nobody else is drawn.
+    subjects, families = (np.unique(numbers, return_inverse=True)[1] for numbers in (subjects, families))
+    within, between, relatives = (
+        similarity[mask] for mask in stats.pairs_by_kind(subjects, families).values()
+    )
     both = len(within) > 0 and len(between) > 0
-    intervals = stats.resampled_intervals(similarity, subjects) if len(between) else {}
+    intervals = stats.resampled_intervals(similarity, subjects, families) if len(between) else {}
     summary = {
         "within": stats.describe(within) | {"interval": _within_range(intervals.get("within"), 1)},
         "between": stats.describe(between) | {"interval": _within_range(intervals.get("between"), 1)},
+        "relatives": stats.describe(relatives),
         "difference": {
             "mean": float(within.mean() - between.mean()) if both else None,
             "interval": _within_range(intervals.get("difference"), 2),
         },
     }
     identified = stats.identification(similarity, subjects) if both else dict.fromkeys(_IDENTIFICATION)
-    return {**summary, **identified, "reasons": _reasons(np.unique(subjects, return_counts=True)[1])}
+    reasons = ["All subjects are of one family, so there is no unrelated pair."] * (
+        len(relatives) > 0 == len(between)
+    )
+    return {
+        **summary,
+        **identified,
+        "reasons": reasons + _reasons(np.unique(subjects, return_counts=True)[1]),
+    }
 
 
 def _within_range(interval: list[float] | None, limit: float) -> list[float] | None:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from meginv.analysis.comparison.cautions import fit_cautions, similarity_cautions
+from meginv.analysis.comparison.families import unknown_relatives
 from meginv.analysis.comparison.labels import apply_labels, read_labels
 from meginv.analysis.comparison.members import Member, read_member
 from meginv.errors import InputError
@@ -20,15 +21,19 @@ class Selection:
     warnings: list[str] = field(default_factory=list)
 
 
-def select_fits(inputs: Iterable[Path], labels: Path | None) -> Selection:
-    table = read_labels(labels) if labels else None
+def select_fits(inputs: Iterable[Path], labels: Path | None, families: str | None = None) -> Selection:
     selection = read_members(inputs, read_member)
-    if table:
-        selection.warnings += apply_labels(table, selection.members)
+    if labels:
+        selection.warnings += apply_labels(
+            read_labels(labels, selection.members, families), selection.members
+        )
+    elif families:
+        raise InputError("--families names a column of a table. Give that table with --labels.")
     keep_comparable(selection, "it is no retest")
     _leave_out_helped(selection)
     selection.members.sort(key=lambda member: (member.subject, member.scan))
     selection.warnings += fit_cautions(selection.members) + similarity_cautions(selection.members)
+    selection.warnings += unknown_relatives(selection.members)
     return selection
 
 

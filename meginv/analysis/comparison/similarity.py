@@ -1,6 +1,7 @@
 """How alike fits are within and between subjects. Arrays in, numbers out.
 
-`subjects` gives each fit's subject as a number from 0, with none unused. What cannot be computed is None.
+`subjects` and `families` give each fit's as a number from 0, with none unused. What cannot be computed is
+None.
 """
 
 from typing import Any
@@ -37,31 +38,37 @@ def describe(values: np.ndarray) -> dict[str, Any]:
     }
 
 
-def within_and_between(similarity: np.ndarray, subjects: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The correlations of all pairs with the same subject, and of all pairs with different subjects."""
-    same = subjects[:, None] == subjects
-    return similarity[np.triu(same, 1)], similarity[np.triu(~same, 1)]
+def pairs_by_kind(subjects: np.ndarray, families: np.ndarray) -> dict[str, np.ndarray]:
+    """Masks of the pairs of one subject, of unrelated subjects and of relatives, each pair once."""
+    same, related = subjects[:, None] == subjects, families[:, None] == families
+    return {
+        "within": np.triu(same, 1),
+        "between": np.triu(~related, 1),
+        "relatives": np.triu(related & ~same, 1),
+    }
 
 
-def resampled_intervals(similarity: np.ndarray, subjects: np.ndarray) -> dict[str, list[float] | None]:
-    """95 % intervals of the within and between means and their difference, from resampling subjects.
+def resampled_intervals(
+    similarity: np.ndarray, subjects: np.ndarray, families: np.ndarray
+) -> dict[str, list[float] | None]:
+    """95 % intervals of the within and between means and their difference, from resampling families.
 
-    A subject drawn twice weighs twice, but is never paired with their own copy as if with a stranger.
+    A family drawn twice weighs twice, but is never paired with its own copy as if with strangers.
     """
-    n_scans = np.bincount(subjects)
-    n_subjects = len(n_scans)
-    membership = np.eye(n_subjects)[subjects]
+    n_scans = np.bincount(families)
+    n_families, own = len(n_scans), pairs_by_kind(subjects, families)["within"]
+    membership = np.eye(n_families)[families]
     sums = membership.T @ similarity @ membership
-    own_sums, own_counts = np.diag(sums) - membership.T @ np.diag(similarity), n_scans * (n_scans - 1)
+    own_sums, own_counts = similarity.sum(1, where=own) @ membership, own.sum(1) @ membership
     np.fill_diagonal(sums, 0)
-    draws = np.random.default_rng(0).multinomial(n_subjects, [1 / n_subjects] * n_subjects, N_RESAMPLES)
+    draws = np.random.default_rng(0).multinomial(n_families, [1 / n_families] * n_families, N_RESAMPLES)
     with np.errstate(invalid="ignore", divide="ignore"):  # a draw may hold no pair of one kind
         within = draws @ own_sums / (draws @ own_counts)
         between = np.vecdot(draws @ sums, draws) / ((draws @ n_scans) ** 2 - draws**2 @ n_scans**2)
-    n_retested = int((n_scans > 1).sum())
+    n_retested = int((own_counts > 0).sum())
     return {
         "within": _interval(within, n_retested),
-        "between": _interval(between, n_subjects),
+        "between": _interval(between, n_families),
         "difference": _interval(within - between, n_retested),
     }
 

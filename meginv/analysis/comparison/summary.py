@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 from scipy.spatial.distance import squareform
 
+from meginv.analysis.comparison.families import family_numbers
 from meginv.analysis.comparison.members import BASELINES, DEPARTURES, Member, shared_notices
-from meginv.analysis.comparison.reliability import Reliability, subject_numbers
+from meginv.analysis.comparison.reliability import Reliability
 from meginv.analysis.comparison.selection import Selection
 from meginv.provenance import software_versions
 
@@ -54,11 +55,11 @@ def entries_of(summary: dict[str, Any]) -> dict[str, dict[str, Any]]:
 
 
 def _fit_rows(members: list[Member], pairs: np.ndarray) -> list[dict[str, Any]]:
-    similarity, subjects = squareform(pairs), subject_numbers(members)
+    similarity, families = squareform(pairs), family_numbers(members)
     rows: list[dict[str, Any]] = []
     for index, member in enumerate(members):
         known = np.isfinite(similarity[index]) & (np.arange(len(members)) != index)
-        others = similarity[index, known & (subjects != subjects[index])]
+        others = similarity[index, known & (families != families[index])]
         nearest = members[np.where(known, similarity[index], -np.inf).argmax()]
         rows.append(
             {"file": str(member.path), "subject": member.subject, "scan": member.scan, "group": member.group}

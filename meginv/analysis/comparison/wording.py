@@ -90,6 +90,8 @@ def _finding(name: str, entry: dict[str, Any]) -> str:
     ]
     if not means:
         return ""
+    if entry["relatives"]["n"]:
+        means[-1] += f" ({entry['relatives']['mean']:z.2f} between relatives, who are kept apart)"
     if entry["identification"] is None:
         return f"{name} correlate {means[0]}."
     share, chance = 100 * entry["identification"], 100 * entry["identification_chance"]
@@ -200,10 +202,14 @@ def methods(summary: dict[str, Any], members: list[Member]) -> str:
             "Wr, or over regions for a regional measure, with powers as logarithms; we give its mean and "
             "standard deviation over pairs."
         )
+    if related := weights["relatives"]["n"]:
+        sentences.append(
+            f"The {related:,} pairs of relatives' fits were left out of the between-subject figures."
+        )
     if weights["between"]["interval"]:
         sentences.append(
-            f"Intervals are 95 % percentile intervals from {N_RESAMPLES:,} resamplings of subjects, "
-            "widened by Student's t for the number of subjects."
+            f"Intervals are 95 % percentile intervals from {N_RESAMPLES:,} resamplings of "
+            f"{'families' if related else 'subjects'}, widened by Student's t for their number."
         )
     if weights["identification"] is not None:
         sentences.append(

@@ -3,22 +3,32 @@
 import numpy as np
 
 from meginv.analysis.comparison.members import Member
-from meginv.analysis.contrast.permutation import estimate
+from meginv.analysis.contrast.linear_model import estimate
 from meginv.analysis.contrast.study import Study
 from meginv.analysis.contrast.variables import OF_THE_FIT
 from meginv.analysis.results.flags import TEMPLATE
 from meginv.errors import InputError
 
 _TRIFLE = 0.02  # of a property's mean, or of one if it is a share or a loss
-_IN_THEIR_OWN_UNITS = "rank", "seconds", "low", "high", "leadfield_size"
+_IN_THEIR_OWN_UNITS = (
+    "rank",
+    "seconds",
+    "low",
+    "high",
+    "leadfield_size",
+    "noise_over_drive",
+    "sensor_distance",
+)
 _NAMES = {
     "rank": "rank",
     "seconds": "length in seconds",
     "low": "usable band's low edge in Hz",
     "high": "usable band's high edge in Hz",
     "noise_share": "sensor noise, as its share of the spectrum",
+    "noise_over_drive": "ratio of sensor noise to signal",
     "muscle_share": "muscle activity, as its share of the spectrum",
     "leadfield_size": "size of the lead field, which falls as the head lies further from the sensors",
+    "sensor_distance": "head position, as the sensors' median distance from the scalp in mm",
     "template": "share of fits with template anatomy",
     "loss_above_var": "fit quality, as held-out loss above a VAR",
     "heldout_r2": "fit quality, as held-out R²",

@@ -1,113 +1,145 @@
-"""One coefficient of a linear model, tested in many columns at once. Arrays in, arrays out.
+"""The p values of `linear_model`'s t, corrected for the number of tests. Arrays in, arrays out.
 
-Residuals of the model without that coefficient are rearranged (Freedman and Lane), and each column's |t| is
-set against the largest of its family under the same rearrangement (Westfall and Young). It is written here
-because SciPy's and MNE's permutation tests take no covariates, and Nilearn's flips no signs beside them.
+Residuals of the model without the tested column are rearranged (Freedman and Lane), and each |t| is set
+against the largest under the same rearrangement (Westfall and Young). Permutations are right for errors of
+any shape, if people differ in spread only by their group, alike in all tests. Sign flips are right whatever
+each person's spread, if errors are symmetric. Both are made, and the larger p is kept, so that either
+condition is enough.
+
+It is written here because SciPy's and MNE's tests take no covariates, and Nilearn's no families.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import combinations, permutations, product
 from math import comb, factorial
+from typing import NamedTuple
 
 import numpy as np
-from scipy.special import stdtrit
 
-_VALUES_AT_ONCE = 2e6
+from meginv.analysis.contrast.linear_model import Design, group_spreads
+
+_ROWS_AT_ONCE, _COLUMNS_AT_ONCE = 128, 512  # so that the products stay in the processor's cache
 _TIE = 1 - 1e-9  # a statistic that differs only by rounding counts as reached
-_CONSTANT = 1e-6  # of a column's size, below which its residuals are single-precision rounding
+_PERFECT = 1e-7  # of the residuals' variance; an error below it is rounding
 
 
 @dataclass(frozen=True, eq=False)
-class Design:
-    """Rows are people. With `flips`, each row is a change within one person, and signs are rearranged."""
-
-    tested: np.ndarray
-    nuisance: np.ndarray  # (n_people, n_terms), of full rank; with an intercept unless `flips`
-    flips: bool
-
-    @property
-    def dof(self) -> int:
-        return len(self.tested) - 1 - self.nuisance.shape[1]
-
-    @property
-    def basis(self) -> np.ndarray:
-        return np.linalg.qr(self.nuisance)[0]
-
-    def residuals(self, values: np.ndarray) -> np.ndarray:
-        return values - self.basis @ (self.basis.T @ values)
-
-
-@dataclass
-class Estimates:
-    effect: np.ndarray
-    margin: np.ndarray  # half the width of its 95 % interval
-    t: np.ndarray
-    varies: np.ndarray  # the others have no statistics
-
-
-def estimate(design: Design, values: np.ndarray) -> Estimates:
-    x, y = design.residuals(design.tested), design.residuals(values)
-    effect, size = x @ y / (x @ x), np.linalg.norm(values, axis=0)
-    error = np.maximum(np.linalg.norm(y - np.outer(x, effect), axis=0), 1e-12 * size + 1e-300)
-    error /= np.sqrt(design.dof * (x @ x))
-    varies = np.linalg.norm(y, axis=0) > _CONSTANT * size
-    return Estimates(effect, stdtrit(design.dof, 0.975) * error, effect / error, varies)
-
-
-@dataclass
 class Rearrangements:
     """Rows of signs, or of the places that the people's residuals take. The first changes nothing."""
 
     rows: np.ndarray
+    flips: bool
     exact: bool
 
 
-def rearrangements(design: Design, count: int, seed: int) -> Rearrangements:
-    """All that differ, if there are no more than `count`. Else that many at random, beside the first."""
-    n, rng = len(design.tested), np.random.default_rng(seed)
-    if design.flips:
-        if 2**n <= count:
-            return Rearrangements(np.array(list(product((1, -1), repeat=n))), True)
-        return Rearrangements(np.vstack([np.ones(n), rng.choice((1, -1), (count, n))]), False)
-    later = design.tested == design.tested.max()
+class PValues(NamedTuple):
+    """Two-sided: of each test alone, corrected over its level, and corrected over all levels."""
+
+    alone: np.ndarray
+    level: np.ndarray
+    study: np.ndarray
+
+
+def rearrangements(design: Design, count: int, seed: int) -> list[Rearrangements]:
+    """Of each kind, all that differ if there are no more than `count`; else that many at random."""
+    rng = np.random.default_rng(seed)
+    flips = _sign_flips(design, count, rng)
+    return [flips] if design.paired else [_permutations(design, count, rng), flips]
+
+
+def _sign_flips(design: Design, count: int, rng: np.random.Generator) -> Rearrangements:
+    """A family's signs change together."""
+    n = len(design.membership)
+    exact = 2**n <= count
+    signs = list(product((1, -1), repeat=n)) if exact else [np.ones(n), *rng.choice((1, -1), (count, n))]
+    return Rearrangements(np.array(signs)[:, design.families], True, exact)
+
+
+def _permutations(design: Design, count: int, rng: np.random.Generator) -> Rearrangements:
+    """Families of one size change places, and so do the people within a family."""
+    n, sizes, later = len(design.tested), design.membership.sum(1), design.tested == design.tested.max()
     two_groups = len(set(design.tested)) == 2 and design.nuisance.shape[1] == 1
-    if two_groups and comb(n, later.sum()) <= count:
-        order, rows = np.argsort(~later, kind="stable"), []
+    if sizes.max() == 1 and two_groups and comb(n, later.sum()) <= count:
+        order, every = np.argsort(~later, kind="stable"), []
         for chosen in combinations(order, later.sum()):
-            rows.append(order[np.argsort([*chosen, *(k for k in order if k not in chosen)])])
-        return Rearrangements(np.array(rows), True)
-    if factorial(n) <= count:
-        return Rearrangements(np.array(list(permutations(range(n)))), True)
-    return Rearrangements(
-        np.vstack([np.arange(n), rng.permuted(np.tile(np.arange(n), (count, 1)), axis=1)]), False
-    )
+            every.append(order[np.argsort([*chosen, *(k for k in order if k not in chosen)])])
+        return Rearrangements(np.array(every), False, True)
+    if sizes.max() == 1 and factorial(n) <= count:
+        return Rearrangements(np.array(list(permutations(range(n)))), False, True)
+    rows = np.tile(np.arange(n), (count + 1, 1))
+    for size in np.unique(sizes):
+        people = np.nonzero(design.membership[sizes == size])[1].reshape(-1, size)
+        order = rng.permuted(np.tile(np.arange(len(people)), (count, 1)), axis=1)
+        rows[1:, people] = rng.permuted(people[order], axis=2)
+    return Rearrangements(rows, False, False)
 
 
-def smallest_p(design: Design, moves: Rearrangements) -> float:
+def smallest_p(design: Design, kinds: Sequence[Rearrangements]) -> float:
     """That of a perfect effect."""
-    return float(p_values(design, design.tested[:, None].astype(float), moves)[0][0])
+    return float(p_values(design, [design.tested[:, None].astype(float)], kinds)[0].alone[0])
 
 
-def p_values(design: Design, values: np.ndarray, moves: Rearrangements) -> tuple[np.ndarray, np.ndarray]:
-    """Two-sided, for each column alone and corrected over all of them. Every column must vary."""
-    x, y = design.residuals(design.tested), design.residuals(values)
-    y = y / np.linalg.norm(y, axis=0)
-    # An intercept is orthogonal to the residuals in any order, so it needs no product.
-    terms = np.vstack([x / np.linalg.norm(x), design.basis.T[0 if design.flips else 1 :]])
-    observed, reached, largest = _explained(terms[:, None], y)[0] * _TIE, np.zeros(y.shape[1]), []
-    at_once = max(1, int(_VALUES_AT_ONCE / y.shape[1]))
-    for first in range(0, len(moves.rows), at_once):
-        rows = moves.rows[first : first + at_once]
-        explained = _explained(terms[:, None] * rows if design.flips else terms[:, rows], y)
-        reached += np.count_nonzero(explained >= observed, axis=0)
-        largest.append(explained.max(1))
-    below = np.searchsorted(np.sort(np.concatenate(largest)), observed)
-    return reached / len(moves.rows), (len(moves.rows) - below) / len(moves.rows)
+def p_values(design: Design, levels: Sequence[np.ndarray], kinds: Sequence[Rearrangements]) -> list[PValues]:
+    """Each level is a matrix with a column for each test. Every column must vary."""
+    found = [_p_values(design, levels, moves) for moves in kinds]
+    return [PValues(*np.max(of_level, axis=0)) for of_level in zip(*found, strict=True)]
 
 
-def _explained(terms: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """The squared partial correlation, which rises with |t|."""
-    explained = np.square(terms[0] @ y)
-    if len(terms) > 1:
-        explained /= np.maximum(1 - sum(np.square(term @ y) for term in terms[1:]), 1e-12)
-    return explained
+def _p_values(design: Design, levels: Sequence[np.ndarray], moves: Rearrangements) -> list[PValues]:
+    statistics = [_against_rearrangements(design, values, moves) for values in levels]
+    # The smaller of the levels' corrected p is itself held against the rearrangements. One largest |t| over
+    # both would let thousands of connections drown the few tests by network.
+    least = np.min([_share_reaching(largest, largest) for _, _, largest in statistics], axis=0)
+    corrected = [_share_reaching(largest, observed) for observed, _, largest in statistics]
+    return [
+        PValues(alone, level, np.maximum(np.searchsorted(np.sort(least), level, "right") / len(least), level))
+        for (_, alone, _), level in zip(statistics, corrected, strict=True)
+    ]
+
+
+def _share_reaching(draws: np.ndarray, values: np.ndarray) -> np.ndarray:
+    return (len(draws) - np.searchsorted(np.sort(draws), values * _TIE)) / len(draws)
+
+
+def _against_rearrangements(
+    design: Design, values: np.ndarray, moves: Rearrangements
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each column's t², the share of the rearrangements that reach it, and the largest t² of each of those.
+
+    The model is moved in place of the residuals, and the squared error expanded into products of matrices:
+    the sum over families of (u - C b)², for u their weighted residuals and b the fitted coefficients.
+    """
+    y = design.without_nuisance(values)
+    spreads = np.ones(len(y)) if moves.flips else group_spreads(design, y)
+    y /= spreads[:, None] * np.linalg.norm(y, axis=0)
+    basis, weights, tested = design.basis, design.error_weights * spreads, design.basis[:, -1]
+    by_family = design.membership * design.error_weights
+    left, sizes, right = np.linalg.svd(by_family @ basis, full_matrices=False)
+    # In these axes that sum is |u|² + sum_k b_k (b_k - 2 a_k).
+    used = sizes > 1e-9
+    terms = (
+        np.vstack([tested, (sizes[:, None] * right @ basis.T)[used], (left.T @ by_family)[used]]) * spreads
+    )
+    first, second = np.nonzero(np.triu(design.families[:, None] == design.families))
+    observed, reached, largest = np.zeros(y.shape[1]), np.zeros(y.shape[1]), np.zeros(len(moves.rows))
+    for start in range(0, y.shape[1], _COLUMNS_AT_ONCE):
+        columns = slice(start, start + _COLUMNS_AT_ONCE)
+        part = np.ascontiguousarray(y[:, columns])
+        pairs = part[first] * part[second] * (1 + (first != second))[:, None]
+        unmoved = (weights[first] * weights[second]) @ pairs
+        for top in range(0, len(moves.rows), _ROWS_AT_ONCE):
+            rows = moves.rows[top : top + _ROWS_AT_ONCE]
+            moved = terms[:, None] * rows if moves.flips else terms[:, rows]
+            b, a = np.split(moved[1:], 2)
+            variance = ((b @ part) * ((b - 2 * a) @ part)).sum(0)
+            variance += (
+                unmoved if moves.flips else (weights[rows[:, first]] * weights[rows[:, second]]) @ pairs
+            )
+            squares = np.square(moved[0] @ part) / np.maximum(variance, _PERFECT / len(y), out=variance)
+            if not top:
+                observed[columns] = squares[0]
+            reached[columns] += np.count_nonzero(squares >= observed[columns] * _TIE, axis=0)
+            own = largest[top : top + _ROWS_AT_ONCE]
+            np.maximum(own, squares.max(1), out=own)
+    return observed, reached / len(moves.rows), largest

@@ -1,16 +1,15 @@
 """Every test of a study, and tests.csv."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from meginv.analysis.contrast.linear_model import estimate
 from meginv.analysis.contrast.measures import LEVELS, Block, blocks_of
 from meginv.analysis.contrast.permutation import (
     Rearrangements,
-    estimate,
     p_values,
     rearrangements,
     smallest_p,
@@ -19,7 +18,20 @@ from meginv.analysis.contrast.study import Study
 from meginv.storage.tables import csv_text, write_csv
 
 ALPHA = 0.05
-COLUMNS = "measure", "level", "source", "target", "effect", "t", "p", "p_fwe", "low", "high"
+COLUMNS = (
+    "measure",
+    "level",
+    "source",
+    "target",
+    "effect",
+    "t",
+    "p",
+    "p_fwe",
+    "low",
+    "high",
+    "p_study",
+    "direction",
+)
 Row = dict[str, Any]
 
 
@@ -29,7 +41,7 @@ class Results:
 
     study: Study
     blocks: list[Block]
-    moves: Rearrangements
+    moves: list[Rearrangements]
     rows: list[Row]
     smallest_p: float
 
@@ -37,8 +49,8 @@ class Results:
         return [row for row in self.rows if row["level"] == level and measure in (None, row["measure"])]
 
     def found(self, level: str) -> list[Row]:
-        """Strongest first."""
-        return strongest([row for row in self.of(level) if row["p_fwe"] < ALPHA])
+        """Those that survive correction over both levels, strongest first."""
+        return strongest([row for row in self.of(level) if survives(row)])
 
     def values(self, row: Row) -> np.ndarray:
         """For each fit."""
@@ -48,32 +60,40 @@ class Results:
         ]
 
 
+def survives(row: Row) -> bool:
+    return row["p_study"] < ALPHA
+
+
 def strongest(rows: list[Row]) -> list[Row]:
     return sorted(rows, key=lambda row: -abs(row["t"]))
 
 
-def run_tests(study: Study, n_permutations: int, seed: int, levels: tuple[str, ...] = LEVELS) -> Results:
+def run_tests(study: Study, n_permutations: int, seed: int) -> Results:
     blocks, moves = blocks_of(study.members), rearrangements(study.design, n_permutations, seed)
-    rows: list[Row] = []
-    for level in levels:
-        if family := [block for block in blocks if block.level == level]:
-            rows += _family_rows(study, family, moves)
+    tests = [_testable(study, [block for block in blocks if block.level == level]) for level in LEVELS]
+    tests = [(names, values) for names, values in tests if names]
+    corrected = p_values(study.design, [values for _, values in tests], moves) if tests else []
+    rows = []
+    for (names, values), p in zip(tests, corrected, strict=True):
+        found = estimate(study.design, values)
+        low, high = found.effect - found.margin, found.effect + found.margin
+        numbers = np.c_[found.effect, found.t, p.alone, p.level, low, high, p.study].tolist()
+        rows += [
+            dict(zip(COLUMNS, (*name, *own, study.direction), strict=True))
+            for name, own in zip(names, numbers, strict=True)
+        ]
     return Results(study, blocks, moves, rows, smallest_p(study.design, moves))
 
 
-def _family_rows(study: Study, family: list[Block], moves: Rearrangements) -> Iterator[Row]:
-    values = np.hstack([study.to_people @ block.values for block in family])
-    found = estimate(study.design, values)
-    spans = np.concatenate([np.ptp(block.values, axis=0) for block in family])
-    kept = np.flatnonzero(found.varies & (np.abs(values).max(0) > 1e-9 * spans) & (spans > 0))
-    if not len(kept):
-        return
-    p, p_fwe = p_values(study.design, values[:, kept], moves)
-    names = [(b.measure, b.level, *pair) for b in family for pair in zip(b.sources, b.targets, strict=True)]
-    effect, margin = found.effect[kept], found.margin[kept]
-    numbers = np.c_[effect, found.t[kept], p, p_fwe, effect - margin, effect + margin].tolist()
-    for k, own in zip(kept, numbers, strict=True):
-        yield dict(zip(COLUMNS, (*names[k], *own), strict=True))
+def _testable(study: Study, blocks: list[Block]) -> tuple[list[tuple[str, ...]], np.ndarray]:
+    """The names of the tests that vary between people, and each person's values."""
+    if not blocks:
+        return [], np.empty(0)
+    values = np.hstack([study.to_people @ block.values for block in blocks])
+    spans = np.concatenate([np.ptp(block.values, axis=0) for block in blocks])
+    varies = estimate(study.design, values).varies & (np.abs(values).max(0) > 1e-9 * spans) & (spans > 0)
+    names = [(b.measure, b.level, *pair) for b in blocks for pair in zip(b.sources, b.targets, strict=True)]
+    return [names[k] for k in np.flatnonzero(varies)], values[:, varies]
 
 
 def write_tests(path: Path, results: Results) -> None:

@@ -4,9 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from meginv.analysis.comparison.families import family_numbers
 from meginv.analysis.comparison.labels import some
 from meginv.analysis.comparison.members import Member
-from meginv.analysis.contrast.permutation import Design
+from meginv.analysis.contrast.column_checks import doubts, how_taken
+from meginv.analysis.contrast.linear_model import Design
 from meginv.analysis.contrast.variables import Variable
 from meginv.errors import InputError
 
@@ -25,14 +27,21 @@ class Study:
     x: np.ndarray  # the tested column, for each fit
     to_people: np.ndarray
     design: Design
+    taken: list[str]  # how each column was read
+    step: str = "unit"  # of the tested column, if it is a quantity
 
     @property
     def paired(self) -> bool:
-        return self.design.flips
+        return self.design.paired
+
+    @property
+    def direction(self) -> str:
+        """Which way every effect is taken."""
+        return " minus ".join(self.levels[::-1]) or f"per {self.step} of {self.column}"
 
 
 def make_study(members: list[Member], variables: list[Variable], paired: bool) -> tuple[Study, list[str]]:
-    """The first variable is tested. Also returns what was left out, and why."""
+    """The first variable is tested. Also returns what was left out or is doubtful, and why."""
     tested, warnings = variables[0], []
     for variable in variables:
         if lacking := [member.path.name for member in members if member not in variable.cells]:
@@ -70,9 +79,13 @@ def make_study(members: list[Member], variables: list[Variable], paired: bool) -
         for column in _terms(_covariate_values(variable, members), means, to_people, variable.name).T
     ]
     nuisance = np.array([np.ones(len(people))] * (not paired) + terms).reshape(-1, len(people)).T
-    design = Design(np.ones(len(people)) if paired else (means @ x).round(12), nuisance, paired)
+    families = family_numbers(members)[means.argmax(1)]
+    by_person = np.ones(len(people)) if paired else (means @ x).round(12) if levels else means @ x
+    design = Design(by_person, nuisance, paired, families)
     names = [variable.name for variable in variables[1:]]
-    study = Study(tested.name, levels, names, members, people.tolist(), x, to_people, design)
+    taken, step = [how_taken(variable, members) for variable in variables], "day" if tested.days() else "unit"
+    study = Study(tested.name, levels, names, members, people.tolist(), x, to_people, design, taken, step)
+    warnings += [text for variable in variables for text in doubts(variable, members, variable is tested)]
     _require_testable(study)
     return study, warnings
 
@@ -108,8 +121,8 @@ def _slopes(means: np.ndarray, x: np.ndarray) -> np.ndarray:
 
 def _covariate_values(variable: Variable, members: list[Member]) -> np.ndarray:
     """Shape (n_fits, n_terms): the numbers, or an indicator for each name but the first."""
-    if (numbers := variable.numbers(members)) is not None:
-        return numbers[:, None]
+    if len(variable.levels(members)) > 2 and (numbers := variable.numbers(members)) is not None:
+        return (numbers - numbers.mean())[:, None]
     cells = np.array([variable.cells[member] for member in members])
     return (cells[:, None] == variable.levels(members)[1:]).astype(float)
 
@@ -126,11 +139,11 @@ def _terms(values: np.ndarray, means: np.ndarray, to_people: np.ndarray, name: s
 def _require_testable(study: Study) -> None:
     design, n = study.design, len(study.people)
     if study.levels and not study.paired:
-        for level, size in zip(study.levels, np.bincount(design.tested.astype(int)), strict=True):
-            if size < _FEWEST_PER_GROUP:
+        for number, level in enumerate(study.levels):
+            if (size := len(set(design.families[design.tested == number]))) < _FEWEST_PER_GROUP:
                 raise InputError(
                     f"Too few people: {level} has {size}, and a group needs at least {_FEWEST_PER_GROUP}. "
-                    "A person counts once, however many scans they have."
+                    "A person counts once, however many scans they have, and so does a family."
                 )
     if design.dof < _FEWEST_DOF:
         raise InputError(
@@ -138,7 +151,15 @@ def _require_testable(study: Study) -> None:
             "counts once, however many scans they have. Add "
             f"people{', or drop a covariate' * bool(study.covariates)}."
         )
-    whole = np.c_[design.tested / (np.linalg.norm(design.tested) or 1), design.nuisance]
+    if len(design.membership) < _FEWEST_PER_GROUP:
+        raise InputError(
+            f"These people are of {len(design.membership)} families, and a test needs {_FEWEST_PER_GROUP} or "
+            "more. Check that the column of families gives each family a name of its own."
+        )
+    tested = design.tested - design.tested.mean() * (not study.paired)
+    if not study.paired and np.ptp(design.tested) <= 1e-9 * np.ptp(study.x):
+        raise InputError(f"`{study.column}` differs only within people. Add --paired.")
+    whole = np.c_[tested / np.linalg.norm(tested), design.nuisance]
     if np.linalg.matrix_rank(whole, 1e-6) < whole.shape[1]:
         raise InputError(
             f"`{study.column}` and the covariates ({', '.join(study.covariates) or 'none'}) do not vary "

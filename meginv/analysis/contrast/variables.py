@@ -1,22 +1,28 @@
 """The user's table, as a value for each fit in each of the columns that a contrast uses."""
 
-import difflib
 import re
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from datetime import date
 from pathlib import Path
 
 import numpy as np
 
-from meginv.analysis.comparison.labels import LabelTable, column_role, plain_spelling, rows_of_members, some
+from meginv.analysis.comparison.labels import NAMING, column_role, label_table, rows_of_members, some
 from meginv.analysis.comparison.members import NUISANCES, Member
 from meginv.analysis.comparison.selection import Selection
 from meginv.errors import InputError
-from meginv.storage.tables import read_rows
+from meginv.storage.numbers import column_numbers, readings
+from meginv.storage.tables import plain_spelling, read_table
 
 OF_THE_FIT = "rank", "seconds", "loss_above_var", *NUISANCES  # covariates that need no column
-_MISSING = "", "n/a", "#n/a", "na", "nan", "null", "-", "?"
-_NUMBER = re.compile(r"[+-]?(\d+([.,]\d*)?|[.,]\d+)([eE][+-]?\d+)?")
-_KEYS = "file", "subject", "scan"
+_MISSING = re.compile(r"(?i)|#?n[/.]?a\.?|nan|null|[-–?.]|#(value!|div/0!|ref!|num!|name\?|null!|nv)")
+_DATE = re.compile(r"(19|20)\d\d(-?)\d\d\2\d\d")
+_CATEGORY = re.compile(
+    r"(?i)(.*[\W_])?(site|cent(re|er)|scanner|lab|hospital|clinic|batch|cohort|device|system|operator|country"
+    r"|ethnicity|race|diagnosis|sex|gender)[\W_]?(id|code|no|nr|number)?"
+)
 
 
 @dataclass
@@ -25,81 +31,97 @@ class Variable:
 
     name: str
     cells: dict[Member, str]
+    categorical: bool = False  # even if its cells are numbers
+    commas_elsewhere: bool = False  # whether the table has decimal commas
 
     def levels(self, members: list[Member]) -> list[str]:
         return sorted({self.cells[member] for member in members}, key=lambda text: (text.casefold(), text))
 
+    def days(self) -> dict[str, float]:
+        """Since the first date, if every cell is one."""
+        cells = set(self.cells.values())
+        with suppress(ValueError):
+            if all(map(_DATE.fullmatch, cells)):
+                dates = {cell: date.fromisoformat(cell) for cell in cells}
+                return {cell: float((day - min(dates.values())).days) for cell, day in dates.items()}
+        return {}
+
     def numbers(self, members: list[Member]) -> np.ndarray | None:
         """None for a column of names."""
-        words = [level for level in self.levels(members) if not _NUMBER.fullmatch(level)]
-        if words and len(self.levels(members)) > 2 * len(words) + 1:
+        cells, levels = [self.cells[member] for member in members], self.levels(members)
+        words = [] if self.days() else [level for level in levels if not readings(level)]
+        mostly_numbers = (
+            2 * sum(cell in words for cell in cells) < len(cells) and len(levels) > len(words) + 1
+        )
+        if self.categorical or (words and not mostly_numbers):
+            return None
+        if words:
             raise InputError(
                 f"Column `{self.name}` holds numbers, but also {some(words)}. Write a number there, or leave "
-                "the cell empty."
+                "the cell empty. If they are all names of categories, name the column with --categorical."
             )
-        return None if words else np.array([float(self.cells[one].replace(",", ".")) for one in members])
-
-
-def read_variables(path: Path, names: list[str], selection: Selection) -> list[Variable]:
-    """The first name is tested. Members take the table's subjects, and those with no row are dropped."""
-    rows = read_rows(path)
-    header = next(
-        (row for row in rows if sum(map(bool, row)) > 1 and set(map(column_role, row)) & set(_KEYS)), None
-    )
-    if header is None:
-        raise InputError(
-            f"{path}: no usable header; the first row is {rows[0]}. Head one column `subject`, `file` or "
-            f"`scan`, to say which fit a row is about, and another `{names[0]}`."
+        values = self.days() or column_numbers(
+            self.cells.values(), f"Column `{self.name}`", self.commas_elsewhere
         )
-    keys = {role: k for k, cell in enumerate(header) if (role := column_role(cell)) in _KEYS}
-    if sum(column_role(cell) in _KEYS for cell in header) > len(keys):
-        raise InputError(f"{path}: two columns mean the same in {header}. Remove or rename one.")
-    columns = {name: _find(name, header, path, is_covariate=bool(k)) for k, name in enumerate(names)}
-    body = [
-        {role: row[k] for role, k in keys.items() if row[k].lower() not in _MISSING[:3]}
-        | {f"column {name}": _cell(row[k]) for name, k in columns.items() if k is not None and _cell(row[k])}
-        for row in rows[rows.index(header) + 1 :]
-        if row != header
-    ]
-    _spell_alike(body, [f"column {name}" for name in names])
-    table = LabelTable(path, [row for row in body if row], "file" in keys, by_scan=set(keys) == {"scan"})
-    given, warnings = rows_of_members(table, selection.members, "are left out")
+        return np.array([values[cell] for cell in cells])
+
+
+def read_variables(
+    path: Path,
+    names: list[str],
+    selection: Selection,
+    categorical: Sequence[str] = (),
+    families: str | None = None,
+) -> list[Variable]:
+    """The first name is tested. Members take the table's labels, and those with no row are dropped."""
+    table = read_table(
+        path,
+        lambda row: sum(map(bool, row)) > 1 and bool(set(map(column_role, row)) & {*NAMING, "session"}),
+        "Head one column `subject`, `file` or `scan`, to say which fit a row is about, and another "
+        f"`{names[0]}`.",
+    )
+    columns = {
+        name: None if k and name in OF_THE_FIT and not table.has(name) else table.find(name)
+        for k, name in enumerate(names)
+    }
+    declared = {table.find(name) for name in categorical}
+    if unused := declared - set(columns.values()):
+        raise InputError(
+            f"--categorical names `{table.header[min(unused)]}`, which is neither tested nor a covariate. "
+            "Add it to --covariates too, or leave it out."
+        )
+    cells = {
+        f"column {name}": _spelt_alike([row[k] for row in table.rows])
+        for name, k in columns.items()
+        if k is not None
+    }
+    labels = label_table(table, selection.members, cells, set(columns.values()), families)
+    given, warnings = rows_of_members(labels, selection.members, "are left out")
     selection.members = [member for member in selection.members if member in given]
     selection.warnings += warnings
     for member, row in given.items():
         member.subject, member.scan = row.get("subject", member.subject), row.get("scan", member.scan)
-    return [
-        Variable(name, {one: row[f"column {name}"] for one, row in given.items() if f"column {name}" in row})
-        if column is not None
-        else Variable(
-            name, {one: repr(one.measures[name]) for one in given if one.measures[name] is not None}
-        )
-        for name, column in columns.items()
-    ]
+        member.family = row.get("family", "")
+    commas = any(set(readings(cell)) == {","} for row in table.rows for cell in row)
+    variables = []
+    for name, k in columns.items():
+        if k is None:
+            variables.append(
+                Variable(name, {m: f"{m.measures[name]:e}" for m in given if m.measures[name] is not None})
+            )
+            continue
+        own = {member: row[f"column {name}"] for member, row in given.items() if f"column {name}" in row}
+        is_coded = bool(variables and _CATEGORY.fullmatch(name)) and all(map(str.isdecimal, own.values()))
+        variables.append(Variable(name, own, k in declared or is_coded, commas))
+    return variables
 
 
-def _cell(text: str) -> str:
-    return "" if text.lower() in _MISSING else text.replace("−", "-")
+def _spelt_alike(cells: list[str]) -> list[str]:
+    """As the first that differs only in case or spacing, or is the same number. Missing ones are emptied."""
+    first: dict[str | float, str] = {}
 
+    def key(cell: str) -> str | float:
+        values = set(readings(cell).values())
+        return values.pop() if len(values) == 1 else plain_spelling(cell)
 
-def _spell_alike(rows: list[dict[str, str]], columns: list[str]) -> None:
-    """As the first that differs only in case or spacing, or is the same number."""
-    for column in columns:
-        first: dict[str | float, str] = {}
-        for row in (row for row in rows if column in row):
-            text = row[column]
-            key = float(text.replace(",", ".")) if _NUMBER.fullmatch(text) else plain_spelling(text)
-            row[column] = first.setdefault(key, text)
-
-
-def _find(name: str, header: list[str], path: Path, is_covariate: bool) -> int | None:
-    found = [k for k, cell in enumerate(header) if cell == name]
-    found = found or [k for k, cell in enumerate(header) if plain_spelling(cell) == plain_spelling(name)]
-    if len(found) > 1:
-        raise InputError(f"{path}: two columns are called `{name}`. Remove or rename one.")
-    if found or (is_covariate and name in OF_THE_FIT):
-        return found[0] if found else None
-    nearest = "".join(f" Did you mean `{near}`?" for near in difflib.get_close_matches(name, header, 1))
-    raise InputError(
-        f"{path}: there is no column `{name}`, only {some([c for c in header if c], 12)}.{nearest}"
-    )
+    return ["" if _MISSING.fullmatch(cell) else first.setdefault(key(cell), cell) for cell in cells]

@@ -29,10 +29,6 @@ def short(region: str) -> str:
     return region.removeprefix("7Networks_")
 
 
-def effect_label(study: Study) -> str:
-    return f"{study.levels[1]} − {study.levels[0]}" if study.levels else f"per unit of {study.column}"
-
-
 def p_text(p: float) -> str:
     return f"{p:.3f}" if p >= 0.01 else f"{p:.2g}"
 
@@ -44,11 +40,11 @@ def _sentence(row: Row, study: Study) -> str:
     if study.levels:
         claim = f"is {size} {'higher' if up else 'lower'} for {study.levels[1]} than for {study.levels[0]}"
     else:
-        claim = f"{'rises' if up else 'falls'} by {size} per unit of {study.column}"
+        claim = f"{'rises' if up else 'falls'} by {size} {study.direction}"
     subject = subject_of(row)
     return (
         f"{subject[0].upper()}{subject[1:]} {claim} (95 % interval {low:.2g} to {high:.2g}; "
-        f"corrected p = {p_text(row['p_fwe'])})."
+        f"corrected p = {p_text(row['p_study'])})."
     )
 
 
@@ -63,6 +59,8 @@ def who(study: Study) -> str:
             or f"{study.column}, from {study.x.min():g} to {study.x.max():g},"
         )
         text = f"{what} {'within' if study.paired else 'across'} {n} people, from {fits}"
+    n_families = len(study.design.membership)
+    text += f" and {n_families} families" * (n_families < n)
     return text + f", adjusted for {' and '.join(study.covariates)}" * bool(study.covariates)
 
 
@@ -89,10 +87,14 @@ def findings(results: Results) -> list[str]:
         first = strongest(results.of("network") or results.rows)[0]
         sentences.append(
             f"Nothing survives correction for the number of tests. The nearest is {subject_of(first)} "
-            f"(corrected p = {p_text(first['p_fwe'])}). That does not show that there is no effect: see the "
-            "intervals."
+            f"(corrected p = {p_text(first['p_study'])}). That does not show that there is no effect: see "
+            "the intervals."
         )
-    return [*sentences, f"Tested: {who(study)}."]
+    return [*sentences, f"Tested: {who(study)}. {columns_taken(study)}"]
+
+
+def columns_taken(study: Study) -> str:
+    return f"We took {'; '.join(study.taken)}. Every effect is {study.direction}."
 
 
 def general_changes(results: Results) -> dict[str, str]:
@@ -125,7 +127,7 @@ def _tally(rows: list[Row]) -> str:
 def weaknesses(results: Results) -> list[str]:
     members, texts = results.study.members, []
     if results.smallest_p >= ALPHA:
-        cause = "Too few people" if results.moves.exact else "Too few permutations"
+        cause = "Too few people" if any(moves.exact for moves in results.moves) else "Too few permutations"
         texts.append(f"{cause}: no effect, however large, could get a p below {results.smallest_p:.2g}.")
     on_weights = any(row["measure"] in WEIGHTS for level in LEVELS for row in results.found(level))
     if on_weights and 2 * sum(PRIOR_BOUND in member.flags for member in members) >= len(members):
@@ -139,10 +141,12 @@ def weaknesses(results: Results) -> list[str]:
             "The rhythms differ too. A change in a region's rhythm changes its lags to other regions, so a "
             "finding in Wp or Wr may only repeat it."
         )
-    if results.found("region") and results.of("network") and not results.found("network"):
+    if not (results.found("network") or results.found("region")) and (
+        alone := [row for row in results.rows if row["p_fwe"] < ALPHA]
+    ):
         texts.append(
-            "Only single regions or connections survive. They are corrected apart from the networks, so up "
-            "to one study in ten with no effect has a finding at one of the two levels."
+            f"In tests.csv, {subject_of(strongest(alone)[0])} has a p_fwe below {ALPHA}, which is corrected "
+            "over its own level alone. That counts as a finding only if the level was chosen beforehand."
         )
     if len({row["effect"] > 0 for row in results.found("network") if row["measure"] == "power"}) > 1:
         texts.append(
@@ -185,14 +189,15 @@ def methods(results: Results) -> str:
         f"the {len(rows):,} tests by {level}" for level in LEVELS if (rows := results.of(level))
     )
     if not study.paired:
-        unit, moved = "A person's fits were averaged, so that each person counted once.", "permutations"
+        unit = "A person's fits were averaged, so that each person counted once."
     else:
         change = "difference between the conditions" if study.levels else f"slope against {study.column}"
-        unit, moved = f"Each person contributed one value: their {change}.", "sign flips"
-    n_moves = (
-        f"all {len(results.moves.rows):,}"
-        if results.moves.exact
-        else f"{len(results.moves.rows) - 1:,} random"
+        unit = f"Each person contributed one value: their {change}."
+    related = len(study.design.membership) < len(study.people)
+    moved = " and ".join(
+        (f"all {len(moves.rows):,}" if moves.exact else f"{len(moves.rows) - 1:,} random")
+        + (" sign flips" if moves.flips else " permutations")
+        for moves in results.moves
     )
     sentences = [
         f"We fitted an excitatory/inhibitory network model with {len(members[0].regions)} regions to "
@@ -200,14 +205,18 @@ def methods(results: Results) -> str:
         *shared_notices(members),
         *fitting_methods(members),
         f"We tested {who(study)}.",
+        columns_taken(study),
         f"The measures were {', '.join(names)}, in each region or connection"
         f"{', and as means over Schaefer networks' * bool(results.of('network'))}.",
         unit,
-        f"Each was tested by the t statistic of a linear model, two-sided, against {n_moves} {moved}"
-        f"{' of the residuals (Freedman and Lane)' * bool(study.covariates)}.",
-        f"The family-wise error was held at {ALPHA} by the maximum statistic, separately over "
-        f"{counts or 'none'}.",
-        "Intervals are 95 % intervals from Student's t, not corrected for the number of tests.",
+        "Each was tested by the two-sided t statistic of a linear model, with standard errors that allow "
+        f"for unequal variances{' and for relatives (CR2)' if related else ' (HC2)'}, against {moved} of the "
+        f"residuals (Freedman and Lane){'; the larger p was kept' * (len(results.moves) > 1)}.",
+        *["Families were rearranged as wholes."] * related,
+        f"The family-wise error was held at {ALPHA} by the maximum statistic over {counts or 'none'}"
+        f"{', and then over both levels by their smallest p' * bool(results.of('network'))}.",
+        "Intervals are 95 % intervals with Satterthwaite's degrees of freedom, not corrected for the "
+        "number of tests.",
         f"The analysis was made with meginv {__version__}.",
     ]
     return " ".join(sentences)

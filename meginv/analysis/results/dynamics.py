@@ -9,6 +9,8 @@ from threadpoolctl import threadpool_limits
 
 from meginv.analysis.results.flags import cautions
 from meginv.analysis.results.values import WEIGHTS, connection_values, region_values
+from meginv.errors import warn_of
+from meginv.fitting.edits import require_runnable
 from meginv.fitting.stored_model import mean_slopes
 from meginv.model.attractors.free_network import FreeNetwork
 from meginv.model.attractors.search import FIXED_POINT, Attractor, Effort, attractors_from
@@ -59,10 +61,13 @@ def find_attractors(fit: Fit | str | Path) -> dict[str, Any]:
     >>> [attractor["kind"] for attractor in meginv.find_attractors(fit)["attractors"]]
     ['fixed point']
     """
-    return free_dynamics(as_fit(fit)).record
+    record = free_dynamics(as_fit(fit)).record
+    warn_of(record["warnings"])
+    return record
 
 
 def free_dynamics(fit: Fit) -> FreeDynamics:
+    require_runnable(fit)
     with threadpool_limits(1):
         network, rng = FreeNetwork(stack_populations(fit.params), fit.delays), np.random.default_rng(0)
         require_bounded(network.params)

@@ -9,6 +9,7 @@ from meginv import __version__
 from meginv.analysis.results.cifti import cifti_files
 from meginv.analysis.results.flags import cautions
 from meginv.analysis.results.values import WEIGHTS, connection_values, region_values
+from meginv.errors import warn_of
 from meginv.meshes.template import region_maps
 from meginv.model.interface import Arrays
 from meginv.storage.atomic import write_whole
@@ -37,6 +38,7 @@ def export_fit(fit: Fit | str | Path, folder: str | Path, name: str = "fit") -> 
     ['rest_Wp.csv', 'rest_Wr.csv', 'rest_connections.csv']
     """
     fit = as_fit(fit)
+    warn_of(cautions(fit))
     note = "\n".join(
         [
             f"Subject {fit.subject}, scan {fit.scan}. Exported by meginv {__version__}.",

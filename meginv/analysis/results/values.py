@@ -4,11 +4,12 @@ import hashlib
 
 import numpy as np
 
+from meginv.fitting.edits import loop_rhythm
 from meginv.fitting.stored_model import fitted_scans, mean_slopes
 from meginv.fitting.visibility import visible_projector
 from meginv.model.ei_network import stack_populations
 from meginv.model.interface import Arrays
-from meginv.model.rhythm import angle_and_rate, own_loops
+from meginv.model.rhythm import own_loops
 from meginv.storage.checks import checked_array
 from meginv.storage.fit import Fit
 
@@ -61,8 +62,7 @@ def own_rhythm(fit: Fit) -> Arrays:
     """Frequency and damping. A file that stores none gives those of its network at rest."""
     if set(RHYTHM) <= set(fit.rhythm):
         return {name: np.asarray(fit.rhythm[name], float) for name in RHYTHM}
-    per_sample = angle_and_rate(stack_populations(fit.params), mean_slopes(fit))
-    return dict(zip(RHYTHM, np.multiply(per_sample, fit.sfreq / (2 * np.pi)), strict=True))
+    return loop_rhythm(fit)
 
 
 def spectral_values(fit: Fit) -> Arrays:

@@ -1,18 +1,20 @@
 """`meginv simulate` as a function."""
 
 from dataclasses import replace
+from numbers import Real
 from pathlib import Path
 
 import numpy as np
 
-from meginv.analysis.results.flags import scan_provenance
+from meginv.analysis.results.flags import cautions, scan_provenance
 from meginv.analysis.results.values import weights_hash
 from meginv.analysis.simulation.scan import simulate_scan
-from meginv.errors import InputError
+from meginv.errors import InputError, warn_of
 from meginv.fitting.cautions import failed_checks
+from meginv.fitting.edits import require_runnable
 from meginv.fitting.stored_model import fitted_scans, other_sources
 from meginv.provenance import software_versions
-from meginv.storage.checks import checked_array
+from meginv.storage.checks import checked_array, checked_count
 from meginv.storage.fit import Fit, as_fit
 from meginv.storage.scan import Scan
 
@@ -28,6 +30,11 @@ def stored_lengths(fit: Fit) -> list[int] | None:
     if not len(lengths) or lengths.min() < 1:
         raise InputError("`segment_lengths` must hold sample counts of 1 or more. Make the fit again.")
     return lengths.tolist()
+
+
+def simulated_seconds(fit: Fit, seconds: float | None) -> float:
+    lengths = stored_lengths(fit) if seconds is None else None
+    return float(sum(lengths) if lengths else np.rint((seconds or DEFAULT_SECONDS) * fit.sfreq)) / fit.sfreq
 
 
 def simulate_fit(fit: Fit | str | Path, seconds: float | None = None, seed: int = 0) -> Scan:
@@ -52,14 +59,15 @@ def simulate_fit(fit: Fit | str | Path, seconds: float | None = None, seed: int 
     (2000, 6)
     """
     fit = as_fit(fit)
+    require_runnable(fit)
+    warn_of(cautions(fit))
     lengths = stored_lengths(fit) if seconds is None else None
     seconds = DEFAULT_SECONDS if seconds is None else seconds
-    if seed < 0:
-        raise InputError(f"The seed is {seed}. Give a whole number from 0 up.")
+    seed = checked_count("The seed", seed, 0)
     longest = _MOST_VALUES / len(fit.H) / fit.sfreq
-    if not 1 / fit.sfreq <= seconds <= longest:
+    if not isinstance(seconds, Real) or not 1 / fit.sfreq <= seconds <= longest:
         raise InputError(
-            f"{seconds:g} seconds cannot be simulated. Give a length from {1 / fit.sfreq:g} to {longest:.0f}."
+            f"{seconds} seconds cannot be simulated. Give a length from {1 / fit.sfreq:g} to {longest:.0f}."
         )
     first = fitted_scans(fit)[0]
     scan = simulate_scan(

@@ -1,5 +1,6 @@
 """Atlases in FreeSurfer's .annot, GIFTI and CIFTI files."""
 
+import io
 import logging
 import re
 from collections import Counter
@@ -11,10 +12,12 @@ import numpy as np
 from meginv.errors import InputError
 from meginv.preprocessing.anatomy.atlas import Atlas
 from meginv.reading.guard import blaming, check_size, reading
+from meginv.storage.limits import MAX_REGIONS
 
 MAX_ATLAS_BYTES = 2**28
-MAX_REGIONS = 2000
-_NO_REGION = re.compile(r"(?i)\?\?\?|unknown|medial.?wall|background|corpus.?callosum|^$")
+_NO_REGION = re.compile(
+    r"(?i)\?\?\?|unknown|medial.?wall|background|corpus.?callosum|unlabel|undefined|^(none|0)?$"
+)
 _SIDE = re.compile(r"(?<![A-Za-z])(lh|rh|L|R|left|right)(?![A-Za-z])")
 _SIDES = (("lh", "rh"), ("L", "R"), ("left", "right"))
 _CIFTI_EXTENSION = 32
@@ -71,8 +74,32 @@ def read_atlas(path: Path) -> Atlas:
 
 
 def _annot(path: Path) -> list[Hemisphere]:
-    keys, _, names = nib.freesurfer.read_annot(path)
-    return [(keys, {key: bytes(name).decode(errors="replace") for key, name in enumerate(names)})]
+    """nibabel goes by the order of the vertices and of the colour table, though both state their numbers."""
+    stream = io.BytesIO(path.read_bytes())
+
+    def integers(count: int = 1) -> np.ndarray:
+        return np.frombuffer(stream.read(4 * count), ">i4", count).astype(np.int64)
+
+    def text() -> str:
+        return stream.read(integers()[0]).split(b"\0")[0].decode(errors="replace")
+
+    vertices, colours = integers(2 * integers()[0]).reshape(-1, 2).T
+    if not integers()[0]:
+        raise InputError("it has no colour table, so its regions have no names. Save it again with one.")
+    n_entries = integers()[0]
+    numbered = n_entries < 0  # then it is a version
+    integers(int(numbered)), text()
+    keys, names = np.full(len(vertices), -1), {}
+    for place in range(integers()[0] if numbered else n_entries):
+        key = int(integers()[0]) if numbered else place
+        names[key], own = text(), vertices[colours == integers(4) @ [1, 2**8, 2**16, 0]]
+        if len(own) and (other := names.get(keys[own[0]])) and not _NO_REGION.search(other):
+            raise InputError(
+                f"its colour table gives {other} and {names[key]} one colour. Give each its own."
+            )
+        if len(own) and keys[own[0]] < 0 and colours[vertices == own[0]].any():  # black stands for no label
+            keys[own] = key
+    return [(keys, names)]
 
 
 def _gifti(path: Path) -> list[Hemisphere]:
@@ -82,7 +109,10 @@ def _gifti(path: Path) -> list[Hemisphere]:
         raise InputError("it does not hold one whole number for each vertex. Give a label file.")
     keys = values.ravel().astype(np.int64)
     table = {label.key: getattr(label, "label", None) for label in image.labeltable.labels}
-    return [(keys, {key: table.get(key) or f"region{key}" for key in np.unique(keys).tolist() if key > 0})]
+    names = {key: table.get(key) or f"region{key}" for key in np.unique(keys).tolist() if key > 0}
+    if (first := table.get(0)) and not first.endswith("0") and 0 in keys:  # some atlases count regions from 0
+        names[0] = first
+    return [(keys, names)]
 
 
 def _cifti(path: Path) -> list[Hemisphere]:

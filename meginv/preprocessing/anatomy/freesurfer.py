@@ -1,5 +1,7 @@
 """A head from a FreeSurfer subject's folder, read with nibabel and MNE alone."""
 
+import glob
+import re
 from dataclasses import replace
 from pathlib import Path
 
@@ -30,9 +32,21 @@ _SCALP = ("bem/*-head-dense.fif", "surf/lh.seghead", "bem/*-head.fif", "bem/*out
 _FIDUCIALS = ("bem/*fiducials.fif",)
 
 
-def subject_folder(given: Path, subject: str) -> Path:
-    """`given` itself or, if it is a SUBJECTS_DIR, the subject's folder in it."""
-    for folder in (given, given / subject, given / f"sub-{subject}"):
+def subject_folder(given: Path, subject: str, scan: str) -> Path:
+    """`given` itself or, in a SUBJECTS_DIR, this session's folder, the subject's, or another session's."""
+    names, sessions = (subject, f"sub-{subject}"), re.findall(r"(?:^|_)(ses-[^_]+)", scan)
+
+    def of_sessions(session: str) -> list[Path]:
+        patterns = (f"{glob.escape(name)}{joint}{session}" for name in names for joint in "_/")
+        return [folder for pattern in patterns if subject for folder in sorted(given.glob(pattern))]
+
+    own = [
+        folder
+        for session in sessions
+        for end in ("", ".long.*")
+        for folder in of_sessions(glob.escape(session) + end)
+    ]
+    for folder in (given, *own, *(given / name for name in names), *of_sessions("ses-*")):
         if (folder / "surf").is_dir():
             return folder
     with blaming(given):

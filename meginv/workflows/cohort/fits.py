@@ -15,6 +15,7 @@ from meginv.fitting.settings import FitSettings
 from meginv.model.interface import Arrays
 from meginv.storage import hdf5
 from meginv.storage.fit import Fit
+from meginv.storage.limits import check_region_count
 from meginv.storage.mask import Mask
 from meginv.storage.prior import GroupPrior, read_prior
 from meginv.storage.scan import Scan, read_scan
@@ -107,6 +108,7 @@ def plan_fits(
     for path in paths:
         try:
             with hdf5.opening(path, "scan") as file:
+                check_region_count(file["regions"].size)
                 if mask is not None:
                     mask.for_regions(hdf5.read_names(file["regions"]))
                 subjects[path] = hdf5.text(file.attrs["subject"])

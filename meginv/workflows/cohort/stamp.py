@@ -6,8 +6,6 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import h5py
-
 import meginv
 from meginv.errors import InputError, OutputError
 from meginv.storage import hdf5
@@ -81,7 +79,7 @@ def _change(key: str, old: Any, new: Any) -> str:
 
 def _holds_something_else(path: Path, kind: str) -> bool:
     try:
-        with h5py.File(path, "r", locking=False) as file:
+        with hdf5.open_to_read(path) as file:
             return hdf5.text(file.attrs.get("format", "")) != f"meginv-{kind}"
     except (OSError, RuntimeError, KeyError, ValueError):
         return False

@@ -1,0 +1,99 @@
+"""One coefficient of a linear model, estimated in many columns at once. Arrays in, arrays out.
+
+Its standard error lets every family have a covariance of its own (the CR2 sandwich of Bell and McCaffrey).
+For unrelated people that is HC2, which gives Welch's t for two groups and Student's for one.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.special import fdtri, stdtrit
+
+_CONSTANT = 1e-6  # of a column's size, below which its residuals are single-precision rounding
+_ALIKE = 1.25  # two groups' standard deviations count as equal within this factor
+_NO_FREEDOM = 1e-8  # of a residual's variance, below which the model fits that person whatever their value
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """Rows are people. If `paired`, each row is a change within one person."""
+
+    tested: np.ndarray
+    nuisance: np.ndarray  # (n_people, n_terms), of full rank; with an intercept unless `paired`
+    paired: bool
+    families: np.ndarray  # each person's, numbered from 0 with none unused
+
+    @property
+    def dof(self) -> int:
+        return len(self.tested) - 1 - self.nuisance.shape[1]
+
+    @cached_property
+    def membership(self) -> np.ndarray:
+        """Shape (n_families, n_people)."""
+        return np.arange(self.families.max() + 1)[:, None] == self.families
+
+    @cached_property
+    def basis(self) -> np.ndarray:
+        """Orthonormal columns that span the model. The last is along the tested one, less the others."""
+        basis, triangle = np.linalg.qr(np.c_[self.nuisance, self.tested])
+        return basis * np.sign(np.diag(triangle))
+
+    def without_nuisance(self, values: np.ndarray) -> np.ndarray:
+        return values - self.basis[:, :-1] @ (self.basis[:, :-1].T @ values)
+
+    @cached_property
+    def error_weights(self) -> np.ndarray:
+        """The residuals times these, summed in each family and squared, add up to the squared error."""
+        weights = np.zeros(len(self.tested))
+        for own in self.membership:
+            left, patterns = np.linalg.eigh(np.eye(own.sum()) - self.basis[own] @ self.basis[own].T)
+            inflation = (left > _NO_FREEDOM) / np.sqrt(left.clip(_NO_FREEDOM))
+            weights[own] = patterns @ (inflation * (self.basis[own, -1] @ patterns))
+        return weights
+
+
+@dataclass
+class Estimates:
+    effect: np.ndarray
+    margin: np.ndarray  # half the width of its 95 % interval
+    t: np.ndarray
+    varies: np.ndarray  # the others have no statistics
+
+
+def estimate(design: Design, values: np.ndarray) -> Estimates:
+    basis, size = design.basis, np.linalg.norm(values, axis=0)
+    y, unit = design.without_nuisance(values), basis[:, -1] @ design.tested
+    by_family = design.membership * design.error_weights
+    by_family -= by_family @ basis @ basis.T
+    variances = np.square(by_family @ y) + np.square(1e-12 * size + 1e-70)
+    error, along = np.sqrt(variances.sum(0)), basis[:, -1] @ y
+    margin = stdtrit(_degrees_of_freedom(design, by_family, variances), 0.975) * error / unit
+    return Estimates(along / unit, margin, along / error, np.linalg.norm(y, axis=0) > _CONSTANT * size)
+
+
+def _degrees_of_freedom(design: Design, by_family: np.ndarray, variances: np.ndarray) -> np.ndarray:
+    """Satterthwaite's, taking the families of one group to vary alike."""
+    groups = np.zeros(len(by_family))
+    if len(set(design.tested)) == 2:
+        groups = np.sign(
+            2 * (design.membership @ (design.tested == design.tested.max())) - design.membership.sum(1)
+        )
+    doubt = np.zeros(variances.shape[1])
+    for group in set(groups):
+        overlaps = by_family[groups == group] @ by_family[groups == group].T
+        share = variances[groups == group].sum(0) / variances.sum(0)
+        doubt += share**2 * np.square(overlaps).sum() / (np.trace(overlaps) ** 2 + 1e-300)
+    return 1 / doubt.clip(1e-9, 1)
+
+
+def group_spreads(design: Design, values: np.ndarray) -> np.ndarray:
+    """For each person, their group's standard deviation over the first group's, in the median column."""
+    later, free = design.tested == design.tested.max(), 1 - np.square(design.basis).sum(1)
+    dofs = free[later].sum(), free[~later].sum()
+    if len(set(design.tested)) != 2 or min(dofs) < 1:
+        return np.ones(len(later))
+    squares = np.square(values - design.basis @ (design.basis.T @ values)) + _CONSTANT**2 * values.var(0)
+    ratios = squares[later].sum(0) / dofs[0] / (squares[~later].sum(0) / dofs[1])
+    ratio = np.sqrt(np.median(ratios) / fdtri(*dofs, 0.5))
+    return np.where(later & (max(ratio, 1 / ratio) > _ALIKE), ratio, 1.0)

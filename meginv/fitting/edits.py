@@ -1,0 +1,73 @@
+"""A fit that a program has edited. What follows from its parameters is derived anew, or else removed."""
+
+import numpy as np
+
+from meginv.errors import InputError
+from meginv.fitting.activity import band_frequencies, imaginary_coherency, network_summary
+from meginv.fitting.stored_model import linearised, mean_slopes
+from meginv.model.ei_network import stack_populations
+from meginv.model.interface import Arrays
+from meginv.model.rhythm import angle_and_rate, mean_slope
+from meginv.storage.fit import Fit
+
+_OF_THE_LOOP = "frequency", "damping", "slope"
+
+
+def loop_rhythm(fit: Fit) -> Arrays:
+    """The frequency and damping that the parameters give, in Hz."""
+    per_sample = angle_and_rate(stack_populations(fit.params), mean_slopes(fit))
+    return dict(zip(_OF_THE_LOOP, np.multiply(per_sample, fit.sfreq / (2 * np.pi)), strict=False))
+
+
+def follow_edits(fit: Fit, edited: set[str]) -> None:
+    """Gives `fit` new dictionaries, since it shares its own with the original."""
+    by_hand = {name.removeprefix("rhythm/") for name in edited if name.startswith("rhythm/")}
+    fit.quality = fit.quality | {"edited": ", ".join(sorted(edited | _edits(fit)))}
+    if len(by_hand) < len(edited):
+        _derive(fit, edited, by_hand)
+    if fit.networks and fit.lagged_coherence is not None:
+        fit.by_network = network_summary(fit.regions, fit.rhythm, fit.params, fit.lagged_coherence, fit.shown)
+
+
+def _edits(fit: Fit) -> set[str]:
+    return set(filter(None, str(fit.quality.get("edited") or "").split(", ")))
+
+
+def _derive(fit: Fit, edited: set[str], by_hand: set[str]) -> None:
+    # A region's power needs the terms that were fitted, which a file does not hold.
+    others_hold = not any(name.startswith(("sources", "sfreq")) for name in edited) and bool(fit.sources)
+    rhythm = {
+        name: value
+        for name, value in fit.rhythm.items()
+        if name in (*_OF_THE_LOOP, *by_hand) or (others_hold and not name.endswith(("_power", "_share")))
+    }
+    fit.uncertainty = {k: v for k, v in fit.uncertainty.items() if k in rhythm or k not in fit.rhythm}
+    fit.diagnostics = {name: value for name, value in fit.diagnostics.items() if name != "model_spectrum"}
+    fit.rhythm, fit.spectrum = rhythm, {}
+    if {"params/s", "params/c"} & edited and "slope" in rhythm.keys() - by_hand:
+        rhythm["slope"] = mean_slope(
+            fit.params, np.zeros((1, len(fit.Q))) if fit.visited is None else fit.visited
+        )
+    rhythm |= {name: value for name, value in loop_rhythm(fit).items() if name in rhythm.keys() - by_hand}
+    if fit.lagged_coherence is not None:
+        angles = 2 * np.pi * band_frequencies("alpha", fit.sfreq) / fit.sfreq
+        cross = linearised(fit).seen_through(np.eye(len(fit.regions)), angles).mean(0)
+        fit.lagged_coherence = np.nan_to_num(imaginary_coherency(cross))
+
+
+def require_runnable(fit: Fit) -> None:
+    """A model runs from its parameters, so it would ignore a rhythm that was edited here or in its file."""
+    ignored = {name for name in _edits(fit) if name.startswith("rhythm/")} - {
+        f"rhythm/{n}" for n in _OF_THE_LOOP
+    }
+    if "slope" in fit.rhythm or any(name.startswith("rhythm/") for name in _edits(fit)):
+        ignored |= {
+            f"rhythm/{name}"
+            for name, value in loop_rhythm(fit).items()
+            if not np.allclose(fit.rhythm.get(name, value), value, rtol=1e-3, atol=1e-3)
+        }
+    if ignored:
+        raise InputError(
+            f"`{min(ignored)}` is not what the fit's parameters give, and the model runs from those alone. "
+            "Edit `params` in place of `rhythm`, which then follows them."
+        )
