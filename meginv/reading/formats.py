@@ -34,6 +34,15 @@ def _open_fif(path: Path) -> Any:
     return mne.io.read_raw_fif(path, allow_maxshield="yes")  # refused later, with a remedy
 
 
+def _open_dat(path: Path) -> Any:
+    """Two makers use this ending. MNE would try both, and hide why the right one failed."""
+    with path.open("rb") as file:
+        is_bci2000 = b"HeaderLen=" in file.read(200)
+    if is_bci2000 and not hasattr(mne.io, "read_raw_bci2k"):
+        raise InputError("this version of MNE does not read BCI2000. Upgrade MNE, or export it as EDF.")
+    return (mne.io.read_raw_bci2k if is_bci2000 else mne.io.read_raw_curry)(path, preload=True)
+
+
 def _open_any(path: Path) -> Any:
     if not path.suffix:
         raise InputError(
@@ -57,6 +66,8 @@ _OPENERS: dict[str, Callable[[Path], Any]] = {
     ".ds": ctf.open_ctf,
     ".set": eeglab.open_eeglab,
     ".cnt": neuroscan.open_cnt,
+    ".dat": _open_dat,
+    ".data": lambda path: mne.io.read_raw_nicolet(path, "eeg"),
     ".raw": lambda path: mne.io.read_raw_egi(path),
 }
 # What each format says of its recording that MNE passes over.

@@ -49,14 +49,7 @@ def from_mne(
         )
     check_channel_count(len(info["chs"]))
     kinds = {name: _kind(info, index) for index, name in enumerate(info.ch_names)}
-    for name, channel in zip(info.ch_names, info["chs"], strict=True):
-        if (
-            name in info["bads"]
-            and kinds[name] in ("mag", "grad", "ref")
-            and not has_position(channel["loc"])
-        ):
-            kinds[name] = "misc"
-            notes.remove(f"channel {name}", "marked bad, and has no position")
+    kinds |= dict.fromkeys(_unplaced_coils(info, kinds, notes), "misc")
     meg = [name for name, kind in kinds.items() if kind in ("mag", "grad")]
     eeg = [name for name, kind in kinds.items() if kind == "eeg"]
     if modality == "eeg" or not (meg or modality):
@@ -122,6 +115,22 @@ def from_mne(
     if recording.is_continuous:
         enter_annotations(recording, source)
     return recording
+
+
+def _unplaced_coils(info: mne.Info, kinds: dict[str, str], notes: Notes) -> list[str]:
+    """Such as the spare sensors of an OPM array. If they are many, the geometry is what is missing."""
+    coils = [one for one in info["chs"] if kinds[one["ch_name"]] in ("mag", "grad")]
+    unplaced = [one["ch_name"] for one in coils if not has_position(one["loc"])]
+    good = [name for name in unplaced if name not in info["bads"]]
+    if not unplaced or 4 * len(good) > len(coils):
+        return []
+    notes.remove(f"channels {listing(unplaced, 100)}", "they have no position")
+    if good:
+        notes.warn(
+            f"Left out for want of a position: {listing(good)}. If they were in use, export the sensor "
+            "geometry."
+        )
+    return unplaced
 
 
 def _require_potentials(info: mne.Info, kinds: dict[str, str]) -> None:

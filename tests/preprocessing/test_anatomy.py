@@ -217,10 +217,11 @@ def test_a_session_gets_its_own_anatomy_or_else_the_persons(tmp_path):
     assert found == [tmp_path / name for name in ("sub-01", "sub-01_ses-b", "sub-02_ses-a", "sub-03/ses-a")]
 
 
-def test_sensors_with_no_position_must_be_marked_bad():
+@pytest.mark.parametrize("bad", [False, True])
+def test_a_sensor_with_no_position_is_left_out(bad):
     raw = make_raw()
     raw.info["chs"][0]["loc"][:] = np.nan
-    with pytest.raises(InputError, match="Mark them as bad"):
-        preprocess_recording(raw, anatomy="template")
-    raw.info["bads"] = raw.ch_names[:1]
-    assert list(preprocess_recording(raw, anatomy="template").channels) == raw.ch_names[1:]
+    raw.info["bads"] = raw.ch_names[:bad]
+    scan = preprocess_recording(raw, anatomy="template")
+    assert list(scan.channels) == raw.ch_names[1:]
+    assert any("want of a position" in text for text in scan.provenance["warnings"]) != bad

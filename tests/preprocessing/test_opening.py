@@ -163,3 +163,23 @@ def test_the_parts_of_a_recording_are_one_run_when_a_shell_lists_them(tmp_path):
     found = find_runs(sorted(tmp_path.iterdir()))
     assert [run.files["data"].path.name for run in found.runs] == ["bv.vhdr", "long_raw.fif"]
     assert len(found.passed_over) == 3 and not found.failures
+
+
+def test_nicolet_persyst_and_eximia(tmp_path, with_template):
+    counts = np.rint(eeg.volts().T * 1e7).astype("<i2")
+    for name in "a.data", "b.dat":
+        counts.tofile(tmp_path / name)
+    (tmp_path / "a.head").write_text(
+        f"elec_names=[{','.join(NAMES)}]\nconversion_factor=0.1\nnum_channels={len(NAMES)}\nsample_freq={RATE}\n"
+        f"num_samples={len(counts)}\nstart_ts=2020-01-01 10:00:00.000\n"
+    )
+    (tmp_path / "b.lay").write_text(
+        f"[FileInfo]\nFile=b.dat\nSamplingRate={RATE}\nCalibration=0.1\nWaveformCount={len(NAMES)}\nDataType=0\n"
+        "[Patient]\nSex=m\nHand=r\nBirthDate=01/01/70\nTestDate=01/01/2020\nTestTime=10:00:00\n[ChannelMap]\n"
+        + "".join(f"{name}-Ref={k}\n" for k, name in enumerate(NAMES, 1))
+    )
+    expected = with_template(eeg.make_raw(counts.T * 1e-7)).y
+    for name in "a.data", "b.lay":
+        np.testing.assert_allclose(with_template(tmp_path / name).y, expected, atol=1e-9)
+    np.random.default_rng(0).integers(-300, 300, (3000, 64), np.int16).tofile(tmp_path / "c.nxe")
+    assert len(read_recording(tmp_path / "c.nxe").channels) == 61
