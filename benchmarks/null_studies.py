@@ -80,7 +80,7 @@ def has_finding(design: str, seed: int, blank: Member, table: Path) -> bool:
         *([f"s{k}", *(cells[k] for cells in columns.values())] for k in range(len(values))),
     ]
     table.write_text("\n".join(",".join(map(str, row)) for row in rows))
-    variables = read_variables(table, [name for name in columns if name != "Family_ID"], Selection(members))
+    variables = read_variables(table, "group", ["site"] * ("site" in columns), Selection(members))
     results = run_tests(make_study(members, variables, False)[0], 199, seed)
     return min(row["p_study"] for row in results.rows) <= ALPHA
 

@@ -20,12 +20,14 @@ from meginv.cli.common import (
 @output_option
 @click.option(
     "--labels",
-    required=True,
     type=click.Path(path_type=Path),
     metavar="TABLE",
     help="CSV or TSV table whose rows name a fit by `file`, or by `subject`, `scan` or both.",
 )
-@click.option("--by", required=True, metavar="COLUMN", help="Two groups, two conditions, or a number.")
+@click.option("--by", metavar="COLUMN", help="Two groups, two conditions, or a number.")
+@click.option(
+    "--conditions", nargs=2, metavar="A B", help="Test B minus A within the fits, which needs no table."
+)
 @click.option("--paired", is_flag=True, help="Compare each person with themselves.")
 @click.option("--covariates", multiple=True, metavar="A,B", help="Columns to adjust for.")
 @click.option(
@@ -39,8 +41,9 @@ from meginv.cli.common import (
 def contrast(
     inputs: tuple[Path, ...],
     output: Path,
-    labels: Path,
-    by: str,
+    labels: Path | None,
+    by: str | None,
+    conditions: tuple[str, str] | None,
     paired: bool,
     covariates: tuple[str, ...],
     categorical: tuple[str, ...],
@@ -59,6 +62,7 @@ def contrast(
         output,
         labels=labels,
         by=by,
+        conditions=conditions,
         paired=paired,
         covariates=comma_separated(covariates),
         categorical=comma_separated(categorical),

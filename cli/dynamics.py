@@ -6,14 +6,15 @@ from pathlib import Path
 import click
 
 from meginv.cli.common import inputs_argument, output_option
-from meginv.cli.each_fit import for_each_fit, overwrite_option
+from meginv.cli.each_fit import condition_option, for_each_fit, overwrite_option
 
 
 @click.command()
 @inputs_argument
 @output_option
+@condition_option
 @overwrite_option
-def dynamics(inputs: tuple[Path, ...], output: Path, overwrite: bool) -> None:
+def dynamics(inputs: tuple[Path, ...], output: Path, condition: str | None, overwrite: bool) -> None:
     """Find where each fitted network goes without noise: fixed points, cycles or other attractors.
 
     INPUTS are fit files or folders of them. Writes NAME_dynamics.json for each; `meginv report` draws them.
@@ -29,4 +30,4 @@ def dynamics(inputs: tuple[Path, ...], output: Path, overwrite: bool) -> None:
         click.echo(f"{path}: {' '.join(verdict(record) + record['limits'])}")
 
     check_writable(output)
-    for_each_fit(inputs, lambda fit, name: output / f"{name}_dynamics.json", write, overwrite)
+    for_each_fit(inputs, lambda fit, name: output / f"{name}_dynamics.json", write, overwrite, condition)

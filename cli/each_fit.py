@@ -14,6 +14,9 @@ if TYPE_CHECKING:
     from meginv.storage.fit import Fit
 
 overwrite_option = click.option("--overwrite", is_flag=True, help="Replace results made from other input.")
+condition_option = click.option(
+    "--condition", metavar="NAME", help="Take the model of this one of the fit's conditions."
+)
 
 
 @contextmanager
@@ -35,12 +38,13 @@ def for_each_fit(
     result_of: Callable[["Fit", str], Path],
     write: Callable[["Fit", Path], None],
     overwrite: bool,
+    condition: str | None = None,
 ) -> None:
     """`result_of` gets each fit and a name that no other has. One that fails does not stop the rest."""
     from meginv.analysis.results.flags import cautions
     from meginv.storage.fit import read_fit
     from meginv.storage.hdf5 import find_files
-    from meginv.workflows.cohort.names import distinct_names
+    from meginv.workflows.cohort.names import distinct_names, file_names
 
     paths, n_failed = find_files(inputs), 0
     for path, name in zip(paths, distinct_names(paths), strict=True):
@@ -48,6 +52,8 @@ def for_each_fit(
             fit = read_fit(path)
             for caution in cautions(fit):
                 warn(f"{path}: {caution}")
+            if condition is not None:
+                fit, name = fit.in_condition(condition), f"{name}_{file_names([condition])[0]}"
             with writing(result := result_of(fit, name), fit, path, overwrite):
                 write(fit, result)
         except MeginvError as error:

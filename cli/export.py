@@ -5,14 +5,15 @@ from pathlib import Path
 import click
 
 from meginv.cli.common import inputs_argument, output_option, warn
-from meginv.cli.each_fit import for_each_fit, overwrite_option
+from meginv.cli.each_fit import condition_option, for_each_fit, overwrite_option
 
 
 @click.command()
 @inputs_argument
 @output_option
+@condition_option
 @overwrite_option
-def export(inputs: tuple[Path, ...], output: Path, overwrite: bool) -> None:
+def export(inputs: tuple[Path, ...], output: Path, condition: str | None, overwrite: bool) -> None:
     """Write weights as CSV, and region values as CSV and CIFTI.
 
     INPUTS are fit files or folders of them. The CIFTI files open in Connectome Workbench on fs_LR 32k.
@@ -27,4 +28,4 @@ def export(inputs: tuple[Path, ...], output: Path, overwrite: bool) -> None:
         if not any(file.suffix == ".nii" for file in paths):
             warn(f"{name}: no CIFTI file was written, since its regions are not those of Schaefer-100.")
 
-    for_each_fit(inputs, lambda fit, name: output / f"{name}_Wp.csv", write, overwrite)
+    for_each_fit(inputs, lambda fit, name: output / f"{name}_Wp.csv", write, overwrite, condition)

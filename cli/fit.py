@@ -65,6 +65,13 @@ from meginv.workflows.cohort.task import RunOptions
 @click.option("--start", type=click.Path(path_type=Path), metavar="FIT", help="Start from an earlier fit.")
 @click.option("--joint", is_flag=True, help="Fit one model to all the scans of each subject.")
 @click.option(
+    "--condition",
+    "conditions",
+    multiple=True,
+    metavar="NAME=SCAN[,SCAN...]",
+    help="With --joint: take these scans, whole, as a condition. Give it once for each.",
+)
+@click.option(
     "--pool",
     is_flag=True,
     help="Learn what the people have in common, write it as group/prior.h5, and fit each scan against it.",
@@ -88,6 +95,7 @@ def fit(
     fix: tuple[str, ...],
     start: Path | None,
     joint: bool,
+    conditions: tuple[str, ...],
     pool: bool,
     prior: Path | None,
     options: RunOptions,
@@ -108,10 +116,16 @@ def fit(
         seed=seed,
         iterations=iterations,
         band=band,
+        conditions=conditions,  # type: ignore[arg-type]
         distance_prior=distance_prior,
         fixed=tuple(" ".join(fix).replace(",", " ").split()),
         start=None if start is None else read_fit(start),
     )
+    if conditions and not joint:
+        raise InputError(
+            "--condition takes whole scans as conditions, so add --joint. To label marks, give it to "
+            "`meginv preprocess`."
+        )
     if pool and prior:
         raise InputError("--pool learns a group's prior, and --prior uses a stored one. Leave out one.")
     if pool or prior:

@@ -6,12 +6,14 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from meginv.cli.common import exit_if_failed, inputs_argument, report_failure, run_cohort, run_options
+from meginv.errors import MeginvError
 from meginv.workflows.cohort.task import RunOptions
 
 if TYPE_CHECKING:
+    from meginv.preprocessing.settings import Settings
     from meginv.reading.discovery import Found
 
-_FEW_NAMES = 8
+_FEW_NAMES, _MOST_OPENED = 8, 40
 _PATH = click.Path(path_type=Path)
 
 
@@ -23,7 +25,12 @@ _PATH = click.Path(path_type=Path)
     type=click.Path(path_type=Path, file_okay=False),
     help="Folder for the results; made if it does not exist. Required, except with --list.",
 )
-@click.option("--list", "only_list", is_flag=True, help="Show the recordings and what each lacks, and stop.")
+@click.option(
+    "--list",
+    "only_list",
+    is_flag=True,
+    help="Show the recordings, their marks and what each lacks, and stop.",
+)
 @click.option(
     "--source",
     type=click.Choice(["rmegpreproc", "raw"]),
@@ -33,6 +40,22 @@ _PATH = click.Path(path_type=Path)
 )
 @click.option("--subject", multiple=True, help="Choose HCP or BIDS subjects, or label another recording.")
 @click.option("--scan", multiple=True, help="Choose HCP or BIDS runs, or label another recording.")
+@click.option(
+    "--task", multiple=True, metavar="NAME", help="For HCP: Motort, Wrkmem or StoryM.  [default: Restin]"
+)
+@click.option(
+    "--condition",
+    "conditions",
+    multiple=True,
+    metavar="NAME=MARK[,MARK...]",
+    help="Keep the spans so marked, and label them. Give it once for each condition.",
+)
+@click.option(
+    "--window",
+    type=(float, float),
+    metavar="START STOP",
+    help="Seconds after each mark.  [default: its own duration]",
+)
 @click.option(
     "--anatomy",
     metavar="template|FOLDER",
@@ -68,6 +91,7 @@ def preprocess(
     only_list: bool,
     subject: tuple[str, ...],
     scan: tuple[str, ...],
+    task: tuple[str, ...],
     options: RunOptions,
     **choices: Any,
 ) -> None:
@@ -82,10 +106,15 @@ def preprocess(
 
     settings = Settings(**choices)
     found = find_runs(
-        inputs, source=settings.source, hcp_anatomy=settings.uses_hcp_anatomy, subjects=subject, scans=scan
+        inputs,
+        source=settings.source,
+        hcp_anatomy=settings.uses_hcp_anatomy,
+        subjects=subject,
+        scans=scan,
+        tasks=task,
     )
     if only_list or output is None:
-        _show_runs(found)
+        _show_runs(found, settings)
         return
     from meginv.workflows.preprocess import plan_scans
 
@@ -104,9 +133,13 @@ def _show_passed_over(found: "Found", most: int | None) -> None:
     for reason, names in by_reason.items():
         more = f" and {len(names) - most} more, which --list names" if most and len(names) > most else ""
         click.echo(f"Passed over, since {reason}: {', '.join(names[:most])}{more}")
+    if tasks := found.other_tasks:
+        click.echo(
+            f"Also found HCP's task recordings of {', '.join(tasks)}. To use them, add --task {tasks[0]}."
+        )
 
 
-def _show_runs(found: "Found") -> None:
+def _show_runs(found: "Found", settings: "Settings") -> None:
     rows = [("subject", "scan", "state")]
     for run in found.runs:
         state = f"lacks {'; '.join(run.lacks)}" if run.lacks else "ready"
@@ -123,8 +156,23 @@ def _show_runs(found: "Found") -> None:
         sum(bool(run.lacks) for run in found.runs),
     )
     click.echo(f"Subjects: {n_subjects}. Recordings: {len(found.runs)}, of which {n_lacking} lack files.")
+    _show_marks(found, settings)
     _show_passed_over(found, None)
     for _, reason in found.failures:
         report_failure(reason)
     if found.failures:
         raise SystemExit(1)
+
+
+def _show_marks(found: "Found", settings: "Settings") -> None:
+    from meginv.preprocessing.runs import marks_of
+
+    runs = [run for run in found.runs if run.layout != "hcp" or (run.task and "data" in run.files)]
+    for run in runs[:_MOST_OPENED]:
+        try:
+            marks = ", ".join(marks_of(run, settings)) or "none"
+        except MeginvError as error:
+            marks = f"cannot be read. {error}"
+        click.echo(f"Marks of {run.subject} {run.scan}: {marks}")
+    if runs[_MOST_OPENED:]:
+        click.echo("For the marks of the other recordings, choose some with --subject, or give their files.")

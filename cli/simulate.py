@@ -5,7 +5,7 @@ from pathlib import Path
 import click
 
 from meginv.cli.common import inputs_argument, output_option
-from meginv.cli.each_fit import for_each_fit, overwrite_option
+from meginv.cli.each_fit import condition_option, for_each_fit, overwrite_option
 
 
 @click.command()
@@ -17,9 +17,15 @@ from meginv.cli.each_fit import for_each_fit, overwrite_option
     help="Length of the new data.  [default: that of the fitted data, or 300 if the fit does not record it]",
 )
 @click.option("--seed", type=click.IntRange(0), default=0, show_default=True, help="Seed of the noise.")
+@condition_option
 @overwrite_option
 def simulate(
-    inputs: tuple[Path, ...], output: Path, overwrite: bool, seconds: float | None, seed: int
+    inputs: tuple[Path, ...],
+    output: Path,
+    condition: str | None,
+    overwrite: bool,
+    seconds: float | None,
+    seed: int,
 ) -> None:
     """Make new data from each fit, as a scan file that can be fitted again.
 
@@ -39,4 +45,4 @@ def simulate(
         click.echo(f"Simulated {len(scan.y) / scan.sfreq:g} s: {path}")
 
     check_writable(output)
-    for_each_fit(inputs, result_of, write, overwrite)
+    for_each_fit(inputs, result_of, write, overwrite, condition)

@@ -16,6 +16,7 @@ from meginv.model.ei_network import split_populations
 from meginv.model.interface import Arrays
 from meginv.model.rhythm import angle_and_rate
 from meginv.provenance import software_versions
+from meginv.storage.conditions import Blocks, Condition
 from meginv.storage.fit import Fit
 from meginv.storage.scan import Scan
 
@@ -41,6 +42,8 @@ class Result:
     prior: Arrays = field(default_factory=dict)
     activity: RegionalActivity | None = None  # the plain model's is taken from a free run
     sources: Arrays = field(default_factory=dict)
+    conditions: dict[str, Condition] = field(default_factory=dict)
+    blocks: Blocks | None = None
 
 
 def halves(stacked: np.ndarray) -> Arrays:
@@ -76,6 +79,9 @@ def assemble(
         networks=tuple(networks),
         by_network=network_summary(scan.regions, rhythm, params, activity.lagged_coherence, activity.shown),
         sources=result.sources,
+        conditions=result.conditions,
+        blocks=result.blocks,
+        segment_conditions=scan.conditions or (),
         delays=result.delays,
         per_scan=result.per_scan,
         segment_lengths=np.diff(scan.segments).ravel(),

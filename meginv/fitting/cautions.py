@@ -11,6 +11,7 @@ from meginv.storage.fit import Fit
 
 _SAMPLES_PER_REGION = 50  # below this the weights are almost all prior
 _SHORT_SECONDS = 0.3  # per region
+_SHORT_CONDITION = 15.0  # seconds
 VAR_ORDERS = 2, 5, 10  # the best is the one to beat, and the best order depends on the length
 # Each limit lies well beyond what sound fits of simulated data reach.
 POOR_EXCESS = 0.1
@@ -92,6 +93,16 @@ def _of_the_data(fit: Fit) -> dict[str, str]:
         failed["has little data"] = (
             f"The recording is short: {seconds:.3g} s for {n} regions. A useful fit needs minutes of data."
         )
+    if fit.segment_conditions and not fit.conditions and len(set(fit.segment_conditions)) > 1:
+        failed["ignores the conditions"] = (
+            "The scan has conditions, but this recipe or model fits one network to all of them. For what "
+            "changes between them, fit it with the defaults."
+        )
+    if short := [name for name, one in fit.conditions.items() if 0 < one.seconds < _SHORT_CONDITION]:
+        failed["has a condition with little data"] = (
+            f"There are under {_SHORT_CONDITION:g} s of {', '.join(short)}, so its changes are mostly the "
+            "prior's. Fit this person's runs together with --joint."
+        )
     if flat := recorded_number(fit.quality, "seconds_flat"):
         failed["leaves out flat data"] = (
             f"In {flat:.3g} s of the scan no component changes, as where a gap was filled with zeros. Those "
@@ -171,8 +182,8 @@ def _of_the_search(fit: Fit) -> dict[str, str]:
         )
     if fit.quality.get("plain_model_untried") is True:
         failed["takes saturating data for nearly linear"] = (
-            "The data show saturation, which a fit against a group cannot follow. Fit this scan without "
-            "--pool or --prior too, and see which predicts held-out data better."
+            "The data show saturation, which a fit with conditions or against a group cannot follow. Fit "
+            "this scan without them too, and see which predicts held-out data better."
         )
     if not fit.converged:
         reason = fit.quality.get("stop_reason") or "its parameters might still have changed"

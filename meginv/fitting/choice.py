@@ -13,6 +13,7 @@ from meginv.estimation.riccati import FilterDiverged
 from meginv.estimation.threads import Mapper
 from meginv.fitting.assembly import Result
 from meginv.fitting.cautions import POOR_EXCESS, excess_loss
+from meginv.fitting.conditions.runs import Runs, has_conditions
 from meginv.fitting.evidence.observed import observe
 from meginv.fitting.evidence.saturation import nonlinear_gain
 from meginv.fitting.full.fit import fit_full
@@ -29,6 +30,8 @@ _DECISIVE = -0.02  # `excess_loss`; the full model is nearly linear, so it canno
 
 def fit_best(scans: Sequence[Scan], settings: FitSettings, monitor: Monitor, mapper: Mapper) -> Result:
     """Raises `FilterDiverged`."""
+    runs = Runs.of(scans)
+    scans = runs.scans
     observed = [observe(scan, settings.band) for scan in scans]
     bend = max(nonlinear_gain(seen, scan.H) for seen, scan in zip(observed, scans, strict=True))
     saved = monitor.restore()
@@ -41,10 +44,10 @@ def fit_best(scans: Sequence[Scan], settings: FitSettings, monitor: Monitor, map
             return []  # the full model may still suit the data
 
     plain_first = bend > np.clip(_BENDS * len(scans[0].regions) / 100, _MAY_BEND, _BENDS)
-    may_be_plain = settings.prior is None  # a group's prior is on the full model's coordinates
+    may_be_plain = settings.prior is None and not has_conditions(scans)  # both are of the full model's terms
     results = try_plain(0) if plain_first and may_be_plain else []
     if not results or _excess(results[0]) > _DECISIVE:
-        results.append(fit_full(scans, observed, settings, _Stage(monitor, saved, 1), mapper))
+        results.append(fit_full(runs, observed, settings, _Stage(monitor, saved, 1), mapper))
         # Blinks can pass for a bend, and a cohort's fits compare only if all are of one model.
         # Real brains have several rhythms, though, so a bend in regions with one is likely the network's own.
         quality = results[-1].quality
@@ -63,6 +66,7 @@ def fit_best(scans: Sequence[Scan], settings: FitSettings, monitor: Monitor, map
         "plain_model_untried": bool(plain_first and not may_be_plain),
         "seconds_dropped": sum(seen.n_dropped for seen in observed) / scans[0].sfreq,
     }
+    runs.spread(best)
     return best
 
 

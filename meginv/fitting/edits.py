@@ -1,5 +1,7 @@
 """A fit that a program has edited. What follows from its parameters is derived anew, or else removed."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from meginv.errors import InputError
@@ -8,6 +10,7 @@ from meginv.fitting.stored_model import linearised, mean_slopes
 from meginv.model.ei_network import stack_populations
 from meginv.model.interface import Arrays
 from meginv.model.rhythm import angle_and_rate, mean_slope
+from meginv.storage.conditions import no_such_condition
 from meginv.storage.fit import Fit
 
 _OF_THE_LOOP = "frequency", "damping", "slope"
@@ -17,6 +20,30 @@ def loop_rhythm(fit: Fit) -> Arrays:
     """The frequency and damping that the parameters give, in Hz."""
     per_sample = angle_and_rate(stack_populations(fit.params), mean_slopes(fit))
     return dict(zip(_OF_THE_LOOP, np.multiply(per_sample, fit.sfreq / (2 * np.pi)), strict=False))
+
+
+def in_condition(fit: Fit, name: str) -> Fit:
+    if (own := fit.conditions.get(name)) is None:
+        raise no_such_condition(name, fit.conditions)
+    if not own.params or own.Q is None or own.lagged_coherence is None:
+        raise InputError(f"it holds only the rhythms of {name}, and not its model. Fit the scan again.")
+    lengths = fit.segment_lengths
+    if lengths is not None and name in fit.segment_conditions:
+        lengths = lengths[np.array(fit.segment_conditions) == name]
+    return replace(
+        fit,
+        scan=f"{fit.scan}_{name}",
+        **{
+            key: getattr(own, key)
+            for key in ("params", "Q", "rhythm", "sources", "spectrum", "lagged_coherence")
+        },
+        by_network=network_summary(fit.regions, own.rhythm, own.params, own.lagged_coherence, fit.shown),
+        segment_lengths=lengths,
+        conditions={},
+        blocks=None,
+        segment_conditions=(),
+        _hashes={},  # these fields belong together
+    )
 
 
 def follow_edits(fit: Fit, edited: set[str]) -> None:
@@ -43,7 +70,7 @@ def _derive(fit: Fit, edited: set[str], by_hand: set[str]) -> None:
     }
     fit.uncertainty = {k: v for k, v in fit.uncertainty.items() if k in rhythm or k not in fit.rhythm}
     fit.diagnostics = {name: value for name, value in fit.diagnostics.items() if name != "model_spectrum"}
-    fit.rhythm, fit.spectrum = rhythm, {}
+    fit.rhythm, fit.spectrum, fit.conditions, fit.blocks, fit.segment_conditions = rhythm, {}, {}, None, ()
     if {"params/s", "params/c"} & edited and "slope" in rhythm.keys() - by_hand:
         rhythm["slope"] = mean_slope(
             fit.params, np.zeros((1, len(fit.Q))) if fit.visited is None else fit.visited

@@ -1,6 +1,6 @@
 """From scans to a fit."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -15,6 +15,7 @@ from meginv.estimation.threads import Mapper, meanwhile, thread_mapper, usable_c
 from meginv.fitting.assembly import assemble
 from meginv.fitting.baselines import source_baselines
 from meginv.fitting.choice import fit_best
+from meginv.fitting.conditions.runs import labelled
 from meginv.fitting.evidence.flat import without_flat_stretches
 from meginv.fitting.plain.fit import fit_as_published
 from meginv.fitting.pooling.contribution import contribute
@@ -38,6 +39,7 @@ def fit_scan(
     start: Fit | str | Path | None = None,
     band: tuple[float, float] | None = None,
     prior: GroupPrior | str | Path | None = None,
+    conditions: Mapping[str, str | Sequence[str]] | None = None,
 ) -> Fit:
     """Fit the network to a scan, as `meginv fit` does.
 
@@ -60,6 +62,8 @@ def fit_scan(
         The frequencies to fit, in Hz, in place of those that are found.
     prior : GroupPrior or path, optional
         A group's, from `meginv fit --pool`.
+    conditions : dict, optional
+        For a joint fit, the names of the scans that are wholly of each condition: `{"closed": "R02"}`.
 
     Returns
     -------
@@ -85,6 +89,7 @@ def fit_scan(
         fixed=tuple(fixed) if isinstance(fixed, Iterable) and not isinstance(fixed, str) else (fixed,),
         start=None if start is None else as_fit(start),
         band=band,
+        conditions=conditions,  # type: ignore[arg-type]
         prior=prior if isinstance(prior, GroupPrior | None) else read_prior(prior),
     )
     given = scan if isinstance(scan, Sequence) and not isinstance(scan, str) else [scan]
@@ -102,7 +107,7 @@ def fit_scans(
     """Fit one model to one scan, or jointly to several of one person. `threads` changes no number."""
     settings = settings or FitSettings()
     with _fitting(scans, settings, threads) as mapper:
-        scans, seconds_flat = without_flat_stretches(scans)
+        scans, seconds_flat = without_flat_stretches(labelled(scans, settings.conditions))
         recipe = fit_as_published if settings.recipe == "paper" else fit_best
         baselines = meanwhile(mapper, lambda: source_baselines(scans[0]))
         result = recipe(scans, settings, monitor or Monitor(), mapper)

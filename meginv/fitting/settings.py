@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from meginv.errors import InputError
-from meginv.storage.checks import checked_count, checked_pair
+from meginv.storage.checks import checked_conditions, checked_count, checked_pair
 from meginv.storage.fit import Fit
 from meginv.storage.prior import GroupPrior
 
@@ -27,8 +27,10 @@ class FitSettings:
     start: Fit | None = None
     band: tuple[float, float] | None = None  # Hz, in place of the band that is found
     prior: GroupPrior | None = None  # in place of the one that is learned from the scan alone
+    conditions: dict[str, tuple[str, ...]] | None = None  # the scans that are wholly of each
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "conditions", checked_conditions(self.conditions, "scan", "closed=R02"))
         if self.recipe not in RECIPES:
             raise InputError(f"There is no recipe {self.recipe!r}. Choose one of: {', '.join(RECIPES)}.")
         object.__setattr__(self, "seed", checked_count("The seed", self.seed, 0))
@@ -79,7 +81,11 @@ class FitSettings:
             "start": None if self.start is None else start_hash(self.start),
             "band": None if self.band is None else [min(float(edge), _OPEN_EDGE) for edge in self.band],
             "prior": None if self.prior is None else self.prior.digest(),
-        }
+        } | (
+            {"conditions": {name: list(own) for name, own in self.conditions.items()}}
+            if self.conditions
+            else {}
+        )
 
 
 def start_hash(fit: Fit) -> str:

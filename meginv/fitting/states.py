@@ -14,7 +14,7 @@ from meginv.estimation.kalman import extended_kalman
 from meginv.estimation.riccati import FilterDiverged
 from meginv.estimation.threads import thread_mapper, usable_cores
 from meginv.fitting.cautions import failed_checks
-from meginv.fitting.edits import require_runnable
+from meginv.fitting.edits import in_condition, require_runnable
 from meginv.fitting.shared_gain_states import SharedGainEstimator, Stretch
 from meginv.fitting.steady_states import SteadyEstimator
 from meginv.fitting.stored_model import fitted_scans, linearised
@@ -22,10 +22,11 @@ from meginv.fitting.supplied import factor_between
 from meginv.model.ei_network import EINetwork, stack_populations
 from meginv.model.known_networks import simulate_states
 from meginv.model.measurement import Measurement
+from meginv.reading.scan_names import is_named
 from meginv.storage import hdf5
 from meginv.storage.checks import checked_pair
 from meginv.storage.fit import Fit, as_fit
-from meginv.storage.scan import Scan, as_scan
+from meginv.storage.scan import Scan, as_scan, conditions_at
 
 if TYPE_CHECKING:
     import mne
@@ -50,6 +51,8 @@ class States:
         In Hz.
     segments : ndarray, shape (n_segments, 2)
         The [start, stop) rows of these arrays that are continuous in time.
+    conditions : tuple of str
+        Of each segment, where the fit has conditions. Each segment then went through its own model.
     """
 
     samples: np.ndarray
@@ -58,6 +61,7 @@ class States:
     regions: tuple[str, ...] = ()
     sfreq: float = 1.0
     segments: np.ndarray | None = None
+    conditions: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
         return f"<States | {len(self.samples)} samples at {self.sfreq:g} Hz, {len(self.regions)} regions>"
@@ -90,6 +94,10 @@ class States:
         joins = np.empty(0) if self.segments is None else self.segments[1:, 0] / self.sfreq
         for description in "BAD boundary", "EDGE boundary":
             raw.annotations.append(joins, 0, description)
+        if self.conditions and self.segments is not None:
+            raw.annotations.append(
+                self.segments[:, 0] / self.sfreq, np.diff(self.segments)[:, 0] / self.sfreq, self.conditions
+            )
         return raw
 
 
@@ -144,6 +152,7 @@ def states_in_threads(
     H, R, n = measurement.H, measurement.R, len(fit.regions)
     size = np.sqrt(np.diag(H @ fit.Q[:n, :n] @ H.T + R))
     _require_same_units(fit, scan, size)
+    conditions = _conditions(fit, scan, segments)
     ends = np.cumsum(np.diff(segments))
     rows = np.c_[ends - np.diff(segments).ravel(), ends]
     try:
@@ -163,8 +172,17 @@ def states_in_threads(
             if measurement.background is None:
                 tasks = _plain_tasks(fit, H / size[:, None], R / np.outer(size, size), size, stretches, exact)
             else:
-                estimator = SteadyEstimator(linearised(fit), measurement, mapper)
-                tasks = [partial(estimator.estimate, *stretch) for stretch in stretches]
+                models = {
+                    name: in_condition(fit, name) if name in fit.conditions else fit for name in conditions
+                }
+                estimators = {
+                    name: SteadyEstimator(linearised(own), measurement, mapper)
+                    for name, own in models.items()
+                }
+                tasks = [
+                    partial(estimators[name].estimate, *one)
+                    for name, one in zip(conditions, stretches, strict=True)
+                ]
             for number, _ in enumerate(mapper(lambda task: task(), tasks), 1):
                 report(number / len(tasks))
         if not np.isfinite(smoothed.sum(dtype=float)):
@@ -172,7 +190,19 @@ def states_in_threads(
     except (FilterDiverged, np.linalg.LinAlgError) as error:
         raise FitError(f"this model cannot follow the scan: {error}. Fit the scan again.") from error
     samples = np.concatenate([np.arange(*bounds) for bounds in segments])
-    return States(samples, filtered, smoothed, fit.regions, fit.sfreq, rows)
+    return States(
+        samples, filtered, smoothed, fit.regions, fit.sfreq, rows, conditions if any(conditions) else ()
+    )
+
+
+def _conditions(fit: Fit, scan: Scan, segments: np.ndarray) -> tuple[str, ...]:
+    """Empty names stand for the whole fit's model."""
+    named = fit.settings.get("conditions") or {}
+    whole = next((name for name, own in named.items() if any(is_named(scan.scan, one) for one in own)), None)
+    labels = None if whole else conditions_at(scan, segments[:, 0])
+    return tuple(
+        name if name in fit.conditions else "" for name in labels or [whole or scan.scan] * len(segments)
+    )
 
 
 def _require_same_units(fit: Fit, scan: Scan, size: np.ndarray) -> None:
@@ -252,6 +282,8 @@ def write_states(states: States, scan: Scan, path: Path) -> None:
     with hdf5.creating(path, "states") as file:
         file.attrs.update(subject=scan.subject, scan=scan.scan, sfreq=float(scan.sfreq))
         hdf5.write_names(file, "regions", scan.regions)
-        file["samples"] = states.samples
+        file["samples"], file["segments"] = states.samples, states.segments
+        if states.conditions:
+            hdf5.write_names(file, "conditions", states.conditions)
         for name in ("filtered", "smoothed"):
             file[f"{name}/p"], file[f"{name}/r"] = np.split(getattr(states, name), 2, axis=1)

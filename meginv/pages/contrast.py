@@ -29,6 +29,7 @@ def write_contrast_page(path: Path, results: Results, messages: list[str]) -> No
         path,
         "contrast.html",
         column=results.study.column,
+        unit="block" if results.study.of_blocks else "person",
         findings=wording.findings(results),
         messages=messages,
         effect=results.study.direction,

@@ -20,6 +20,7 @@ from meginv.analysis.results.values import (
 from meginv.errors import InputError, warn_of
 from meginv.fitting.cautions import excess_loss, recorded_number
 from meginv.pages import fit_figures
+from meginv.pages.conditions import change_sections
 from meginv.pages.dynamics_figures import dynamics_pictures
 from meginv.pages.page import Picture, embed, write_page
 from meginv.storage.fit import Fit, as_fit
@@ -85,6 +86,7 @@ def report_fit(fit: Fit | str | Path, path: str | Path) -> None:
             slice(None) if hidden is None else ~hidden
         ].tolist(),
         shown={name: int(np.count_nonzero(marks)) for name, marks in sorted(fit.shown.items())},
+        changes=change_sections(fit),
         source_pictures=fit_figures.source_pictures(fit),
         by_network={name: fit.by_network[name] for name in _BY_NETWORK if name in fit.by_network},
         rhythm_pictures=[

@@ -9,6 +9,7 @@ from meginv.analysis.results.dynamics import free_dynamics
 from meginv.analysis.results.export import fit_tables
 from meginv.analysis.results.values import connection_values, own_rhythm, region_values
 from meginv.errors import InputError, MeginvError
+from meginv.fitting import edits
 from meginv.pages import fit_figures
 from meginv.pages.dynamics_figures import phase_portrait
 from meginv.pages.page import with_pyplot
@@ -49,6 +50,10 @@ def plot_attractors(fit: Fit) -> Figure:
     return phase_portrait(fit, free_dynamics(as_fit(fit)))
 
 
+def in_condition(fit: Fit, name: str) -> Fit:
+    return edits.in_condition(as_fit(fit), name)
+
+
 def to_data_frame(fit: Fit, kind: str) -> "DataFrame":
     try:
         import pandas as pd
@@ -57,7 +62,7 @@ def to_data_frame(fit: Fit, kind: str) -> "DataFrame":
     tables = fit_tables(as_fit(fit))
     header, *rows = tables[_among(kind, tables)]
     table = pd.DataFrame(rows, columns=header)
-    if kind in ("connections", "spectra"):
+    if kind in ("connections", "spectra", "conditions"):
         return table
     table = table.iloc[:, 1:].set_axis(table.iloc[:, 0])
     return table if kind in ("regions", "networks") else table.rename_axis(index="target", columns="source")

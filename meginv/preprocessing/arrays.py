@@ -24,6 +24,7 @@ def scan_from_arrays(
     R: ArrayLike | None = None,
     regions: Sequence[str] | None = None,
     max_condition: float = 100.0,
+    conditions: Sequence[str] | None = None,
 ) -> Scan:
     """Reduce `y` and `H` together to a bounded condition number. Nothing is filtered or resampled.
 
@@ -44,6 +45,8 @@ def scan_from_arrays(
     regions : list of str, optional
     max_condition : float
         Patterns that `H` passes more than this many times less than its strongest are left out.
+    conditions : list of str, optional
+        The name of each segment's condition. Take any evoked response out of `y` first.
 
     Returns
     -------
@@ -86,6 +89,7 @@ def scan_from_arrays(
         regions=tuple(map(str, names)),
         leadfield=leadfield,
         projection=projection,
+        conditions=None if conditions is None else tuple(conditions),
         provenance={
             "anatomy": "given",
             "atlas": None,

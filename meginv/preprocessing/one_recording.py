@@ -34,7 +34,7 @@ def preprocess_recording(
         from the file's name. An object with no file gets a subject that no other recording shares.
     **options
         Those of `meginv preprocess`, with underscores: `anatomy="template"`, `band=(1, 100)` and
-        `sfreq=500` in Hz, `span=(0, 60)` in seconds, `max_condition=100`, and so on.
+        `sfreq=500` in Hz, `span=(0, 60)` in seconds, `conditions={"move": ["T1", "T2"]}`, and so on.
 
     Returns
     -------
@@ -53,12 +53,13 @@ def preprocess_recording(
     >>> scan.subject, scan.scan, len(scan.regions)
     ('01', 'task-rest', 100)
     """
+    task = options.pop("task", None)
     settings = Settings.from_options(options)
     subject, scan = (None if label is None else str(label) for label in (subject, scan))
     if isinstance(path, mne.io.BaseRaw | mne.BaseEpochs):
         run = opened_run(path, subject, scan)
     elif isinstance(path, str | os.PathLike):
-        run = _only_run(Path(path), subject, scan, settings)
+        run = _only_run(Path(path), subject, scan, task, settings)
     else:
         raise InputError(
             f"A {type(path).__name__} is not a recording. Give a path, or MNE's Raw or Epochs. For arrays, "
@@ -72,13 +73,14 @@ def preprocess_recording(
     return made
 
 
-def _only_run(path: Path, subject: str | None, scan: str | None, settings: Settings) -> Run:
+def _only_run(path: Path, subject: str | None, scan: str | None, task: str | None, settings: Settings) -> Run:
     found = find_runs(
         [path],
         source=settings.source,
         hcp_anatomy=settings.uses_hcp_anatomy,
         subjects=[] if subject is None else [subject],
         scans=[] if scan is None else [scan],
+        tasks=[] if task is None else [task],
     )
     if found.failures:
         raise InputError(found.failures[0][1])

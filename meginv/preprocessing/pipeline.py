@@ -8,6 +8,7 @@ import numpy as np
 
 from meginv.errors import InputError
 from meginv.preprocessing import cleaning, passband, reduction
+from meginv.preprocessing.conditions import chosen_spans, keep_conditions
 from meginv.preprocessing.empty_room import is_too_loud
 from meginv.preprocessing.filters import mains_peak
 from meginv.preprocessing.geometry import Geometry
@@ -15,7 +16,7 @@ from meginv.preprocessing.repeats import check_channels_differ
 from meginv.preprocessing.settings import Settings
 from meginv.preprocessing.signals import load_signals
 from meginv.preprocessing.timing import align_channels
-from meginv.reading.recording import Notes, Recording
+from meginv.reading.recording import Notes, Recording, listing
 from meginv.storage.scan import Scan
 
 SHORT_SECONDS = 30.0
@@ -48,6 +49,13 @@ def make_scan(
     None if the room does not suit the recording.
     """
     notes = recording.notes
+    if settings.window and not settings.conditions:
+        raise InputError("--window counts from marks. Choose them with --condition, or use --span.")
+    spans = chosen_spans(recording, settings.conditions, settings.window) if settings.conditions else None
+    if not spans and len(names := sorted({mark.name for mark in recording.marks})) > 1:
+        notes.warn(
+            f"Its marks ({listing(names, 6)}) were not used. To find what changes with them, add --condition."
+        )
     signals = load_signals(recording, settings.sfreq, settings.span)
     tones = cleaning.remove_coil_tones(recording, signals)
     if recipe.line is None:
@@ -66,6 +74,7 @@ def make_scan(
         notes.remove(f"{recipe.line:g} Hz and its harmonics", "mains noise")
     cleaning.filter_in_time(signals, recipe)
     delays = align_channels(signals, rows, notes) if recording.sensors.is_eeg else None
+    labelled = keep_conditions(signals, recording, spans) if spans else None
     band = passband.usable_band(recording, recipe, signals.sfreq)
     covariance = signals.covariance()
     operator = cleaning.spatial_operator(recording, signals, covariance, recipe, geometry.fields.gain)
@@ -120,6 +129,7 @@ def make_scan(
         "rank": rank,
         "explained_variance": round(explained, 4),
         "segment_onsets": signals.onsets.round(6).tolist() if len(stops) <= 2000 else None,
+        "conditions": labelled and labelled.record,
         "removed": notes.removed,
         "warnings": notes.warnings,
     }
@@ -140,6 +150,7 @@ def make_scan(
         leadfield_motion=fields.motion,
         band=band,
         notches=passband.notches(recording, recipe, signals, tones),
+        conditions=labelled.conditions if labelled else None,
         provenance=provenance,
     )
     spectra = {

@@ -9,6 +9,7 @@ import numpy as np
 from meginv.errors import InputError
 from meginv.preprocessing.anatomy.freesurfer import subject_folder
 from meginv.preprocessing.cleaning import Recipe
+from meginv.preprocessing.conditions import marks_in_words
 from meginv.preprocessing.empty_room import RoomNoise, measure_room, noise_of_channels, suits
 from meginv.preprocessing.locating import Locator
 from meginv.preprocessing.pipeline import Evidence, make_scan
@@ -21,11 +22,13 @@ from meginv.reading.channel_filters import settle_filters
 from meginv.reading.formats import read_opened, read_recording
 from meginv.reading.guard import blaming
 from meginv.reading.hcp_marks import apply_marks
+from meginv.reading.hcp_tasks import CONDITIONS, enter_triggers, read_task_trials
 from meginv.reading.hcp_trials import MAINS, read_rmegpreproc
 from meginv.reading.magnes import read_4d
 from meginv.reading.recording import Recording, Wishes
 from meginv.reading.run import Run
 from meginv.reading.stored import Stored, on_disk
+from meginv.reading.triggers import all_marks
 from meginv.storage.scan import Scan
 
 HIGH_PASS = 0.5  # Hz
@@ -61,6 +64,47 @@ def check_ready(run: Run, settings: Settings) -> None:
         )
 
 
+def read_run(run: Run, paths: dict[str, Path], settings: Settings) -> Recording:
+    wishes = Wishes(
+        modality=settings.modality,
+        prefer_digitised=bool(settings.freesurfer or settings.forward),
+        cap=read_cap(settings.montage) if settings.montage else None,
+    )
+    if run.opened is not None:
+        return read_opened(run.opened, run.label, wishes)
+    path = paths["data"]
+    if run.layout == "bids":
+        return read_bids(path, wishes)
+    if run.layout == "file":
+        return read_recording(path, settings.config, settings.head_shape, wishes)
+    if settings.source == "rmegpreproc":
+        return read_task_trials(run.task, paths) if run.task else read_rmegpreproc(path)
+    # No head shape, even if one lies there: HCP's anatomy is in the scanner's own head frame.
+    recording = read_4d(path, paths["config"], None, Wishes(modality="meg"))
+    recording.line_frequency = MAINS
+    apply_marks(recording, paths)
+    if run.task:
+        enter_triggers(recording, run.task)
+    return recording
+
+
+def marks_of(run: Run, settings: Settings) -> list[str]:
+    files = {role: file for role, file in run.files.items() if role in ("data", "config", "sensors")}
+    with on_disk(files) as paths:
+        recording = read_run(run, paths, settings)
+        return marks_in_words(all_marks(recording), recording.sfreq)
+
+
+def _with_conditions(settings: Settings, run: Run, recording: Recording) -> Settings:
+    """HCP's tasks have conditions of their own."""
+    if settings.conditions or not run.task:
+        return settings
+    present = {mark.name for mark in recording.marks}
+    if lacking := [name for name in CONDITIONS[run.task] if name not in present]:
+        recording.notes.warn(f"This run has no trial of {', '.join(lacking)}. Check it with --list.")
+    return replace(settings, conditions={name: (name,) for name in CONDITIONS[run.task] if name in present})
+
+
 class Preprocessor:
     """Turns runs of one subject into scans, sharing the anatomy and the empty room among them."""
 
@@ -75,7 +119,7 @@ class Preprocessor:
         if self.settings.freesurfer:  # a mistake in it is told before any work
             subject_folder(self.settings.freesurfer, run.subject, run.scan)
         with on_disk(files) as paths, blaming(run.files.get("data", run.label)):
-            recording = self._read(run, paths)
+            recording = read_run(run, paths, self.settings)
             settle_filters(recording)
 
             def noise(
@@ -105,7 +149,7 @@ class Preprocessor:
             scan, evidence = make_scan(
                 recording,
                 self._recipe(run, recording),
-                self.settings,
+                _with_conditions(self.settings, run, recording),
                 (run.subject, run.scan),
                 lambda: self._locator.geometry(run, recording, paths),
                 noise if has_room else None,
@@ -117,28 +161,6 @@ class Preprocessor:
             "versions": software_versions("mne"),
         }
         return scan, evidence
-
-    def _read(self, run: Run, paths: dict[str, Path]) -> Recording:
-        settings = self.settings
-        wishes = Wishes(
-            modality=settings.modality,
-            prefer_digitised=bool(settings.freesurfer or settings.forward),
-            cap=read_cap(settings.montage) if settings.montage else None,
-        )
-        if run.opened is not None:
-            return read_opened(run.opened, run.label, wishes)
-        path = paths["data"]
-        if run.layout == "bids":
-            return read_bids(path, wishes)
-        if run.layout == "file":
-            return read_recording(path, settings.config, settings.head_shape, wishes)
-        if settings.source == "rmegpreproc":
-            return read_rmegpreproc(path)
-        # No head shape, even if one lies there: HCP's anatomy is in the scanner's own head frame.
-        recording = read_4d(path, paths["config"], None, Wishes(modality="meg"))
-        recording.line_frequency = MAINS
-        apply_marks(recording, paths)
-        return recording
 
     def _recipe(self, run: Run, recording: Recording) -> Recipe:
         settings = self.settings

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from meginv.errors import InputError
-from meginv.storage.checks import checked_pair
+from meginv.storage.checks import checked_conditions, checked_pair
 
 TEMPLATE = "template"
 FILE_OPTIONS = ("trans", "forward", "atlas", "config", "head_shape", "empty_room")
@@ -33,10 +33,13 @@ class Settings:
     notch: float | None = None
     span: tuple[float, float] | None = None
     clean: bool = False
+    conditions: dict[str, tuple[str, ...]] | None = None  # the marks of each
+    window: tuple[float, float] | None = None
 
     @classmethod
     def from_options(cls, options: dict[str, Any]) -> "Settings":
         """Accept strings for paths and lists for pairs, as Python callers give them."""
+        options = {"conditions" if name == "condition" else name: value for name, value in options.items()}
         known = [field.name for field in fields(cls)]
         for name in options.keys() - set(known):
             nearest = difflib.get_close_matches(name, known, 1, 0)[0]
@@ -71,6 +74,10 @@ class Settings:
             raise InputError(f"--notch is {self.notch:g}. Give the mains frequency in Hz, or 0 for none.")
         for name, unit in ("band", "Hz"), ("span", "seconds"):
             object.__setattr__(self, name, checked_pair(f"--{name}", getattr(self, name), unit))
+        object.__setattr__(self, "conditions", checked_conditions(self.conditions, "mark", "move=T1,T2"))
+        object.__setattr__(self, "window", checked_pair("--window", self.window, "seconds", -math.inf))
+        if self.window and not all(map(math.isfinite, self.window)):
+            raise InputError("--window has no end. Give two finite numbers of seconds.")
         if self.montage and self.modality == "meg":
             raise InputError("--montage places electrodes. Leave it out, or leave out --modality meg.")
         if self.trans and (self.forward or not self.freesurfer):

@@ -16,6 +16,7 @@ from meginv.reading.guard import FileError, blaming
 from meginv.reading.parts import main_file
 from meginv.reading.recording import listing
 from meginv.reading.run import Run
+from meginv.reading.scan_names import is_named
 from meginv.reading.stored import MAX_ENTRIES, Stored, archive_members
 
 _NOT_SEARCHED = {"__MACOSX", "T1w", "MNINonLinear", "provenance", "figures", "derivatives", "sourcedata"}
@@ -30,6 +31,7 @@ class Found:
     runs: list[Run] = field(default_factory=list)
     failures: list[tuple[str, str]] = field(default_factory=list)
     passed_over: list[tuple[Path, str]] = field(default_factory=list)
+    other_tasks: list[str] = field(default_factory=list)  # of HCP, that are there and were not chosen
 
 
 def find_runs(
@@ -39,8 +41,10 @@ def find_runs(
     hcp_anatomy: bool = True,
     subjects: Sequence[str] = (),
     scans: Sequence[str] = (),
+    tasks: Sequence[str] = (),
 ) -> Found:
     """`subjects` and `scans` choose among HCP and BIDS runs, and label any other recording."""
+    tasks = _hcp_tasks(tasks)
     found, hcp_files = Found(), []
     recordings: dict[str, Path] = {}
     inputs = [Path(os.path.normpath(given)) for given in inputs]
@@ -51,13 +55,21 @@ def find_runs(
             given = whole
         try:
             with blaming(given):
-                released, others = _search(given, found)
+                released, others = _search(given, found, tasks)
         except FileError as error:
             found.failures.append((str(given), str(error)))
             continue
         hcp_files += released
         recordings |= {os.path.abspath(path): path for path in others}  # noqa: PTH100 (links are not followed)
-    labelled = hcp_release.hcp_runs(hcp_files, source, hcp_anatomy)
+    labelled = hcp_release.hcp_runs(hcp_files, source, hcp_anatomy, tasks)
+    found.other_tasks = sorted(
+        {k.task for k in map(hcp_release.recognise, hcp_files) if k and k.task} - {*tasks, hcp_release.REST}
+    )
+    if tasks != [hcp_release.REST] and recordings:
+        raise InputError(
+            "--task chooses among HCP's runs, and this input holds others. For BIDS use --scan task-NAME, "
+            "and to label a recording's marks use --condition."
+        )
     labelled += [_bids_run(path) for path in recordings.values() if bids.dataset_root(path)]
     plain = [path for path in recordings.values() if not bids.dataset_root(path)]
     found.runs = _chosen(labelled, subjects, scans, found, must_match=not plain)
@@ -65,20 +77,29 @@ def find_runs(
     return found
 
 
-def _search(given: Path, found: Found) -> tuple[list[Stored], list[Path]]:
+def _hcp_tasks(given: Sequence[str]) -> list[str]:
+    names = {name.lower(): name for name in (hcp_release.REST, *hcp_release.TASKS)} | {
+        "rest": hcp_release.REST
+    }
+    if unknown := [name for name in given if str(name).lower() not in names]:
+        raise InputError(
+            f"HCP has no task {unknown[0]}. Choose from: {', '.join(dict.fromkeys(names.values()))}."
+        )
+    return list(dict.fromkeys(names[name.lower()] for name in given)) or [hcp_release.REST]
+
+
+def _search(given: Path, found: Found, tasks: Sequence[str]) -> tuple[list[Stored], list[Path]]:
     """The files of the HCP release in `given` or, if it has none, the recordings."""
     if not given.exists():
         raise InputError("no such file or folder. Check the path.")
     if given.suffix.lower() == ".zip" and given.is_file():
         if members := list(filter(hcp_release.recognise, archive_members(given))):
             return members, []
-        raise InputError(
-            "it holds no resting MEG or anatomy of the HCP release. Unpack any other archive first."
-        )
+        raise InputError("it holds no MEG or anatomy of the HCP release. Unpack any other archive first.")
     if given.is_file() or given.suffix.lower() in FOLDER_SUFFIXES:
         known = hcp_release.recognise(Stored(given))
-        if known and known[2] == "rmegpreproc":
-            return [Stored(given), *_subject_files(given, known[0])], []
+        if known and known.task in tasks and known.role == hcp_release.CLEANED[str(known.task)]:
+            return [Stored(given), *_subject_files(given, known)], []
         return [], [given]
 
     unsearched: list[Path] = []
@@ -92,7 +113,9 @@ def _search(given: Path, found: Found) -> tuple[list[Stored], list[Path]]:
     if (released := list(filter(hcp_release.recognise, files))) or len(found.failures) > n_failures:
         used = {file.path for file in released}
         found.passed_over += [
-            (path, "it is not needed from the HCP release") for path in paths if path not in used
+            (path, "meginv does not use this file of the HCP release")
+            for path in paths
+            if path not in used and not re.search("|".join(hcp_release.TASKS), str(path.relative_to(given)))
         ]
         return released, []
     is_dataset = any(
@@ -148,11 +171,13 @@ def _walk(top: Path, unsearched: list[Path]) -> Iterator[Path]:
                 folders.append(name)
 
 
-def _subject_files(rmegpreproc: Path, subject: str) -> list[Stored]:
-    """The anatomy and the empty room that go with one run, if it lies in its subject's folder."""
-    home = next((up for up in rmegpreproc.absolute().parents if up.name == subject), None)
-    files = map(Stored, _walk(home, []) if home else sorted(rmegpreproc.parent.iterdir()))
-    return [file for file in files if (hcp_release.recognise(file) or ())[:2] == (subject, None)]
+def _subject_files(cleaned: Path, run: hcp_release.Known) -> list[Stored]:
+    """The anatomy, the empty room and the other files of one run, if it lies in its subject's folder."""
+    home = next((up for up in cleaned.absolute().parents if up.name == run.subject), None)
+    files = map(Stored, _walk(home, []) if home else sorted(cleaned.parent.iterdir()))
+    return [
+        file for file in files if (hcp_release.recognise(file) or ())[:2] in ((run.subject, None), run[:2])
+    ]
 
 
 def _bids_run(path: Path) -> Run:
@@ -166,8 +191,8 @@ def _chosen(
     def is_subject(run: Run, wanted: str) -> bool:
         return run.subject == wanted.removeprefix("sub-")
 
-    def is_scan(run: Run, wanted: str) -> bool:  # "3" finds 3-Restin, and "task-rest" ses-a_task-rest
-        return set(wanted.split("_")) <= {*run.scan.split("_"), run.scan.removesuffix("-Restin")}
+    def is_scan(run: Run, wanted: str) -> bool:
+        return is_named(run.scan, wanted)
 
     for kind, wishes, matches in (("subject", subjects, is_subject), ("scan", scans, is_scan)):
         for wish in wishes if runs and must_match else ():

@@ -22,8 +22,23 @@ def open_eeglab(path: Path) -> Any:
         if not (found := re.search(r"number of trials is (\d+)", str(error))):
             raise
     # Events of our own, since MNE fails on several of the forms in which EEGLAB keeps those of epochs.
-    events = np.array([[trial, 0, 1] for trial in range(int(found[1]))])
-    return mne.read_epochs_eeglab(path, events, {"trial": 1})
+    names, codes = np.unique(_locking_events(path, int(found[1])), return_inverse=True)
+    events = np.c_[np.arange(len(codes)), 0 * codes, codes + 1]
+    return mne.read_epochs_eeglab(path, events, {name: code for code, name in enumerate(names.tolist(), 1)})
+
+
+def _locking_events(path: Path, n_trials: int) -> list[str]:
+    """The type of the event at time 0 of each trial."""
+    variables = read_mat(path, ["EEG", "event", "pnts", "xmin", "srate"], ignore_fields=["data", "icaact"])
+    about, names = variables.get("EEG", variables), ["trial"] * n_trials
+    events = about.get("event")
+    if isinstance(events, dict) and {"type", "latency"} <= set(events):
+        kinds, latencies = (v if isinstance(v, list) else [v] for v in (events["type"], events["latency"]))
+        for kind, latency in zip(kinds, latencies, strict=True):
+            trial, sample = divmod(float(latency) - 1 if np.size(latency) == 1 else -1, about["pnts"])
+            if 0 <= trial < n_trials and abs(sample + about["xmin"] * about["srate"]) < 1 and np.size(kind):
+                names[int(trial)] = str(kind).removesuffix(".0")
+    return names
 
 
 def eeglab_cap(path: Path, info: mne.Info) -> Cap:

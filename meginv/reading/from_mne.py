@@ -1,6 +1,7 @@
 """MNE's Raw and Epochs as a Recording."""
 
 import re
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,7 @@ from meginv.reading.labels import LAPLACIAN, split_label
 from meginv.reading.marks import blank_bad_spans, enter_annotations
 from meginv.reading.overlap import without_repeats
 from meginv.reading.recording import (
+    Mark,
     Notes,
     Recording,
     Sensors,
@@ -28,6 +30,7 @@ from meginv.reading.recording import (
     listing,
     trial_reader,
 )
+from meginv.reading.triggers import trigger_channel_names, trigger_reader
 
 SIMULATED = "Simulated by meginv"
 _CTF_UNMEASURED = [[-0.08, 0, 0], [0, 0.08, 0], [0.08, 0, 0]]  # what CTF stores if no head was localised
@@ -72,6 +75,13 @@ def from_mne(
     padding = ((0, len(helpers)), (0, 0))
     rows = np.array([info.ch_names.index(name) for name in channels])
 
+    def reader_of(picks: Any) -> Callable[[int, int], np.ndarray]:
+        def read(start: int, stop: int) -> np.ndarray:
+            with reading(path, "a whole recording"):
+                return source.get_data(picks, int(start), int(stop))
+
+        return read
+
     if isinstance(source, mne.BaseEpochs):
         with reading(path, "a whole recording"):
             source.drop_bad()  # first, since epochs that are not loaded still list all their events
@@ -80,15 +90,11 @@ def from_mne(
             raise InputError("all of its epochs were dropped. Loosen the thresholds that rejected them.")
         in_order = np.argsort(source.events[:, 0], kind="stable")
         blank_bad_spans(source, trials)
-        trials = without_repeats([trials[index] for index in in_order], rows[: len(mixing)], notes)
+        trials, starts = without_repeats([trials[index] for index in in_order], rows[: len(mixing)], notes)
+        marks = _epoch_marks(source, source.events[in_order, 2], starts)
         read, lengths = trial_reader(trials, rows), [trial.shape[1] for trial in trials]
     else:
-
-        def read(start: int, stop: int) -> np.ndarray:
-            with reading(path, "a whole recording"):
-                return source.get_data(rows, int(start), int(stop))
-
-        lengths = [source.n_times]
+        read, lengths, marks = reader_of(rows), [source.n_times], []
     highpass, lowpass = plausible(float(info["highpass"] or 0), float(info["lowpass"] or 0), info["sfreq"])
     recording = Recording(
         read=read,
@@ -99,6 +105,7 @@ def from_mne(
         sensors=sensors,
         mixing=np.pad(mixing, padding),
         nuisance=np.pad(nuisance, padding),
+        marks=marks,
         bad_channels={name: "marked bad" for name in info["bads"] if name in channels},
         projectors=np.pad(vectors[:, active], padding),
         tones=[] if sensors.is_eeg else _coil_frequencies(info),
@@ -114,7 +121,21 @@ def from_mne(
     )
     if recording.is_continuous:
         enter_annotations(recording, source)
+        triggers = trigger_channel_names(source)
+        recording.read_triggers = trigger_reader(triggers, reader_of(triggers), source.n_times)
     return recording
+
+
+def _epoch_marks(epochs: Any, codes: np.ndarray, starts: list[int]) -> list[Mark]:
+    names, before, length = (
+        {code: name for name, code in epochs.event_id.items()},
+        -epochs.tmin * epochs.info["sfreq"],
+        len(epochs.times),
+    )
+    return [
+        Mark(names.get(code, str(code)), start + before, start, start + length, (start, start + length))
+        for code, start in zip(codes.tolist(), starts, strict=True)
+    ]
 
 
 def _unplaced_coils(info: mne.Info, kinds: dict[str, str], notes: Notes) -> list[str]:

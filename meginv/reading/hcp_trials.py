@@ -15,25 +15,34 @@ _NOTCHES = (
     (59.0, 61.0),
     (119.0, 121.0),
 )  # the only filters apart from resampling, so higher harmonics remain
-_DECIMATION, _REACH = 4, 10  # of that resampling; its filter reaches this many new samples to each side
+_DECIMATION, RESAMPLING_REACH = (
+    4,
+    10,
+)  # of that resampling; its filter reaches this many new samples to each side
 
 
 def read_rmegpreproc(path: Path) -> Recording:
     """Resampling padded each trial with zeros. What its end values would have added instead is put back."""
     recording = read_fieldtrip(path, Wishes(modality="meg"))
-    gains = scipy.signal.resample_poly(np.ones(4 * _REACH * _DECIMATION), 1, _DECIMATION)[: _REACH + 1]
-    lost = np.r_[(1 - gains[:_REACH]) / gains[0], 0]
+    gains = scipy.signal.resample_poly(np.ones(4 * RESAMPLING_REACH * _DECIMATION), 1, _DECIMATION)[
+        : RESAMPLING_REACH + 1
+    ]
+    lost = np.r_[(1 - gains[:RESAMPLING_REACH]) / gains[0], 0]
 
     def read(start: int, stop: int) -> np.ndarray:
         first, last = recording.segments[np.searchsorted(recording.segments[:, 0], start, "right") - 1]
         values = recording.read(start, stop)
         for end in first, last - 1:
-            distances = np.abs(np.arange(start, stop) - end).clip(max=_REACH)
-            near = distances < _REACH
+            distances = np.abs(np.arange(start, stop) - end).clip(max=RESAMPLING_REACH)
+            near = distances < RESAMPLING_REACH
             values[:, near] += (
                 np.nan_to_num(recording.read(end, end + 1), posinf=0, neginf=0) * lost[distances[near]]
             )
         return values
 
     recording.notes.remove("the damping of each trial's first and last samples", "left by HCP's resampling")
-    return replace(recording, read=read, notches=list(_NOTCHES), line_frequency=MAINS, lowpass=FLAT_UP_TO)
+    return as_released(replace(recording, read=read))
+
+
+def as_released(recording: Recording) -> Recording:
+    return replace(recording, notches=list(_NOTCHES), line_frequency=MAINS, lowpass=FLAT_UP_TO)

@@ -15,6 +15,7 @@ from meginv.errors import InputError
 from meginv.reading.from_mne import from_mne
 from meginv.reading.guard import blaming, check_file, reading
 from meginv.reading.recording import Recording, Wishes, back_to_back
+from meginv.reading.triggers import trigger_channel_names, trigger_reader
 
 _SAMPLE_TYPES = {1: ">i2", 2: ">i4", 3: ">f4", 4: ">f8"}
 _FORMAT, _N_EPOCHS, _N_CHANNELS, _EPOCHS, _EPOCH_SIZE = 8, 12, 52, 96, 56  # bytes, within the header
@@ -28,9 +29,16 @@ def read_4d(path: Path, config: Path, head_shape: Path | None, wishes: Wishes) -
     for header in headers:
         check_file(header)
     with reading(path, f"a 4D recording that goes with {' and '.join(map(str, headers))}"):
-        recording = from_mne(_open(path, config, head_shape), path, wishes)
+        raw = _open(path, config, head_shape)
+        recording, triggers = from_mne(raw, path, wishes), trigger_channel_names(raw)
         recording.segments = epoch_segments(path)
-        recording.read = _sample_reader(path, config, recording)
+        n_times = int(recording.segments[-1, 1])
+        recording.read = _sample_reader(path, config, recording.channels, n_times)
+        recording.read_triggers = (
+            trigger_reader(triggers, _sample_reader(path, config, triggers, n_times), n_times)
+            if triggers
+            else dict
+        )
     return recording
 
 
@@ -76,18 +84,20 @@ def _header(path: Path) -> tuple[int, bytes]:
     return start, np.fromfile(path, np.uint8, offset=start)[:-8].tobytes()
 
 
-def _sample_reader(path: Path, config: Path, recording: Recording) -> Callable[[int, int], np.ndarray]:
+def _sample_reader(
+    path: Path, config: Path, channels: list[str], n_times: int
+) -> Callable[[int, int], np.ndarray]:
     """Each channel's column and scale are learned from what MNE makes of a probe under the same header."""
     end_of_samples, header = _header(path)
     kind = np.dtype(_SAMPLE_TYPES[int(np.frombuffer(header, ">i2", 1, _FORMAT)[0])])
     width = int(np.frombuffer(header, ">i2", 1, _N_CHANNELS)[0])
-    if int(recording.segments[-1, 1]) * width * kind.itemsize > end_of_samples:
+    if n_times * width * kind.itemsize > end_of_samples:
         raise InputError("truncated: it holds fewer samples than its header says. Copy or download it again.")
     samples = np.array([np.ones(width), np.arange(width)] * 2).astype(kind).tobytes()
     with tempfile.TemporaryDirectory() as folder:
         probe = Path(folder, "c,rfDC")
         probe.write_bytes(samples + header + len(samples).to_bytes(8))
-        scales, numbered = _open(probe, config, None).get_data(recording.channels, 0, 2).T
+        scales, numbered = _open(probe, config, None).get_data(channels, 0, 2).T
     columns = np.rint(numbered / np.where(scales == 0, 1, scales)).astype(int)
 
     def read(start: int, stop: int) -> np.ndarray:

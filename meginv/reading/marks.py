@@ -1,4 +1,4 @@
-"""Cuts and bad spans, from the words that programs mark them with."""
+"""Cuts, bad spans and other events, from the words that programs mark them with."""
 
 import re
 from collections.abc import Sequence
@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from meginv.reading.labels import bare_name, is_auxiliary, split_label
-from meginv.reading.recording import Recording
+from meginv.reading.recording import Mark, Recording
 
 # BrainVision puts the marker's type before its text, and MNE exports every annotation as a comment.
 _BAD = re.compile(r"(?i)(comment/)?\s*(bad|artefact|artifact)")
@@ -24,13 +24,13 @@ def is_bad_or_cut(text: str) -> bool:
 def enter_mark(
     recording: Recording, text: str, onset: float, duration: float, channels: Sequence[str] = ()
 ) -> None:
-    """Note the mark if it is one of a cut or a bad span. Seconds count from the first sample."""
+    """Note a cut, a bad span or another mark. Seconds count from the first sample."""
     start, stop = (recording.sample_at(time) for time in (onset, onset + np.nan_to_num(duration)))
     reason, end = f"marked {text.removeprefix('Comment/')}", int(recording.segments[-1, 1])
     if _CUT.match(text):
         recording.bad_spans.append((start, start, reason))
     elif not _BAD.match(text):
-        return
+        recording.marks.append(Mark(text.removeprefix("Comment/"), start, start, stop))
     elif start > end:
         recording.notes.warn(
             f"A span is {reason} after the recording's end. Check that the marks are this recording's, and "

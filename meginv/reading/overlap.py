@@ -14,13 +14,19 @@ _PEAK_WIDTH, _SIDE_PEAK = 10, 0.6  # a rhythm or mains noise would match at othe
 _COUNTED_ONCE = "Its trials overlap, so the samples that repeat were counted only once."
 
 
-def without_repeats(trials: list[np.ndarray], rows: np.ndarray, notes: Notes) -> list[np.ndarray]:
-    """Join each trial to the one before if it goes on from its samples. `rows` are brain channels."""
+def without_repeats(
+    trials: list[np.ndarray], rows: np.ndarray, notes: Notes
+) -> tuple[list[np.ndarray], list[int]]:
+    """Join each trial to the one before if it goes on from its samples. `rows` are brain channels.
+
+    Also gives the sample at which each trial begins in the result, or would if it had kept its head.
+    """
     rows = rows[:: 1 + len(rows) // _N_CHANNELS]
-    stretches, n_repeated = [[trials[0]]], 0
+    stretches, n_repeated, starts = [[trials[0]]], 0, [0]
     for before, trial in pairwise(trials):
         shared, exact = _overlap(before[rows, -_LONGEST:], trial[rows, :_LONGEST])
         n_repeated += shared
+        starts.append(starts[-1] + before.shape[1] - shared)
         if exact:  # each trial may have lost a baseline of its own
             offset = np.nan_to_num(stretches[-1][-1][:, -1:] - trial[:, shared - 1 : shared])
             stretches[-1] += [trial[:, shared:] + offset] * (shared < trial.shape[1])
@@ -29,7 +35,7 @@ def without_repeats(trials: list[np.ndarray], rows: np.ndarray, notes: Notes) ->
     if n_repeated:
         notes.remove(f"{n_repeated} samples", "they repeat those of the trial before")
         notes.warn(_COUNTED_ONCE)
-    return [np.hstack(parts) if len(parts) > 1 else parts[0] for parts in stretches]
+    return [np.hstack(parts) if len(parts) > 1 else parts[0] for parts in stretches], starts
 
 
 def repeated_spans(recording: Recording) -> list[tuple[int, int, str]]:

@@ -35,6 +35,17 @@ class Filters(NamedTuple):
     notches: tuple[float, ...] = ()
 
 
+class Mark(NamedTuple):
+    """Something that happened, such as a stimulus. Times are stored samples, and need not be whole."""
+
+    name: str
+    zero: float  # its onset, from which a window counts
+    start: float  # its own span
+    stop: float
+    limits: tuple[float, float] = (0, np.inf)  # of its trial
+    lag: float = 0  # of the clock behind the stored samples, where trials overlap or are out of order
+
+
 @dataclass
 class Notes:
     """What the user should know about one scan; it ends up in the provenance and on the check page."""
@@ -97,6 +108,10 @@ class Recording:
         In samples. An empty span is only a boundary.
     channel_spans : list of (channel, start, stop, reason)
         Spans in which only that channel is bad.
+    marks : list of Mark
+        Those that may stand for conditions. `read_triggers` gives the codes of the trigger channels.
+    stimuli : list of (name, sample)
+        Events within a mark's span that evoke responses of their own.
     projectors : ndarray, shape (n_channels, n_patterns), optional
         Those among `nuisance` that the samples have already lost.
     tones : list of float
@@ -134,6 +149,9 @@ class Recording:
     bad_channels: dict[str, str] = field(default_factory=dict)
     bad_spans: list[tuple[int, int, str]] = field(default_factory=list)
     channel_spans: list[tuple[str, int, int, str]] = field(default_factory=list)
+    marks: list[Mark] = field(default_factory=list)
+    read_triggers: Callable[[], dict[str, np.ndarray]] = dict
+    stimuli: list[tuple[str, float]] = field(default_factory=list)
     projectors: np.ndarray | None = None
     tones: list[float] = field(default_factory=list)
     rank: int | None = None

@@ -21,6 +21,7 @@ class Run:
     lacks: tuple[str, ...] = ()
     does_without: tuple[str, ...] = ()
     opened: Any = None
+    task: str | None = None  # of HCP, unless it is rest
 
     def absolute(self) -> "Run":
         """The same run for a worker, which may have another working directory."""

@@ -3,6 +3,7 @@
 import math
 import numbers
 import operator
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -45,16 +46,19 @@ def checked_covariance(name: str, value: Any, size: int) -> np.ndarray:
     )
 
 
-def checked_pair(name: str, value: Any, unit: str) -> tuple[float, float] | None:
-    """Two rising numbers from 0 up, such as the edges of a band."""
+def checked_pair(name: str, value: Any, unit: str, least: float = 0) -> tuple[float, float] | None:
+    """Two rising numbers, such as the edges of a band."""
     if value is None:
         return None
     try:
         low, high = (float(edge) for edge in ([] if isinstance(value, str) else value))
     except (TypeError, ValueError):
         raise InputError(f"{name} is {value!r}. Give two numbers, from and to, in {unit}.") from None
-    if not 0 <= low < high:
-        raise InputError(f"{name} is {low:g} to {high:g}. Give two rising numbers, from 0 up, in {unit}.")
+    if not least <= low < high:
+        raise InputError(
+            f"{name} is {low:g} to {high:g}. Give two rising numbers{', from 0 up,' * (least == 0)} in "
+            f"{unit}."
+        )
     return low, high
 
 
@@ -62,3 +66,27 @@ def checked_count(name: str, value: Any, least: int) -> int:
     if not isinstance(value, numbers.Real) or not float(value).is_integer() or float(value) < least:
         raise InputError(f"{name} is {value!r}. Give a whole number from {least} up.")
     return operator.index(math.trunc(value))
+
+
+def checked_conditions(given: Any, kind: str, example: str) -> dict[str, tuple[str, ...]] | None:
+    """From a mapping of names to marks or scans, or from texts such as "move=T1,T2"."""
+    if isinstance(given, Mapping):
+        pairs = [(str(k), v if isinstance(v, list | tuple | set) else [v]) for k, v in given.items()]
+    else:
+        texts = map(str, given if isinstance(given, list | tuple) else [given] * (given is not None))
+        pairs = [(name, marks.split(",")) for name, _, marks in (text.partition("=") for text in texts)]
+    conditions: dict[str, tuple[str, ...]] = {}
+    for name, marks in ((name.strip(), [str(mark).strip() for mark in marks]) for name, marks in pairs):
+        if not name or "," in name or not marks or not all(marks):
+            raise InputError(
+                f"The condition {name!r} needs a name with no comma, and a {kind}, as in --condition "
+                f"{example}."
+            )
+        if twice := [
+            mark for other, own in conditions.items() for mark in marks if other != name and mark in own
+        ]:
+            raise InputError(
+                f"The {kind} {twice[0]} is in two conditions, so its samples would count twice. Give it once."
+            )
+        conditions[name] = tuple(dict.fromkeys([*conditions.get(name, ()), *marks]))
+    return conditions or None

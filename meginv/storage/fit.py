@@ -10,6 +10,7 @@ import numpy as np
 from meginv.errors import InputError
 from meginv.storage import hdf5
 from meginv.storage.checks import checked_array
+from meginv.storage.conditions import Blocks, Condition, read_conditions, write_conditions
 from meginv.storage.described import Described, rhythm_facts, warning_facts
 from meginv.storage.fit_views import FitViews
 from meginv.storage.per_scan import checked_per_scan
@@ -25,6 +26,7 @@ _OPTIONAL_ARRAYS = (
     "delays",
     "lagged_coherence",
 )
+_OPTIONAL_NAMES = "networks", "segment_conditions"
 _MOST_DELAY = 1.0  # seconds; no tract is nearly so slow, and a simulation would have to remember it all
 _GROUPS = (
     *("rhythm", "shown", "spectrum", "by_network", "sources"),
@@ -60,6 +62,8 @@ class Fit(Described, FitViews):
         The means of these measures and of the weights over `networks`.
     uncertainty : dict
         For `Wp`, `Wr` and the fields of `rhythm`: a 90 % interval is the value ± 1.645 times this.
+    conditions : dict
+        For each condition of a task, its `rhythm` and the rest of its model. See `in_condition`.
     quality : dict
         Held-out scores, and `warnings`.
 
@@ -103,6 +107,9 @@ class Fit(Described, FitViews):
     networks: tuple[str, ...] = ()
     by_network: dict[str, np.ndarray] = field(default_factory=dict)
     sources: dict[str, np.ndarray] = field(default_factory=dict)
+    conditions: dict[str, Condition] = field(default_factory=dict)
+    blocks: Blocks | None = None
+    segment_conditions: tuple[str, ...] = ()
     # A hash of each array that others follow from, or that follows. `dataclasses.replace` hands it on.
     _hashes: dict[str, bytes] = field(default_factory=dict)
 
@@ -123,6 +130,8 @@ class Fit(Described, FitViews):
         for name in set(RHYTHM_FIELDS) & set(self.rhythm):
             checked_array(f"rhythm/{name}", self.rhythm[name], (n_regions,))
         self._check_spectra(n_regions)
+        for name, condition in self.conditions.items():
+            condition.check(name, n_regions)
         if self.visited is not None:
             self.visited = checked_array("visited", self.visited, (None, 2 * n_regions), np.float32)
         if self.delays is not None:
@@ -200,6 +209,8 @@ class Fit(Described, FitViews):
         if self.per_scan:
             facts["band"] = "{:.3g} to {:.3g} Hz".format(*self.per_scan[0]["band"])
         warnings = warning_facts(self.quality.get("warnings"), 'quality["warnings"]')
+        if self.conditions:
+            facts["conditions"] = ", ".join(self.conditions)
         if self.shown:
             counts = (f"{name} in {np.count_nonzero(marks)}" for name, marks in sorted(self.shown.items()))
             facts["rhythms"] = f"shown by the data: {', '.join(counts)} regions"
@@ -232,8 +243,10 @@ def write_fit(fit: Fit | str | Path, path: str | Path) -> None:
             file[f"params/{name}"] = value
         file["Q"], file["R"], file["H"], file["history/loss"] = fit.Q, fit.R, fit.H, fit.loss
         hdf5.write_names(file, "regions", fit.regions)
-        if fit.networks:
-            hdf5.write_names(file, "networks", fit.networks)
+        for name in _OPTIONAL_NAMES:
+            if getattr(fit, name):
+                hdf5.write_names(file, name, getattr(fit, name))
+        write_conditions(file, fit.conditions, fit.blocks)
         for name in _OPTIONAL_ARRAYS:
             if getattr(fit, name) is not None:
                 file[name] = getattr(fit, name)
@@ -281,6 +294,8 @@ def read_fit(path: str | Path) -> Fit:
         fields |= {name: file[name][()] for name in _OPTIONAL_ARRAYS if name in file}
         fields |= {name: {key: value[()] for key, value in file.get(name, {}).items()} for name in _GROUPS}
         fields |= {name: hdf5.read_json(file, name) for name in _RECORDS}
+        fields |= {name: hdf5.read_names(file[name]) for name in _OPTIONAL_NAMES if name in file}
+        fields["conditions"], fields["blocks"] = read_conditions(file)
         groups = (file[f"per_scan/{k}"] for k in range(len(file.get("per_scan", ()))))
         fields["per_scan"] = [{key: value[()] for key, value in group.items()} for group in groups]
         return Fit(
@@ -290,7 +305,6 @@ def read_fit(path: str | Path) -> Fit:
             converged=bool(hdf5.number(file.attrs["converged"])),
             params={name: file["params"][name][()] for name in parameter_shapes(len(regions))},
             regions=regions,
-            networks=hdf5.read_names(file["networks"]) if "networks" in file else (),
             loss=file["history/loss"][()],
             **fields,
         )

@@ -7,6 +7,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from pandas import DataFrame
 
+    from meginv.storage.fit import Fit
+
 
 def _views() -> ModuleType:
     from meginv.pages import fit_views  # when called, so that reading a fit loads no Matplotlib
@@ -16,6 +18,26 @@ def _views() -> ModuleType:
 
 class FitViews:
     """Each figure is the one on the fit's page. Pyplot knows it, so notebooks and `plt.show()` show it."""
+
+    def in_condition(self, name: str) -> "Fit":
+        """The model in one condition of a task, as a fit of its own that can be plotted, exported or run.
+
+        Parameters
+        ----------
+        name : str
+            A key of `conditions`.
+
+        Returns
+        -------
+        fit : Fit
+            Its scores and uncertainty are those of the whole fit.
+
+        Examples
+        --------
+        >>> [fit.in_condition(name).rhythm["beta_power"] for name in fit.conditions]  # this scan had none
+        []
+        """
+        return _views().in_condition(self, name)
 
     def plot_regions(self, name: str = "frequency") -> "Figure":
         """Plot a value for each region: on the cortex, or as dots for another atlas than Schaefer-100.
@@ -103,9 +125,9 @@ class FitViews:
 
         Parameters
         ----------
-        kind : "connections", "regions", "networks", "spectra", "Wp" or "Wr"
+        kind : "connections", "regions", "networks", "spectra", "conditions", "Wp" or "Wr"
             A row for each source and target; for each region; for each network; for each region and
-            frequency; or a matrix whose columns act on rows.
+            frequency; for each condition and region; or a matrix whose columns act on rows.
 
         Returns
         -------

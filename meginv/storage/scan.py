@@ -34,6 +34,8 @@ class Scan(Described):
     R : ndarray, shape (n_components, n_components)
         Covariance of the measurement noise, in the units of `y` squared.
     regions : tuple of str
+    conditions : tuple of str, optional
+        The name of each segment's condition.
 
     Examples
     --------
@@ -59,6 +61,7 @@ class Scan(Described):
     band: np.ndarray | None = None
     notches: np.ndarray | None = None
     provenance: dict[str, Any] = field(default_factory=dict)
+    conditions: tuple[str, ...] | None = None
 
     def __post_init__(self) -> None:
         if not (np.isfinite(self.sfreq) and self.sfreq > 0):
@@ -73,6 +76,15 @@ class Scan(Described):
             raise InputError("`y` or `H` is empty. A scan needs samples, components and regions.")
         self.R = checked_covariance("R", self.R, n_components)
         self.segments = _checked_segments(self.segments, len(self.y))
+        if self.conditions is not None:
+            self.conditions = tuple(map(hdf5.text, self.conditions))
+            if len(self.conditions) != len(self.segments) or not all(
+                name.strip() for name in self.conditions
+            ):
+                raise InputError(
+                    f"`conditions` holds {len(self.conditions)} names for {len(self.segments)} segments, or "
+                    "an empty one. Give each segment a name."
+                )
         if self.Q is not None:
             self.Q = checked_covariance("Q", self.Q, 2 * n_regions)
         n_channels = None if self.channels is None else len(self.channels)
@@ -103,6 +115,7 @@ class Scan(Described):
             "scan": self.scan,
             "data": f"{seconds:.1f} s at {self.sfreq:g} Hz" + ", simulated" * bool(record.get("simulated")),
             "segments": len(self.segments),
+            **({"conditions": ", ".join(dict.fromkeys(self.conditions))} if self.conditions else {}),
             "band": "not stated" if self.band is None else "{:g} to {:g} Hz".format(*self.band),
             "components": len(self.H),
             "regions": len(self.regions),
@@ -183,8 +196,13 @@ def write_scan(scan: Scan | str | Path, path: str | Path) -> None:
             if getattr(scan, name) is not None:
                 file[name] = getattr(scan, name).astype(np.float32)
         hdf5.write_names(file, "regions", scan.regions)
-        if scan.channels is not None:
-            hdf5.write_names(file, "channels", scan.channels)
+        for name in ("channels", "conditions"):
+            if getattr(scan, name) is not None:
+                hdf5.write_names(file, name, getattr(scan, name))
+
+
+def _optional_names(file: Any, key: str) -> tuple[str, ...] | None:
+    return hdf5.read_names(file[key]) if key in file else None
 
 
 def as_scan(scan: Scan | str | Path) -> Scan:
@@ -213,8 +231,16 @@ def read_scan(path: str | Path) -> Scan:
             scan=hdf5.text(file.attrs["scan"]),
             sfreq=hdf5.number(file.attrs["sfreq"]),
             regions=hdf5.read_names(file["regions"]),
-            channels=hdf5.read_names(file["channels"]) if "channels" in file else None,
+            channels=_optional_names(file, "channels"),
+            conditions=_optional_names(file, "conditions"),
             provenance=hdf5.read_json(file, "provenance"),
             **{name: file[name][()] for name in ("y", "segments", "H", "R")},
             **{name: file[name][()] for name in _OPTIONAL_ARRAYS + _SINGLE_PRECISION_ARRAYS if name in file},
         )
+
+
+def conditions_at(scan: Scan, rows: np.ndarray) -> tuple[str, ...] | None:
+    """Of the segments that hold these rows of `y`."""
+    order = scan.segments[:, 0].argsort()
+    segments = order[np.searchsorted(scan.segments[order, 0], rows, "right") - 1]
+    return scan.conditions and tuple(scan.conditions[k] for k in segments)

@@ -9,6 +9,7 @@ from meginv.analysis.comparison.families import unknown_relatives
 from meginv.analysis.comparison.members import shared_notices
 from meginv.analysis.comparison.selection import keep_comparable, read_members
 from meginv.analysis.contrast import wording
+from meginv.analysis.contrast.conditions import ConditionPair
 from meginv.analysis.contrast.confounds import confounds, require_comparable
 from meginv.analysis.contrast.measures import read_measures
 from meginv.analysis.contrast.results import run_tests, write_tests
@@ -26,16 +27,17 @@ def contrast_fits(
     fits: Fits,
     output: str | Path,
     *,
-    labels: str | Path,
-    by: str,
+    labels: str | Path | None = None,
+    by: str | None = None,
     paired: bool = False,
     covariates: Sequence[str] = (),
     permutations: int = 5000,
     seed: int = 0,
     categorical: Sequence[str] = (),
     families: str | None = None,
+    conditions: Sequence[str] | None = None,
 ) -> dict[str, Any]:
-    """Test whether fits differ with a column of a table, and write tests.csv and report.html.
+    """Test whether fits differ with a table's column or between conditions; write tests.csv and report.html.
 
         Parameters
     ----------
@@ -58,6 +60,9 @@ def contrast_fits(
         Covariates whose numbers stand for categories, such as sites.
     families : str, optional
         The table's column that gives each person's family. One headed `Family_ID` needs no naming.
+    conditions : (str, str), optional
+        Two conditions within the fits, whose change is tested; it needs neither `labels` nor `by`. With them,
+        the test is whether that change differs with the column.
 
     Returns
     -------
@@ -71,26 +76,41 @@ def contrast_fits(
     >>> sorted({row["level"] for row in result["tests"]})
     ['network', 'region']
     """
-    output, table = Path(output), Path(labels)
-    names = [by, *_listed(covariates)]
+    output, pair = Path(output), None if conditions is None else ConditionPair(conditions)
+    names = [*_listed(by or []), *_listed(covariates)]
+    if not (by or pair) or (labels is None and (names or families)):
+        raise InputError(
+            "Give a table with --labels and its column with --by, or two conditions with --conditions."
+        )
     if len({name.casefold() for name in names}) < len(names):
         raise InputError(f"A column is named twice among {', '.join(names)}. Give each once.")
     permutations, seed = checked_count("`permutations`", permutations, 1), checked_count("The seed", seed, 0)
-    require_kept(table, [output / "tests.csv", output / "report.html"])
+    if labels is not None:
+        require_kept(Path(labels), [output / "tests.csv", output / "report.html"])
     with as_files(fits, output) as paths:
-        selection = read_members(paths, read_measures)
+        selection = read_members(paths, pair.read if pair else read_measures)
     try:
-        variables = read_variables(table, names, selection, _listed(categorical), families)
+        variables = (
+            []
+            if labels is None
+            else read_variables(
+                Path(labels), by, _listed(covariates), selection, _listed(categorical), families
+            )
+        )
         keep_comparable(selection, "it would count twice")
-        study, left_out = make_study(selection.members, variables, paired)
+        if pair and not by:
+            study, left_out = pair.study(selection.members, variables)
+        else:
+            study, left_out = make_study(selection.members, variables, paired)
+            study.change = " minus ".join(pair.levels[::-1]) if pair else ""
         require_comparable(study.members)
     except InputError as error:  # what was left out may be the cause
         raise InputError("\n".join([str(error), *selection.failures, *selection.warnings])) from error
     check_writable(output)
     results = run_tests(study, permutations, seed)
     warnings = wording.weaknesses(results) + confounds(study) + selection.warnings + left_out
-    warnings += unknown_relatives(study.members) + fit_cautions(study.members) + shared_notices(study.members)
-    origin = [cohort_identity(study.members), study.x.tolist(), study.taken, paired]
+    warnings += unknown_relatives(study.members) + fit_cautions(study.fits) + shared_notices(study.fits)
+    origin = [cohort_identity(study.members), study.x.tolist(), study.taken, study.direction, paired]
     warnings += set_aside([output / "tests.csv", output / "report.html"], origin)
     write_tests(output / "tests.csv", results)
     write_contrast_page(output / "report.html", results, selection.failures + warnings)
@@ -99,8 +119,8 @@ def contrast_fits(
         "findings": wording.findings(results),
         "warnings": warnings,
         "failures": selection.failures,
-        "n_people": len(study.people),
-        "n_fits": len(study.members),
+        "n_people": 1 if study.of_blocks else len(study.people),
+        "n_fits": len(study.fits),
     }
 
 

@@ -52,6 +52,7 @@ class ScanTask(Task):
             "channels": len(result.channels or ()),
             "components": len(result.H),
             "anatomy": result.provenance.get("anatomy"),
+            **({"conditions": " ".join(dict.fromkeys(result.conditions))} if result.conditions else {}),
         }
 
 

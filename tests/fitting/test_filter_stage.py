@@ -6,6 +6,7 @@ import pytest
 from meginv.analysis.simulation.scan import simulate_scan
 from meginv.estimation.monitor import Monitor
 from meginv.fitting.cautions import excess_loss
+from meginv.fitting.conditions.runs import Runs
 from meginv.fitting.evidence.observed import observe
 from meginv.fitting.full.filter_stage import FilterStage
 from meginv.fitting.full.fit import fit_full
@@ -29,7 +30,7 @@ def network(noise):
 
 def fitted(noise):
     scan = simulate_scan(*network(noise), seconds=240, seed=0, sfreq=SFREQ, H=np.eye(N))
-    return fit_full([scan], [observe(scan, None)], FitSettings(), Monitor(), map)
+    return fit_full(Runs.of([scan]), [observe(scan, None)], FitSettings(), Monitor(), map)
 
 
 def test_it_finds_mild_saturation_and_predicts_better_for_it(monkeypatch):

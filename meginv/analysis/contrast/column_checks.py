@@ -36,7 +36,7 @@ def doubts(variable: Variable, members: list[Member], is_tested: bool) -> list[s
         return [
             f"The effect is {levels[1]} minus {levels[0]}, since two values of `{name}` are taken in "
             f"alphabetical order. For {levels[0]} minus {levels[1]}, change its sign."
-        ] * (is_tested and values[0] > values[1])
+        ] * (is_tested and not variable.order and values[0] > values[1])
     if name in OF_THE_FIT or variable.days():
         return []
     numbers = variable.numbers(members)

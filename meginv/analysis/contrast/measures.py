@@ -75,19 +75,23 @@ MEASURES = {
 
 def read_measures(path: Path) -> Member:
     fit = read_fit(path)
-    features = own_rhythm(fit) | as_compared(spectral_values(fit))
-    if "alpha_power" in features:
-        plain = (name.removeprefix("relative_") for name in MEASURES if name.startswith("relative_"))
-        features |= {
-            f"relative_{name}": features[name] - np.median(features[name])
-            for name in plain
-            if name in features
-        }
-    elif (power := rhythm_power(fit)) is not None:
+    features = with_relative(own_rhythm(fit) | as_compared(spectral_values(fit)))
+    if "alpha_power" not in features and (power := rhythm_power(fit)) is not None:
         features["power"] = power
     if has_local_parameters(fit):
         features["balance"] = self_balance(fit)
     return member_of(fit, path, features | {name: off_diagonal(fit.params[name]) for name in WEIGHTS})
+
+
+def with_relative(features: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    plain = (
+        name.removeprefix("relative_")
+        for name in MEASURES
+        if name.startswith("relative_") and "alpha_power" in features
+    )
+    return features | {
+        f"relative_{name}": features[name] - np.median(features[name]) for name in plain if name in features
+    }
 
 
 def share_not_shown(members: list[Member], measure: str) -> np.ndarray:
@@ -119,6 +123,10 @@ def blocks_of(members: list[Member]) -> list[Block]:
     targets, sources = np.nonzero(~np.eye(len(regions), dtype=bool))
     for measure in (name for name in MEASURES if all(name in member.features for member in members)):
         values = np.array([member.features[measure] for member in members])
+        if values.ndim == 3:  # by network already
+            ends = [list(side) for side in zip(*((a, b) for b in networks for a in networks), strict=True)]
+            blocks.append(Block(measure, "network", ends[0], ends[1], values.reshape(len(values), -1)))
+            continue
         if measure in WEIGHTS:
             names = [regions[k] for k in sources], [regions[k] for k in targets]
             cells, pairs = (

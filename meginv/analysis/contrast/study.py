@@ -29,6 +29,12 @@ class Study:
     design: Design
     taken: list[str]  # how each column was read
     step: str = "unit"  # of the tested column, if it is a quantity
+    of_blocks: bool = False  # then `members` and `people` are one person's blocks
+    change: str = ""  # between conditions, if that is what the measures are
+
+    @property
+    def fits(self) -> list[Member]:
+        return list({member.path: member for member in self.members}.values())
 
     @property
     def paired(self) -> bool:
@@ -37,7 +43,8 @@ class Study:
     @property
     def direction(self) -> str:
         """Which way every effect is taken."""
-        return " minus ".join(self.levels[::-1]) or f"per {self.step} of {self.column}"
+        way = " minus ".join(self.levels[::-1]) or f"per {self.step} of {self.column}"
+        return way + f", of {self.change}" * bool(self.change)
 
 
 def make_study(members: list[Member], variables: list[Variable], paired: bool) -> tuple[Study, list[str]]:

@@ -33,9 +33,12 @@ class Variable:
     cells: dict[Member, str]
     categorical: bool = False  # even if its cells are numbers
     commas_elsewhere: bool = False  # whether the table has decimal commas
+    order: Sequence[str] = ()  # of its values, if it is not the alphabet's
 
     def levels(self, members: list[Member]) -> list[str]:
-        return sorted({self.cells[member] for member in members}, key=lambda text: (text.casefold(), text))
+        return list(self.order) or sorted(
+            {self.cells[member] for member in members}, key=lambda text: (text.casefold(), text)
+        )
 
     def days(self) -> dict[str, float]:
         """Since the first date, if every cell is one."""
@@ -68,21 +71,22 @@ class Variable:
 
 def read_variables(
     path: Path,
-    names: list[str],
+    by: str | None,
+    covariates: list[str],
     selection: Selection,
     categorical: Sequence[str] = (),
     families: str | None = None,
 ) -> list[Variable]:
-    """The first name is tested. Members take the table's labels, and those with no row are dropped."""
+    """The tested one comes first. Members take the table's labels, and those with no row are dropped."""
+    names = [by, *covariates] if by else covariates
     table = read_table(
         path,
         lambda row: sum(map(bool, row)) > 1 and bool(set(map(column_role, row)) & {*NAMING, "session"}),
-        "Head one column `subject`, `file` or `scan`, to say which fit a row is about, and another "
-        f"`{names[0]}`.",
+        "Head one column `subject`, `file` or `scan`, to say which fit a row is about.",
     )
     columns = {
-        name: None if k and name in OF_THE_FIT and not table.has(name) else table.find(name)
-        for k, name in enumerate(names)
+        name: None if name != by and name in OF_THE_FIT and not table.has(name) else table.find(name)
+        for name in names
     }
     declared = {table.find(name) for name in categorical}
     if unused := declared - set(columns.values()):
@@ -111,7 +115,7 @@ def read_variables(
             )
             continue
         own = {member: row[f"column {name}"] for member, row in given.items() if f"column {name}" in row}
-        is_coded = bool(variables and _CATEGORY.fullmatch(name)) and all(map(str.isdecimal, own.values()))
+        is_coded = bool(name != by and _CATEGORY.fullmatch(name)) and all(map(str.isdecimal, own.values()))
         variables.append(Variable(name, own, k in declared or is_coded, commas))
     return variables
 

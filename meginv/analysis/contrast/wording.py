@@ -41,7 +41,7 @@ def _sentence(row: Row, study: Study) -> str:
         claim = f"is {size} {'higher' if up else 'lower'} for {study.levels[1]} than for {study.levels[0]}"
     else:
         claim = f"{'rises' if up else 'falls'} by {size} {study.direction}"
-    subject = subject_of(row)
+    subject = f"the change ({study.change}) in " * bool(study.change) + subject_of(row)
     return (
         f"{subject[0].upper()}{subject[1:]} {claim} (95 % interval {low:.2g} to {high:.2g}; "
         f"corrected p = {p_text(row['p_study'])})."
@@ -49,7 +49,12 @@ def _sentence(row: Row, study: Study) -> str:
 
 
 def who(study: Study) -> str:
-    n, fits = len(study.people), counted(len(study.members), "fit")
+    n, fits = len(study.people), counted(len(study.fits), "fit")
+    if study.of_blocks:
+        counts = " against ".join(f"{study.levels[k]} ({np.sum(study.x == k)} blocks)" for k in (1, 0))
+        return (
+            f"{counts} within subject {study.members[0].subject}, from {fits}. It says nothing of other people"
+        )
     if study.levels and not study.paired:
         sizes = np.bincount(study.design.tested.astype(int))
         text = " against ".join(f"{study.levels[k]} ({sizes[k]} people)" for k in (1, 0)) + f", from {fits}"
@@ -94,7 +99,7 @@ def findings(results: Results) -> list[str]:
 
 
 def columns_taken(study: Study) -> str:
-    return f"We took {'; '.join(study.taken)}. Every effect is {study.direction}."
+    return f"We took {'; '.join(study.taken)}. " * bool(study.taken) + f"Every effect is {study.direction}."
 
 
 def general_changes(results: Results) -> dict[str, str]:
@@ -125,9 +130,13 @@ def _tally(rows: list[Row]) -> str:
 
 
 def weaknesses(results: Results) -> list[str]:
-    members, texts = results.study.members, []
+    members, texts = results.study.fits, []
     if results.smallest_p >= ALPHA:
-        cause = "Too few people" if any(moves.exact for moves in results.moves) else "Too few permutations"
+        cause = (
+            f"Too few {'blocks' if results.study.of_blocks else 'people'}"
+            if any(moves.exact for moves in results.moves)
+            else "Too few permutations"
+        )
         texts.append(f"{cause}: no effect, however large, could get a p below {results.smallest_p:.2g}.")
     on_weights = any(row["measure"] in WEIGHTS for level in LEVELS for row in results.found(level))
     if on_weights and 2 * sum(PRIOR_BOUND in member.flags for member in members) >= len(members):
@@ -183,12 +192,17 @@ def _mostly_not_shown(row: Row, study: Study) -> bool:
 
 
 def methods(results: Results) -> str:
-    study, members = results.study, results.study.members
+    study, members = results.study, results.study.fits
     names = [MEASURES[name][0] for name in dict.fromkeys(row["measure"] for row in results.rows)]
     counts = " and ".join(
         f"the {len(rows):,} tests by {level}" for level in LEVELS if (rows := results.of(level))
     )
-    if not study.paired:
+    if study.of_blocks:
+        unit = (
+            "Each block gave one value, estimated without its label. Neighbouring blocks of one condition "
+            "were merged, and each run's level and slow drift were covariates."
+        )
+    elif not study.paired:
         unit = "A person's fits were averaged, so that each person counted once."
     else:
         change = "difference between the conditions" if study.levels else f"slope against {study.column}"

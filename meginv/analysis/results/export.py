@@ -72,9 +72,19 @@ def fit_tables(fit: Fit) -> dict[str, Iterator[list[object]]]:
         tables["networks"] = _matrix_rows(
             np.column_stack(list(means.values())), fit.networks, tuple(means), "network"
         )
+    if fit.conditions:
+        tables["conditions"] = _condition_rows(fit)
     if "frequencies" in fit.spectrum:
         tables["spectra"] = _spectrum_rows(fit)
     return tables
+
+
+def _condition_rows(fit: Fit) -> Iterator[list[object]]:
+    for number, (name, own) in enumerate(fit.conditions.items()):
+        values = {key: value for key, value in sorted(own.rhythm.items()) if key != "slope"}
+        values |= {f"{key}_sd": own.uncertainty[key] for key in values if key in own.uncertainty}
+        header, *rows = _matrix_rows(np.column_stack(list(values.values())), fit.regions, tuple(values))
+        yield from [["condition", *header]] * (not number) + [[name, *row] for row in rows]
 
 
 def _spectrum_rows(fit: Fit) -> Iterator[list[object]]:

@@ -8,10 +8,10 @@ import numpy as np
 
 from meginv.analysis.results.flags import cautions, scan_provenance
 from meginv.analysis.results.values import weights_hash
-from meginv.analysis.simulation.scan import simulate_scan
+from meginv.analysis.simulation.scan import even_segments, simulate_scan
 from meginv.errors import InputError, warn_of
 from meginv.fitting.cautions import failed_checks
-from meginv.fitting.edits import require_runnable
+from meginv.fitting.edits import in_condition, require_runnable
 from meginv.fitting.stored_model import fitted_scans, other_sources
 from meginv.provenance import software_versions
 from meginv.storage.checks import checked_array, checked_count
@@ -19,7 +19,7 @@ from meginv.storage.fit import Fit, as_fit
 from meginv.storage.scan import Scan
 
 DEFAULT_SECONDS = 300.0
-_MOST_VALUES = 1e9
+_MOST_VALUES, _SEGMENTS_PER_TURN = 1e9, 5
 
 
 def stored_lengths(fit: Fit) -> list[int] | None:
@@ -51,7 +51,8 @@ def simulate_fit(fit: Fit | str | Path, seconds: float | None = None, seed: int 
     Returns
     -------
     scan : Scan
-        Its subject ends in "-simulated", so that a fit of it cannot pass for a retest of the person.
+        Its subject ends in "-simulated", so that a fit of it cannot pass for a retest of the person. A fit
+        with conditions gives a scan with conditions.
 
     Examples
     --------
@@ -70,23 +71,8 @@ def simulate_fit(fit: Fit | str | Path, seconds: float | None = None, seed: int 
             f"{seconds} seconds cannot be simulated. Give a length from {1 / fit.sfreq:g} to {longest:.0f}."
         )
     first = fitted_scans(fit)[0]
-    scan = simulate_scan(
-        fit.params,
-        fit.Q,
-        seconds=seconds,
-        # With the seed alone, scans from different fits would be driven by the same noise.
-        seed=int(np.random.SeedSequence([seed, int(weights_hash(fit), 16)]).generate_state(1, np.uint64)[0]),
-        H=fit.H,
-        R=fit.R,
-        sfreq=fit.sfreq,
-        segment_lengths=lengths,
-        subject=f"{fit.subject}-simulated",
-        scan=f"{fit.scan}-seed{seed}",
-        regions=fit.regions,
-        delays=fit.delays,
-        surroundings=first.measurement,
-        others=other_sources(fit),
-    )
+    lengths = lengths or even_segments(round(seconds * fit.sfreq))
+    scan = _of_conditions(fit, lengths, seed) if fit.conditions else _of_one_model(fit, lengths, seed)
     provenance = {
         "simulated": True,
         "seed": seed,
@@ -95,4 +81,47 @@ def simulate_fit(fit: Fit | str | Path, seconds: float | None = None, seed: int 
     }
     if anatomy := scan_provenance(fit).get("anatomy"):
         provenance["anatomy"] = anatomy
-    return replace(scan, positions=fit.positions, **first.stated_filters(fit.sfreq), provenance=provenance)
+    return replace(
+        scan,
+        subject=f"{fit.subject}-simulated",
+        scan=f"{fit.scan}-seed{seed}",
+        positions=fit.positions,
+        **first.stated_filters(fit.sfreq),
+        provenance=provenance,
+    )
+
+
+def _of_one_model(fit: Fit, lengths: list[int], seed: int, *more: int) -> Scan:
+    # With the seed alone, scans from different fits would be driven by the same noise.
+    own_seed = np.random.SeedSequence([seed, int(weights_hash(fit), 16), *more]).generate_state(1, np.uint64)[
+        0
+    ]
+    return simulate_scan(
+        fit.params,
+        fit.Q,
+        seconds=0,
+        seed=int(own_seed),
+        H=fit.H,
+        R=fit.R,
+        sfreq=fit.sfreq,
+        segment_lengths=lengths,
+        regions=fit.regions,
+        delays=fit.delays,
+        surroundings=fitted_scans(fit)[0].measurement,
+        others=other_sources(fit),
+    )
+
+
+def _of_conditions(fit: Fit, lengths: list[int], seed: int) -> Scan:
+    """In the order of the fitted scan if the segments are its own and it had them all; else in turns."""
+    names, labels = list(fit.conditions), fit.segment_conditions
+    if lengths != stored_lengths(fit) or set(labels) != set(names):
+        turn = int(np.clip(len(lengths) // len(names), 1, _SEGMENTS_PER_TURN))
+        labels = tuple(names[k // turn % len(names)] for k in range(len(lengths)))
+    of_rows, y = np.repeat(np.array(labels), lengths), np.empty((sum(lengths), len(fit.H)))
+    for number, name in enumerate(dict.fromkeys(labels)):
+        own = [length for length, label in zip(lengths, labels, strict=True) if label == name]
+        scan = _of_one_model(in_condition(fit, name), own, seed, number)
+        y[of_rows == name] = scan.y
+    stops = np.cumsum(lengths)
+    return replace(scan, y=y, segments=np.c_[stops - lengths, stops], conditions=labels)

@@ -51,8 +51,7 @@ def simulate_scan(
     if H is None:
         H = random_measurement(max(3 * n // 4, 1), n, seed)
     if segment_lengths is None:
-        n_whole, rest = divmod(round(seconds * sfreq), _SEGMENT_SAMPLES)
-        segment_lengths = [_SEGMENT_SAMPLES] * n_whole + [rest] * (rest > 0)
+        segment_lengths = even_segments(round(seconds * sfreq))
     rng = np.random.default_rng([seed, 2])
     pieces, extra = [], 2 * surroundings.margin if surroundings else 0
     for lengths in _batches([length + extra for length in segment_lengths]):
@@ -75,6 +74,11 @@ def simulate_scan(
         regions=tuple(regions or (f"region{i + 1}" for i in range(n))),
         provenance={"simulated": True, "seed": seed},
     )
+
+
+def even_segments(n_samples: int) -> list[int]:
+    n_whole, rest = divmod(n_samples, _SEGMENT_SAMPLES)
+    return [_SEGMENT_SAMPLES] * n_whole + [rest] * (rest > 0)
 
 
 def _batches(lengths: Sequence[int]) -> Iterator[list[int]]:

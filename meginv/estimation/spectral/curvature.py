@@ -11,6 +11,7 @@ It preconditions the descent, and its first block gives the rhythms' uncertainty
 """
 
 from collections.abc import Callable
+from functools import reduce
 
 import numpy as np
 import scipy.linalg
@@ -43,7 +44,7 @@ class Curvature:
             for spectra, setting in zip(self._spectra, model.settings, strict=True)
         ]
         self.overlaps = [self._overlaps(scan) for scan in scans]
-        self.regional = sum(self._regional(scan) for scan in scans)
+        self.regional = reduce(np.add, map(self._regional, scans))
         self.exact: dict[Term, np.ndarray] = {
             term: self._of_parts(term) for term in model.free if isinstance(term, UnevenParts)
         }

@@ -42,6 +42,11 @@ def by_distance(distances: np.ndarray) -> np.ndarray:
     return np.exp(-distances / _REACH)
 
 
+def unit_profile(profile: np.ndarray, rate: float) -> np.ndarray:
+    """Scaled so that the root sum square of a region's inputs is its rate of decay."""
+    return profile * rate / np.sqrt(np.sum(profile**2) / max(profile.any(2).sum(), 1) + 1e-300)
+
+
 @dataclass
 class LaggedWeights:
     weights: np.ndarray  # (2, n, n)
@@ -52,7 +57,7 @@ class LaggedWeights:
     limited: bool  # their size, by the loop gain and not by the held-out data
 
 
-class _Scan:
+class ImaginaryPart:
     """The change of one scan's whitened imaginary part with the weights, scaled to unit noise."""
 
     def __init__(self, model: TermModel, scan: int, no_weights: dict) -> None:
@@ -93,9 +98,9 @@ class LaggedRegression:
     def __init__(
         self, model: TermModel, no_weights: dict, centre: np.ndarray, profile: np.ndarray, rate: float
     ) -> None:
-        self._scans = [_Scan(model, scan, no_weights) for scan in range(len(model.settings))]
+        self._scans = [ImaginaryPart(model, scan, no_weights) for scan in range(len(model.settings))]
         self._centre, n = centre, centre.shape[1]
-        self._profile = profile * rate / np.sqrt(np.sum(profile**2) / max(profile.any(2).sum(), 1) + 1e-300)
+        self._profile = unit_profile(profile, rate)
         distances = model.settings[0].anatomy.distances
         likeness = bell(distances / _SMOOTH_WIDTH) if distances.any() else np.eye(n)
         self._smooth = covariance_root((1 - _SMOOTH_SHARE) * np.eye(n) + _SMOOTH_SHARE * likeness)

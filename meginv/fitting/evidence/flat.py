@@ -7,7 +7,7 @@ import numpy as np
 
 from meginv.errors import InputError
 from meginv.preprocessing.spans import runs_of, without
-from meginv.storage.scan import Scan
+from meginv.storage.scan import Scan, conditions_at
 
 _FEWEST_FLAT = 16  # samples; coarse steps repeat a value by chance
 _MOST_REPEATS = 0.5  # of a component's samples
@@ -41,4 +41,4 @@ def _without_flat_stretches(scan: Scan) -> Scan:
             f"component {stuck[0]} of `y`, counted from 0, is flat for most of the scan. Remove it from "
             "`y`, `H` and `R`, or make the scan with `meginv preprocess`."
         )
-    return replace(scan, segments=segments) if spans else scan
+    return replace(scan, segments=segments, conditions=conditions_at(scan, segments[:, 0])) if spans else scan

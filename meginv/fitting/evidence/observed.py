@@ -47,7 +47,7 @@ class Observed:
 
 def observe(scan: Scan, band: tuple[float, float] | None) -> Observed:
     rate = max(scan.sfreq, SLOWEST_RATE)
-    pieces, whitener = cut_pieces(scan.y, scan.segments, rate)
+    pieces, whitener = cut_pieces(scan, rate)
     spectrum, weights = pieces.transform(), pieces.weights
     power = np.abs(spectrum) ** 2 / weights[:, None].astype(np.float32)
     known = [
@@ -62,6 +62,8 @@ def observe(scan: Scan, band: tuple[float, float] | None) -> Observed:
     kept = np.flatnonzero(bursts.ordinary(loud))
     loud = loud[kept] / np.average(loud[kept], weights=weights[kept])
     pieces.y[kept] /= np.sqrt(loud)[:, None, None].astype(np.float32)
+
+    pieces.loudness[kept] = loud
 
     n_held = max(1, round(len(kept) * np.clip(_HELD_OUT_SAMPLES / weights[kept].sum(), 0.05, 0.1)))
     held = kept[((np.arange(n_held) + 0.5) * len(kept) / n_held).astype(int)]

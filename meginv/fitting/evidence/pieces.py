@@ -7,10 +7,12 @@ import scipy.fft
 
 from meginv.errors import InputError
 from meginv.estimation.windows import tile
+from meginv.storage.scan import Scan, conditions_at
 
 MIN_SAMPLES, MIN_SEGMENT = 200, 24  # below these, a taper and a warm-up leave too little
 PIECE_SECONDS = 2.0  # resolves bands 1 Hz wide, and still isolates a burst
 _RAMP_SECONDS = 0.15  # of the taper; neighbouring pieces overlap by this much, so every sample counts once
+_EVEN = 1.15  # the ratio within which the conditions' pieces count as equally long
 _FEWEST_PIECES = 8  # a short scan gets shorter pieces, so that some can be held out
 _FLATTEN_ABOVE = 5.0  # Hz; a leaky difference keeps strong slow activity from leaking into other frequencies
 
@@ -23,12 +25,13 @@ class Pieces:
     tapers: np.ndarray
     bounds: np.ndarray  # [start, stop) rows of the scan
     rate: float
+    loudness: np.ndarray  # by whose root each has been divided
 
     def __len__(self) -> int:
         return len(self.y)
 
     def __getitem__(self, rows: np.ndarray | slice) -> "Pieces":
-        return Pieces(self.y[rows], self.tapers[rows], self.bounds[rows], self.rate)
+        return Pieces(self.y[rows], self.tapers[rows], self.bounds[rows], self.rate, self.loudness[rows])
 
     @property
     def n_fft(self) -> int:
@@ -79,12 +82,12 @@ class Pieces:
         return (1 / np.abs(z - self._leak)).astype(self.y.dtype)
 
 
-def cut_pieces(y: np.ndarray, segments: np.ndarray, rate: float) -> tuple[Pieces, np.ndarray]:
+def cut_pieces(scan: Scan, rate: float) -> tuple[Pieces, np.ndarray]:
     """Pieces of about unit size, each without its mean, and the matrix that was applied to every sample."""
-    segments, typical = _long_enough(segments, y.shape[1])
+    segments, typical = _long_enough(scan.segments, (y := scan.y).shape[1])
     length = int(min(PIECE_SECONDS * rate, max(np.diff(segments).sum() / _FEWEST_PIECES, MIN_SEGMENT)))
     ramp = int(np.clip(min(length, typical) / 6, 4, _RAMP_SECONDS * rate))
-    bounds = tile(segments[segments[:, 0].argsort()], length, ramp)
+    bounds = _tiled_alike(scan, segments[segments[:, 0].argsort()], length, ramp)
     lengths, times = np.diff(bounds), np.arange(np.diff(bounds).max())
     rise = (np.minimum(times + 0.5, lengths - times - 0.5) / ramp).clip(0, 1)
     tapers = np.sin(np.pi / 2 * np.sin(np.pi / 2 * rise) ** 2).astype(np.float32)  # squares of ramps sum to 1
@@ -99,7 +102,24 @@ def cut_pieces(y: np.ndarray, segments: np.ndarray, rate: float) -> tuple[Pieces
     white = np.zeros((*tapers.shape, y.shape[1]), np.float32)
     for index, size in enumerate(lengths.ravel()):
         white[index, :size] = centred(index) @ whitener.T
-    return Pieces(white, tapers, bounds, rate), whitener
+    return Pieces(white, tapers, bounds, rate, np.ones(len(bounds))), whitener
+
+
+def _tiled_alike(scan: Scan, segments: np.ndarray, longest: int, ramp: int) -> np.ndarray:
+    """Short pieces blur a peak, so a condition with shorter ones than another would seem more damped."""
+
+    def unevenness(bounds: np.ndarray) -> float:
+        if not scan.conditions:
+            return 1.0
+        condition = np.unique(np.array(conditions_at(scan, bounds[:, 0])), return_inverse=True)[1]
+        return max(
+            _EVEN,
+            np.max(means := np.bincount(condition, np.diff(bounds)[:, 0]) / np.bincount(condition))
+            / means.min(),
+        )
+
+    lengths = np.geomspace(longest, max(longest / 4, MIN_SEGMENT), 15).round().astype(int)
+    return min((tile(segments, length, ramp) for length in lengths), key=unevenness)
 
 
 def _long_enough(segments: np.ndarray, n_components: int) -> tuple[np.ndarray, int]:

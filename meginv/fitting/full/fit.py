@@ -2,25 +2,28 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from meginv.estimation.monitor import Monitor, Progress
 from meginv.estimation.parametrisation import System
+from meginv.estimation.spectral.curvature import Curvature
 from meginv.estimation.threads import Mapper, meanwhile
 from meginv.fitting.assembly import Result, halves
+from meginv.fitting.conditions.fit import fit_conditions
+from meginv.fitting.conditions.runs import Runs, has_conditions
 from meginv.fitting.evidence.observed import Observed, of_rhythms
 from meginv.fitting.evidence.pieces import Pieces
 from meginv.fitting.evidence.record import scan_fields
 from meginv.fitting.free_run import judge_free_run, start_free_run
 from meginv.fitting.full.above_the_band import with_the_rest
-from meginv.fitting.full.network_form import Linearisation
 from meginv.fitting.full.quality import Judgement, judge
 from meginv.fitting.full.record import how_it_went, rhythm_without_data
 from meginv.fitting.full.regional import regional_activity
 from meginv.fitting.full.saturation import fit_saturation
 from meginv.fitting.full.stages import Report, Stages, fit_spectra
-from meginv.fitting.full.stored import measurement_fields, sources_beside_the_main
+from meginv.fitting.full.stored import measurement_fields
 from meginv.fitting.full.supplied import Supplied
 from meginv.fitting.full.units import stored_network
 from meginv.fitting.full.weight_trust import trust_in_weights
@@ -62,28 +65,36 @@ def reporting_to(monitor: Monitor) -> Report:
 
 
 def fit_full(
-    scans: Sequence[Scan],
+    runs: Runs,
     observed: Sequence[Observed],
     settings: FitSettings,
     monitor: Monitor,
     mapper: Mapper,
 ) -> Result:
     """Raises `FilterDiverged`."""
+    scans = runs.scans
     whitened, supplied = whitened_scans(scans, observed, settings), Supplied.of(scans[0], settings)
     stages = fit_spectra(whitened, supplied, reporting_to(monitor))[0]
     activations, held_out, moved = fit_saturation(stages, observed)
 
     model, first, sfreq = stages.model, whitened[0], scans[0].sfreq
-    linear = Linearisation.of(model)
-    system, slope, unit = stored_network(linear, activations, supplied)
-    others = sources_beside_the_main(model, slope, unit)
-    network = LinearNetwork(system.params, slope, system.Q, linear.delays, others)
-    running = start_free_run(system, linear.delays, others, first.observed, mapper)
+    as_stored = partial(stored_network, found=activations, supplied=supplied)
+    stored, to_physical = as_stored(model), _stated_unit(stages, 0) * first.to_physical
+    network, slope, unit = stored.network, stored.network.slope, stored.unit
+    system = System(network.params, network.Q, [], [])
+    running = start_free_run(system, network.delays, network.others, first.observed, mapper)
     seen = [_as_measured(stages, k, network, unit, pieces, mapper) for k, pieces in enumerate(held_out)]
     measurements, per_scan, judged = zip(*seen, strict=True)
     growth = meanwhile(mapper, network.growth)
     of_free_run, spectra = judge_free_run(running(), measurements[0], first.observed, sfreq)
-    activity = regional_activity(model, network, unit, sfreq, _stated_unit(stages, 0) * first.to_physical)
+    curvature = Curvature(model)
+    curvature.use_priors()
+    activity = regional_activity(curvature, stored, sfreq, to_physical)
+    conditions, blocks = (
+        fit_conditions(stages, curvature, runs, as_stored, to_physical)
+        if has_conditions(scans)
+        else ({}, None)
+    )
     trust, radius = trust_in_weights(stages, visible_projector([scan.H for scan in scans])), growth()
 
     def as_weights(linearised: np.ndarray) -> Arrays:
@@ -102,13 +113,15 @@ def fit_full(
         n_samples=sum(one.n_samples for one in observed),
         quality=quality | moved,
         diagnostics=judged[0].diagnostics | spectra,
-        delays=linear.delays,
+        delays=network.delays,
         per_scan=list(per_scan),
         uncertainty=as_weights(trust.sd),
         well_determined=halves(np.vstack(list(trust.well_determined))),
         prior=as_weights(trust.without_data) | rhythm_without_data(stages, sfreq),
         activity=activity,
-        sources={} if others is None else {"power": others.power, "loops": others.loops},
+        sources=stored.sources,
+        conditions=conditions,
+        blocks=blocks,
     )
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from meginv.estimation.spectral.curvature import Curvature
-from meginv.estimation.spectral.likelihood import TermModel
+from meginv.estimation.spectral.likelihood import TermModel, Values
 from meginv.fitting.activity import (
     BANDS,
     RegionalActivity,
@@ -11,14 +11,17 @@ from meginv.fitting.activity import (
     beta_of_one_rhythm,
     imaginary_coherency,
 )
+from meginv.fitting.full.units import StoredNetwork
 from meginv.model.anatomy import bell
 from meginv.model.interface import Arrays
 from meginv.model.linearised import LinearNetwork
+from meginv.model.rhythm import angle_and_rate
 from meginv.model.terms.background import Background
 from meginv.model.terms.parts import IncoherentParts
-from meginv.model.terms.rhythms import OnlyRhythm, Rhythm
+from meginv.model.terms.rhythms import Rhythm
 from meginv.model.terms.source import Source
 
+_NUDGE = 1e-5
 _STEP = 0.5  # Hz, of the stored spectrum
 # The posterior takes the background, the head and the weights as known, and the model as right. What they add
 # to each relative error was set on simulated brains; docs/trust.md gives the coverage on others.
@@ -30,77 +33,117 @@ _SHOWN_AT, _LEAST_PROMINENCE = 3.0, 0.4  # standard deviations; of the rest of t
 
 
 def regional_activity(
-    model: TermModel, network: LinearNetwork, unit: float, sfreq: float, to_physical: float
+    curvature: Curvature, stored: StoredNetwork, sfreq: float, to_physical: float
 ) -> RegionalActivity:
-    """`unit` leads from the model's own units to `network`'s, and `to_physical` to the lead field's."""
-    curvature = Curvature(model)
-    curvature.use_priors()
-    setting, sources, main = model.settings[0], model.every(Source), model.first(Rhythm)
-    to_hertz, density = sfreq / setting.sfreq, 2 / sfreq * to_physical**2
-    allowance = _ALLOWANCE_FOR_ONE if isinstance(main, OnlyRhythm) else _ALLOWANCE
-    n_rows, n = len(curvature.covariance) // network.n, network.n
-    covariance = np.einsum("aibi->abi", curvature.covariance.reshape(n_rows, n, n_rows, n))
-    first_rows = dict(zip(sources, np.cumsum([0] + [len(source.centre) for source in sources]), strict=False))
-
-    def relative_error(angles: np.ndarray, of: list[Source], over: list[Source]) -> np.ndarray:
-        """Of the mean power of some sources without their inputs, over that of others if any."""
-        slopes = {s: s.power_derivatives(model.values[s], angles).mean(1) for s in sources}
-        power = {s: s.power(s.bounded(model.values[s]), angles).mean(0) for s in sources}
-        totals = [sum(power[s] for s in some) + 1e-300 for some in (of, over)]
-        slope = np.concatenate(
-            [slopes[s] * ((s in of) / totals[0] - (s in over) / totals[1]) for s in sources]
+    """With its uncertainty, and the regions in which the data show each rhythm."""
+    model = curvature.model
+    activity, one_rhythm = regional_values(model, stored, sfreq, to_physical), len(model.every(Source)) == 1
+    allowance, rhythm = _ALLOWANCE_FOR_ONE if one_rhythm else _ALLOWANCE, activity.rhythm
+    for name, sd in spread_of(measure_slopes(model, sfreq), curvature.covariance).items():
+        if name.endswith(("_power", "_share")):
+            activity.uncertainty[name] = rhythm[name] * np.hypot(sd, allowance["power"])
+        else:
+            size = 1 if name.endswith("exponent") else rhythm[name]
+            activity.uncertainty[name] = np.hypot(sd, size * allowance.get(name, _OTHER_ALLOWANCE))
+    shown = activity.shown = {source.name: is_shown(source, curvature) for source in model.every(Rhythm)}
+    if "beta" not in shown:
+        fast = beta_of_one_rhythm(rhythm["frequency"])[1]
+        shown["beta"] = fast & shown["alpha"]
+        activity.uncertainty["beta_frequency"] = np.where(
+            fast, activity.uncertainty["frequency"], np.ptp(BANDS["beta"]) / 4
         )
-        return np.hypot(
-            np.sqrt(np.einsum("ai,abi,bi->i", slope, covariance, slope).clip(0)), allowance["power"]
-        )
+    return activity
 
-    rhythm, uncertainty = Arrays(), Arrays()
-    for source in sources:
-        for name, measure in source.measures(source.bounded(model.values[source])).items():
-            key, unit = (
-                name if source is main else f"{source.name}_{name}",
-                to_hertz if isinstance(source, Rhythm) else 1,
-            )
-            variance = (
-                covariance[(first_rows[source] + measure.row,) * 2]
-                + allowance.get(key, _OTHER_ALLOWANCE) ** 2
-            )
-            rhythm[key], uncertainty[key] = unit * measure.values, unit * measure.slope * np.sqrt(variance)
-    del rhythm["frequency"], rhythm["damping"]  # those of the stored loop, which may be held
 
+def regional_values(
+    model: TermModel, stored: StoredNetwork, sfreq: float, to_physical: float
+) -> RegionalActivity:
+    """`to_physical` leads from the model's own units to the lead field's."""
+    network, density = stored.network, 2 / sfreq * to_physical**2
+    frequencies, angles = _grid(model)
+    parts = _spectra_by_source(model, network, stored.unit, angles)
+    bands = {
+        band: _spectra_by_source(model, network, stored.unit, _band_angles(band, sfreq)) for band in BANDS
+    }
+    rhythm = _measures(model, model.values, sfreq, parts, bands)
+    rhythm |= {f"{band}_power": density * rhythm[f"{band}_power"] for band in BANDS}
+    # Those of the stored loop, which may be held.
+    rhythm["frequency"], rhythm["damping"] = np.multiply(
+        angle_and_rate(network.params, network.slope), sfreq / (2 * np.pi)
+    )
+    rhythm.setdefault("beta_frequency", beta_of_one_rhythm(rhythm["frequency"])[0])
+    spectrum = {
+        name: density * power for name, power in (parts | {"total": np.sum(list(parts.values()), 0)}).items()
+    }
+    cross = network.seen_through(np.eye(network.n), _band_angles("alpha", sfreq)).mean(0)
+    return RegionalActivity(
+        rhythm,
+        spectrum | {"frequencies": frequencies * sfreq / model.settings[0].sfreq},
+        imaginary_coherency(cross),
+    )
+
+
+def measure_slopes(model: TermModel, sfreq: float) -> Arrays:
+    """Of each measure by each row of the sources, without inputs. Powers and shares are logarithms."""
+    sources, grids = model.every(Source), [_grid(model)[1], *(_band_angles(band, sfreq) for band in BANDS)]
+
+    def powers(source: Source, value: np.ndarray) -> list[np.ndarray]:
+        return [source.power(source.bounded(value), angles) + 1e-300 for angles in grids]
+
+    def measured(source: Source, step: np.ndarray | float) -> Arrays:
+        values = model.values | {source: model.values[source] + step}
+        own = unchanged | {source.name: powers(source, values[source])}
+        parts, *bands = ({name: power[k] for name, power in own.items()} for k in range(len(grids)))
+        found = _measures(model, values, sfreq, parts, dict(zip(BANDS, bands, strict=True)))
+        return {name: np.log(v) if name.endswith(("_power", "_share")) else v for name, v in found.items()}
+
+    unchanged = {source.name: powers(source, model.values[source]) for source in sources}
+    before = measured(sources[0], 0)
+    after = [
+        measured(source, _NUDGE * row[:, None]) for source in sources for row in np.eye(len(source.centre))
+    ]
+    return {name: np.array([one[name] - value for one in after]) / _NUDGE for name, value in before.items()}
+
+
+def spread_of(slopes: Arrays, covariance: np.ndarray) -> Arrays:
+    """Each measure's standard deviation, from the covariance of the sources' rows."""
+    n_rows, n = next(iter(slopes.values())).shape
+    by_region = np.einsum("aibi->abi", covariance[: n_rows * n, : n_rows * n].reshape(n_rows, n, n_rows, n))
+    return {
+        name: np.sqrt(np.einsum("ai,abi,bi->i", slope, by_region, slope).clip(0))
+        for name, slope in slopes.items()
+    }
+
+
+def _grid(model: TermModel) -> tuple[np.ndarray, np.ndarray]:
+    """The frequencies of the stored spectrum, and their angles."""
+    setting = model.settings[0]
     low, high = setting.frequencies[[0, -1]]
     frequencies = np.arange(np.floor(low), np.ceil(high) + _STEP / 2, _STEP).clip(
         _STEP / 2, setting.sfreq / 2
     )
-    angles = 2 * np.pi * frequencies / setting.sfreq
-    parts = _spectra_by_source(model, network, unit, angles)
-    total = np.sum(list(parts.values()), 0)
-    for source in sources if len(sources) > 1 else []:
-        share = rhythm[f"{source.name}_share"] = parts[source.name].sum(0) / total.sum(0)
-        uncertainty[f"{source.name}_share"] = share * relative_error(angles, [source], sources)
-    for band in BANDS:
-        in_band = 2 * np.pi * band_frequencies(band, sfreq) / sfreq
-        power = rhythm[f"{band}_power"] = density * np.sum(
-            list(_spectra_by_source(model, network, unit, in_band).values()), 0
-        ).mean(0)
-        uncertainty[f"{band}_power"] = power * relative_error(in_band, sources, [])
+    return frequencies, 2 * np.pi * frequencies / setting.sfreq
 
-    shown = {source.name: is_shown(source, curvature) for source in model.every(Rhythm)}
-    if "beta" not in shown:
-        rhythm["beta_frequency"], fast = beta_of_one_rhythm(
-            to_hertz * np.exp(main.bounded(model.values[main])[0])
-        )
-        shown["beta"] = fast & shown["alpha"]
-        uncertainty["beta_frequency"] = np.where(fast, uncertainty["frequency"], np.ptp(BANDS["beta"]) / 4)
-    spectrum = {name: density * power for name, power in (parts | {"total": total}).items()}
-    cross = network.seen_through(np.eye(n), 2 * np.pi * band_frequencies("alpha", sfreq) / sfreq).mean(0)
-    return RegionalActivity(
-        rhythm,
-        spectrum | {"frequencies": frequencies * to_hertz},
-        imaginary_coherency(cross),
-        shown,
-        uncertainty,
-    )
+
+def _band_angles(band: str, sfreq: float) -> np.ndarray:
+    return 2 * np.pi * band_frequencies(band, sfreq) / sfreq
+
+
+def _measures(
+    model: TermModel, values: Values, sfreq: float, parts: Arrays, bands: dict[str, Arrays]
+) -> Arrays:
+    """`parts` are the sources' spectra on the grid, and `bands` the same within each band."""
+    sources, rhythm = model.every(Source), Arrays()
+    for source in sources:
+        unit = sfreq / model.settings[0].sfreq if isinstance(source, Rhythm) else 1
+        for name, value in source.measures(source.bounded(values[source])).items():
+            rhythm[name if source is sources[0] else f"{source.name}_{name}"] = unit * value
+    if len(sources) > 1:
+        rhythm |= {
+            f"{name}_share": power.sum(0) / np.sum(list(parts.values()), (0, 1))
+            for name, power in parts.items()
+        }
+    return rhythm | {f"{band}_power": np.sum(list(own.values()), 0).mean(0) for band, own in bands.items()}
 
 
 def _spectra_by_source(model: TermModel, network: LinearNetwork, unit: float, angles: np.ndarray) -> Arrays:

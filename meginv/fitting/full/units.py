@@ -1,19 +1,31 @@
 """The scale of a fit's states, and the parameters at that scale. Held values keep their own."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
-from meginv.estimation.parametrisation import System
+from meginv.estimation.spectral.likelihood import TermModel
 from meginv.fitting.full.filter_stage import Activations
 from meginv.fitting.full.network_form import Linearisation
+from meginv.fitting.full.stored import sources_beside_the_main
 from meginv.fitting.full.supplied import Supplied
 from meginv.model.interface import Arrays
+from meginv.model.linearised import LinearNetwork
 
 
-def stored_network(
-    linear: Linearisation, found: Activations, supplied: Supplied
-) -> tuple[System, np.ndarray, float]:
-    """The network without its sensors, its slopes, and the factor from the model's states to its own."""
-    unit, Q = float(found.s[0]), None
+@dataclass(frozen=True, eq=False)
+class StoredNetwork:
+    network: LinearNetwork
+    unit: float  # from the model's states to the network's
+
+    @property
+    def sources(self) -> Arrays:
+        others = self.network.others
+        return {} if others is None else {"power": others.power, "loops": others.loops}
+
+
+def stored_network(model: TermModel, found: Activations, supplied: Supplied) -> StoredNetwork:
+    linear, unit, Q = Linearisation.of(model), float(found.s[0]), None
     if supplied.Q is not None and (supplied.holds_params or supplied.holds_Q):
         unit, Q = (
             float(np.sqrt(np.trace(supplied.Q) / np.trace(linear.Q))),
@@ -24,7 +36,8 @@ def stored_network(
     else:
         slope = found.slope / unit
         params = linear.params(found.s / unit, slope, found.decay)
-    return System(params, linear.Q * unit**2 if Q is None else Q, [], []), slope, unit
+    Q, others = linear.Q * unit**2 if Q is None else Q, sources_beside_the_main(model, slope, unit)
+    return StoredNetwork(LinearNetwork(params, slope, Q, linear.delays, others), unit)
 
 
 def _with_held_values(linear: Linearisation, decay: np.ndarray, supplied: Supplied) -> Arrays:

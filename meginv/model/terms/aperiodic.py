@@ -5,7 +5,7 @@ The rows of its parameters are the logarithm of the height, and the exponent.
 
 import numpy as np
 
-from meginv.model.terms.source import Field, Measure, Source
+from meginv.model.terms.source import Field, Source
 
 _KNEE, _REFERENCE = (
     2.0,
@@ -19,8 +19,8 @@ class Aperiodic(Source):
     def fields(self) -> list[Field]:
         return [Field(self.level(_REFERENCE) - 1, 2.0, 0.21), Field(1.3, 0.035, 0.1, (0.3, 2.5))]
 
-    def measures(self, rows: np.ndarray) -> dict[str, Measure]:
-        return {"exponent": Measure(1, rows[1], 1.0)}
+    def measures(self, rows: np.ndarray) -> dict[str, np.ndarray]:
+        return {"exponent": rows[1]}
 
     def power(self, rows: np.ndarray, angles: np.ndarray) -> np.ndarray:
         squares = (angles * self.setting.sfreq / (2 * np.pi)) ** 2 + _KNEE**2

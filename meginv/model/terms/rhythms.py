@@ -12,7 +12,7 @@ from typing import ClassVar
 import numpy as np
 
 from meginv.model.rhythm import loop_responses, loop_with
-from meginv.model.terms.source import Field, Measure, Source, log_field
+from meginv.model.terms.source import Field, Source, log_field
 
 _NOISE_IN_P = 0.03  # over that in r. With little, the peak's flanks fall as steeply as recordings show
 
@@ -40,9 +40,8 @@ class Rhythm(Source):
     def _noise_in_p(self, rows: np.ndarray) -> np.ndarray | float:
         return _NOISE_IN_P
 
-    def measures(self, rows: np.ndarray) -> dict[str, Measure]:
-        names = "frequency", "damping"
-        return {name: Measure(row, np.exp(rows[row]), np.exp(rows[row])) for row, name in enumerate(names)}
+    def measures(self, rows: np.ndarray) -> dict[str, np.ndarray]:
+        return {"frequency": np.exp(rows[0]), "damping": np.exp(rows[1])}
 
     def power(self, rows: np.ndarray, angles: np.ndarray) -> np.ndarray:
         responses = loop_responses(self.loop(rows), angles)

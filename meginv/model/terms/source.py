@@ -28,12 +28,6 @@ def log_field(centre: float, common_sd: float, regional_sd: float, limits: tuple
     return Field(np.log(centre), common_sd, regional_sd, (np.log(limits[0]), np.log(limits[1])))
 
 
-class Measure(NamedTuple):
-    row: int
-    values: np.ndarray
-    slope: np.ndarray | float  # of the values, by that row
-
-
 class Source(Term):
     """Its parameters have a row for each of `fields`, and a column for each region."""
 
@@ -66,7 +60,7 @@ class Source(Term):
         """To its own noise, if regions may share that: see `Spectra`."""
         return None
 
-    def measures(self, rows: np.ndarray) -> dict[str, Measure]:
+    def measures(self, rows: np.ndarray) -> dict[str, np.ndarray]:
         """What a fit reports of it."""
         return {}
 

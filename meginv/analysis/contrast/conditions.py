@@ -1,0 +1,147 @@
+"""Two conditions within fits, as a study of people or, for one person, of their blocks."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import groupby
+from pathlib import Path
+
+import numpy as np
+import scipy.linalg
+
+from meginv.analysis.comparison.members import Member, member_of
+from meginv.analysis.contrast.linear_model import Design
+from meginv.analysis.contrast.measures import with_relative
+from meginv.analysis.contrast.study import Study, make_study
+from meginv.analysis.contrast.variables import Variable
+from meginv.analysis.results.values import WEIGHTS, as_compared
+from meginv.errors import InputError
+from meginv.meshes.networks import means_by_network, regions_by_network
+from meginv.model.interface import Arrays
+from meginv.storage.conditions import Blocks, Condition, no_such_condition
+from meginv.storage.fit import read_fit
+
+_FEWEST_BLOCKS = 4  # of each condition; with fewer, no p can fall below 0.05
+_BLOCKS_PER_DRIFT_TERM = 8
+
+
+@dataclass(frozen=True, eq=False)
+class _OfOneFit:
+    sides: list[Arrays]  # the measures in each of the two conditions
+    whole: Arrays
+    blocks: Blocks | None
+
+
+class ConditionPair:
+    """Each of the two may be several conditions, as in "left,right", which then count by their seconds."""
+
+    def __init__(self, given: Sequence[str]) -> None:
+        if isinstance(given, str) or len(given) != 2:
+            raise InputError(
+                f"`conditions` is {given!r}. Give two names; the effect is the second minus the first."
+            )
+        self.levels, self._fits = list(map(str, given)), dict[Path, _OfOneFit]()
+        self._sides = [{level, *(name.strip() for name in level.split(","))} for level in self.levels]
+        if both := self._sides[0] & self._sides[1]:
+            raise InputError(f"The condition {min(both)} is on both sides. Give two different ones.")
+
+    def read(self, path: Path) -> Member:
+        """Its features are the change from the first condition to the second."""
+        fit, sides = read_fit(path), []
+        for level in self.levels:
+            names = [level] if level in fit.conditions else [name.strip() for name in level.split(",")]
+            if lacking := [name for name in names if name not in fit.conditions]:
+                raise InputError(f"{path}: {no_such_condition(lacking[0], fit.conditions)}")
+            own = [_measures(fit.conditions[name], fit.regions) for name in names]
+            weights = [fit.conditions[name].seconds or 1 for name in names]
+            sides.append({key: np.average([one[key] for one in own], 0, weights) for key in own[0]})
+        whole = _measures(Condition(rhythm=fit.rhythm, params=fit.params), fit.regions)
+        self._fits[path] = _OfOneFit([with_relative(side) for side in sides], whole, fit.blocks)
+        first, second = self._fits[path].sides
+        return member_of(fit, path, {key: second[key] - first[key] for key in first if key in second})
+
+    def study(self, members: list[Member], covariates: list[Variable]) -> tuple[Study, list[str]]:
+        if len({member.subject for member in members}) == 1:
+            if covariates:
+                raise InputError(
+                    "These fits are of one person, so covariates have nothing to adjust. Leave them out."
+                )
+            return self._of_blocks(members), []
+        sides = {
+            replace(member, features=features): (member, level)
+            for member in members
+            for features, level in zip(self._fits[member.path].sides, self.levels, strict=True)
+        }
+        tested = Variable("condition", {side: level for side, (_, level) in sides.items()}, order=self.levels)
+        others = [
+            replace(one, cells={side: one.cells[of] for side, (of, _) in sides.items() if of in one.cells})
+            for one in covariates
+        ]
+        return make_study(list(sides), [tested, *others], paired=True)
+
+    def _of_blocks(self, members: list[Member]) -> Study:
+        """Neighbours of one condition are merged. So the two alternate, and slow changes favour neither."""
+        units, sides, drifts = [], [], []
+        for member in members:
+            if (blocks := (own := self._fits[member.path]).blocks) is None:
+                raise InputError(
+                    f"{member.path} holds no blocks, which a test of one person needs. Fit it again."
+                )
+            side = {
+                k: s for k, name in enumerate(blocks.conditions) for s in (0, 1) if name in self._sides[s]
+            }
+            for run in np.unique(blocks.runs[list(side)]):
+                merged = [
+                    list(rows) for _, rows in groupby((k for k in side if blocks.runs[k] == run), side.get)
+                ]
+                for rows in merged:
+                    changes = {
+                        key: np.average(value[rows], 0, blocks.seconds[rows])
+                        for key, value in blocks.changes.items()
+                    }
+                    units.append(
+                        replace(
+                            member,
+                            features=with_relative(
+                                {
+                                    key: own.whole[key] + value
+                                    for key, value in changes.items()
+                                    if key in own.whole
+                                }
+                            ),
+                        )
+                    )
+                    sides.append(side[rows[0]])
+                drifts.append(_drift_terms(len(merged)))
+        x, nuisance = np.array(sides, float), scipy.linalg.block_diag(*drifts)
+        counts = np.bincount(sides, minlength=2)
+        if counts.min() < _FEWEST_BLOCKS or len(x) - nuisance.shape[1] < 2 * _FEWEST_BLOCKS - 1:
+            raise InputError(
+                f"These fits are of one person, who has {counts[0]} blocks of {self.levels[0]} and "
+                f"{counts[1]} of {self.levels[1]}. A test of one person needs the two to alternate "
+                f"{_FEWEST_BLOCKS} times or more within runs. Give the fits of six or more people; each "
+                "fit's page shows its own change."
+            )
+        design, names = Design(x, nuisance, False, np.arange(len(x))), [str(k) for k in range(len(x))]
+        return Study(
+            "condition", self.levels, [], units, names, x, np.eye(len(x)), design, [], of_blocks=True
+        )
+
+
+def _drift_terms(n_blocks: int) -> np.ndarray:
+    """A run's own level, and its slowest cosines."""
+    return np.cos(
+        np.pi
+        * np.outer((np.arange(n_blocks) + 0.5) / n_blocks, range(1 + n_blocks // _BLOCKS_PER_DRIFT_TERM))
+    )
+
+
+def _measures(condition: Condition, regions: tuple[str, ...]) -> Arrays:
+    """Weights change alike between two networks, so they are taken by network."""
+    features, networks = as_compared(condition.rhythm), regions_by_network(regions)
+    if condition.lagged_coherence is not None:
+        features["outflow"] = condition.lagged_coherence.sum(0)
+    return features | {
+        name: means_by_network(condition.params[name], networks)
+        for name in WEIGHTS
+        if networks and condition.params
+    }

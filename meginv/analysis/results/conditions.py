@@ -1,0 +1,31 @@
+"""A fit's changes between conditions, each with its standard deviation."""
+
+import re
+
+import numpy as np
+
+from meginv.analysis.results.values import WEIGHTS, as_compared
+from meginv.storage.conditions import Condition
+from meginv.storage.fit import Fit
+
+
+def reference_condition(fit: Fit) -> str:
+    """One that is named like a baseline, or else the first in the recording."""
+    return next(
+        (name for name in fit.conditions if re.search("(?i)rest|fix|base|control|open", name)),
+        next(iter(fit.conditions)),
+    )
+
+
+def change_between(fit: Fit, first: str, second: str) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+    """The second minus the first, with powers as logarithms."""
+    (a, a_sd), (b, b_sd) = (_compared(fit.conditions[name]) for name in (first, second))
+    return {key: (b[key] - a[key], np.hypot(a_sd[key], b_sd[key])) for key in a_sd.keys() & b_sd.keys()}
+
+
+def _compared(condition: Condition) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
+    values = condition.rhythm | {name: condition.params[name] for name in WEIGHTS if name in condition.params}
+    sds = {
+        key: sd / values[key] if key.endswith("_power") else sd for key, sd in condition.uncertainty.items()
+    }
+    return as_compared(values), sds

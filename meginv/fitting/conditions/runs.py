@@ -1,0 +1,94 @@
+"""The runs of a joint fit with conditions. Those that share their sensors and head are fitted as one scan."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from meginv.errors import InputError
+from meginv.fitting.assembly import Result
+from meginv.reading.scan_names import is_named
+from meginv.storage.scan import Scan
+
+
+@dataclass(frozen=True, eq=False)
+class Runs:
+    """Run k begins at row `first_rows[k]` of `scans[owners[k]]`."""
+
+    scans: list[Scan]
+    owners: list[int]
+    first_rows: list[int]
+
+    @classmethod
+    def of(cls, runs: Sequence[Scan]) -> "Runs":
+        if not has_conditions(runs):
+            return cls(list(runs), list(range(len(runs))), [0] * len(runs))
+        heads = [next(k for k, other in enumerate(runs) if _same_head(run, other)) for run in runs]
+        owners = np.unique(heads, return_inverse=True)[1].tolist()
+        first_rows = [sum(len(runs[j].y) for j in range(k) if heads[j] == heads[k]) for k in range(len(runs))]
+        groups = [[k for k, owner in enumerate(owners) if owner == own] for own in sorted(set(owners))]
+        return cls(
+            [_end_to_end([runs[k] for k in own], [first_rows[k] for k in own]) for own in groups],
+            owners,
+            first_rows,
+        )
+
+    def run_at(self, scan: int, rows: np.ndarray) -> np.ndarray:
+        own = np.flatnonzero(np.equal(self.owners, scan))
+        return own[np.searchsorted(np.take(self.first_rows, own), rows, "right") - 1]
+
+    def spread(self, result: Result) -> None:
+        """Give each run its own entry again."""
+        system = result.system
+        result.system = replace(
+            system, H=[system.H[k] for k in self.owners], R=[system.R[k] for k in self.owners]
+        )
+        result.per_scan = result.per_scan and [result.per_scan[k] for k in self.owners]
+
+
+def has_conditions(scans: Sequence[Scan]) -> bool:
+    return len({name for scan in scans for name in scan.conditions or ()}) > 1
+
+
+def labelled(scans: Sequence[Scan], conditions: Mapping[str, Sequence[str]] | None) -> list[Scan]:
+    """`conditions` names the runs that are wholly of each. Any other unlabelled run is a condition itself."""
+    if not conditions and not any(scan.conditions for scan in scans):
+        return list(scans)
+    names = [
+        [name for name, own in (conditions or {}).items() if any(is_named(scan.scan, one) for one in own)]
+        for scan in scans
+    ]
+    present = ", ".join(scan.scan for scan in scans)
+    if unused := [name for name in conditions or () if [name] not in names]:
+        raise InputError(
+            f"the condition {unused[0]} names no scan of its own, among {present}. Give each condition "
+            "other scans of this person, and add --joint."
+        )
+    return [
+        scan
+        if scan.conditions and not own
+        else replace(scan, conditions=((own or [scan.scan])[0],) * len(scan.segments))
+        for scan, own in zip(scans, names, strict=True)
+    ]
+
+
+def _same_head(a: Scan, b: Scan) -> bool:
+    def same(x: np.ndarray | None, y: np.ndarray | None) -> bool:
+        if x is None or y is None:
+            return x is y
+        return x.shape == y.shape and bool(np.linalg.norm(x - y) <= 1e-6 * np.linalg.norm(x))
+
+    return all(same(getattr(a, name), getattr(b, name)) for name in ("H", "projection", "leadfield", "band"))
+
+
+def _end_to_end(runs: list[Scan], first_rows: list[int]) -> Scan:
+    if len(runs) == 1:
+        return runs[0]
+    notches = [run.notches for run in runs if run.notches is not None]
+    return replace(
+        runs[0],
+        y=np.vstack([run.y for run in runs]),
+        segments=np.vstack([run.segments + first for run, first in zip(runs, first_rows, strict=True)]),
+        conditions=tuple(name for run in runs for name in run.conditions or ()),
+        notches=np.unique(np.vstack(notches), axis=0) if notches else None,
+    )

@@ -1,0 +1,207 @@
+"""From the marks that the user chose to segments that are each of one condition."""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from meginv.errors import InputError
+from meginv.preprocessing.signals import Signals
+from meginv.preprocessing.spans import without
+from meginv.reading.recording import Mark, Recording, listing
+from meginv.reading.triggers import all_marks
+
+_SHORTEST = 0.25  # seconds; less cannot show a rhythm
+_FEWEST_TRIALS = 4  # the mean of fewer is mostly their own rhythms
+_RESPONSE = 1.0  # seconds, after a stimulus within a longer span
+
+
+class Span(NamedTuple):
+    """In the recording's stored samples."""
+
+    condition: str
+    mark: Mark
+    start: int
+    stop: int
+
+
+@dataclass(frozen=True)
+class Labels:
+    conditions: tuple[str, ...]  # of each segment
+    record: dict[str, object]
+
+
+def marks_in_words(marks: Sequence[Mark], sfreq: float) -> list[str]:
+    by_name = defaultdict(list)
+    for mark in _distinct(marks):
+        by_name[mark.name].append((mark.stop - mark.start) / sfreq)
+    return [
+        f"{name} ({len(own)} time{'s' * (len(own) > 1)}, {sum(own):.1f} s)"
+        for name, own in sorted(by_name.items())
+    ]
+
+
+def _distinct(marks: Sequence[Mark]) -> list[Mark]:
+    """A file's own marks are often in its events.tsv too."""
+    kept: list[Mark] = []
+    for mark in sorted(marks, key=lambda mark: (mark.name, mark.zero)):
+        if kept and kept[-1].name == mark.name and mark.zero - kept[-1].zero <= 1:
+            kept[-1] = max(kept[-1], mark, key=lambda one: one.stop - one.start)
+        else:
+            kept.append(mark)
+    return kept
+
+
+def chosen_spans(
+    recording: Recording, conditions: Mapping[str, Sequence[str]], window: tuple[float, float] | None
+) -> list[Span]:
+    """In order of time. Where spans overlap, a sample belongs to the one that began last."""
+    wanted = [name for names in conditions.values() for name in names]
+    marks = recording.marks if all(_named(recording.marks, name) for name in wanted) else all_marks(recording)
+    spans, rate = [], recording.sfreq
+    for condition, names in conditions.items():
+        for name in names:
+            if not (found := _named(marks, name)):
+                present = listing(marks_in_words(marks, rate), 30)
+                raise InputError(
+                    f"it has no mark {name}. "
+                    + (
+                        f"Choose from: {present}."
+                        if marks
+                        else "It has no marks at all, so leave out --condition."
+                    )
+                )
+            for mark in _distinct(found):
+                edges = (mark.start, mark.stop) if window is None else mark.zero + np.multiply(window, rate)
+                spans.append(
+                    Span(condition, mark, *np.rint(np.clip(edges, *mark.limits)).astype(int).tolist())
+                )
+        if max(span.stop - span.start for span in spans if span.condition == condition) < _SHORTEST * rate:
+            raise InputError(
+                f"the spans of condition {condition} last under {_SHORTEST} s, which shows no rhythm. "
+                "Choose the seconds after each mark with --window, such as --window 0 2, within any "
+                "trial's own bounds."
+            )
+    return _without_overlap(list(dict.fromkeys(span for span in spans if span.stop > span.start)), recording)
+
+
+def _named(marks: Sequence[Mark], wanted: str) -> list[Mark]:
+    """By its whole name; or else, as in MNE, by a part between slashes, whatever the case and spacing."""
+
+    def plain(name: str) -> str:
+        return "".join(name.casefold().split()).removesuffix(".0")
+
+    parts = set(plain(wanted).split("/"))
+    exact = [mark for mark in marks if mark.name == wanted]
+    return exact or [mark for mark in marks if parts <= set(plain(mark.name).split("/"))]
+
+
+def _without_overlap(spans: list[Span], recording: Recording) -> list[Span]:
+    spans.sort(key=lambda span: (span.start + span.mark.lag, -span.stop))
+    lags = np.rint([span.mark.lag for span in spans]).astype(int)
+    times, kept = np.array([span[2:] for span in spans]) + lags[:, None], []
+    for k, span in enumerate(spans):
+        later = times[k + 1 : np.searchsorted(times[:, 0], times[k, 1])]
+        for other in spans[k + 1 : k + 1 + len(later)]:
+            if other[2:] == span[2:] and other.condition != span.condition:
+                raise InputError(
+                    f"the span at {span.start / recording.sfreq:.1f} s is marked both {span.mark.name} for "
+                    f"{span.condition} and {other.mark.name} for {other.condition}. Give each span one "
+                    "condition."
+                )
+        left = without(times[[k]], map(tuple, later.tolist())) if len(later) else times[[k]]
+        kept += [span._replace(start=start, stop=stop) for start, stop in (left - lags[k]).tolist()]
+    whole = sum(span.stop - span.start for span in spans)
+    if (shared := whole - sum(span.stop - span.start for span in kept)) > 0.05 * whole:
+        recording.notes.warn(
+            f"The conditions' spans overlap by {shared / recording.sfreq:.1f} s. Each sample counts once, "
+            "for the span that began last. If that is not what you meant, choose a shorter --window."
+        )
+    return sorted(kept, key=lambda span: span.start + span.mark.lag)
+
+
+def keep_conditions(signals: Signals, recording: Recording, spans: list[Span]) -> Labels:
+    """Cut `signals` to the spans, and subtract the mean response to each kind of mark."""
+    stimuli = sorted(recording.stimuli, key=lambda stimulus: stimulus[1])
+    ends = [
+        min([at + _RESPONSE * recording.sfreq, *(later for _, later in stimuli[k + 1 : k + 2])])
+        for k, (_, at) in enumerate(stimuli)
+    ]
+    responses = [
+        Span("", Mark(name, at, at, end), round(at), round(end))
+        for (name, at), end in zip(stimuli, ends, strict=True)
+    ]
+    _subtract_evoked(signals, _parts(signals, recording.sfreq, responses, 1))
+    parts = _parts(signals, recording.sfreq, spans, round(_SHORTEST * signals.sfreq))
+    if lost := sorted({span.condition for span in spans} - {part.span.condition for part in parts}):
+        raise InputError(
+            f"nothing is left of condition {listing(lost)} once bad spans are removed. Check --span, "
+            "--window and the marks."
+        )
+    if few := _subtract_evoked(signals, parts):
+        recording.notes.warn(
+            f"{listing(few)} occurred under {_FEWEST_TRIALS} times, which is too few to find an evoked "
+            "response. Any is still in the data; to leave it out, begin --window after it."
+        )
+    if len(few) < len({part.span.mark.name for part in parts}):
+        recording.notes.remove(
+            "the mean of the trials of each kind of mark", "the evoked response, which is no rhythm"
+        )
+    signals.segments = np.array([(part.start, part.stop) for part in parts])
+    signals.onsets = np.array([part.seconds + part.span.mark.lag / recording.sfreq for part in parts])
+    marks = {
+        span.condition: sorted({one.mark.name for one in spans if one.condition == span.condition})
+        for span in spans
+    }
+    return Labels(tuple(part.span.condition for part in parts), {"marks": marks, "evoked_left_in": few})
+
+
+class _Part(NamedTuple):
+    """Of a span, within one segment. In the columns of `Signals.data`."""
+
+    span: Span
+    start: int
+    stop: int
+    zero: int  # of its mark
+    seconds: float  # of its start, in the recording
+
+
+def _parts(signals: Signals, stored_rate: float, spans: list[Span], shortest: int) -> list[_Part]:
+    parts, rate = [], signals.sfreq
+    origins = signals.segments[:, 0] - signals.onsets * rate
+    for span in spans:
+        start, stop, zero = (
+            np.rint(origins + at * rate / stored_rate).astype(int)
+            for at in (span.start, span.stop, span.mark.zero)
+        )
+        start, stop = np.maximum(start, signals.segments[:, 0]), np.minimum(stop, signals.segments[:, 1])
+        parts += [
+            _Part(span, start[k], stop[k], zero[k], (start[k] - origins[k]) / rate)
+            for k in np.flatnonzero(stop - start >= shortest)
+        ]
+    return parts
+
+
+def _subtract_evoked(signals: Signals, parts: list[_Part]) -> list[str]:
+    """Returns the marks that are too rare for it."""
+    few = []
+    for name in sorted({part.span.mark.name for part in parts}):
+        own = [part for part in parts if part.span.mark.name == name]
+        first, last = min(part.start - part.zero for part in own), max(part.stop - part.zero for part in own)
+        places = [slice(part.start - part.zero - first, part.stop - part.zero - first) for part in own]
+        trials, counts = [signals.data[:, part.start : part.stop] for part in own], np.zeros(last - first)
+        for place in places:
+            counts[place] += 1
+        if not (enough := counts >= _FEWEST_TRIALS).any():
+            few.append(name)
+            continue
+        mean = np.zeros((len(signals.data), last - first), np.float32)
+        for trial, place in zip(trials, places, strict=True):
+            mean[:, place] += trial * (enough / counts.clip(1))[place]
+        # Each trial is a part of the mean, and so loses a share of its own power, which is given back.
+        factors = np.where(enough, np.sqrt(counts / (counts - 1).clip(1)), 1)
+        for trial, place in zip(trials, places, strict=True):
+            trial[:] = (trial - mean[:, place]) * factors[place]
+    return few

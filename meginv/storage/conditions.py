@@ -1,0 +1,102 @@
+"""What a fit holds of the conditions of its scans."""
+
+from dataclasses import dataclass, field, fields
+from urllib.parse import unquote
+
+import h5py
+import numpy as np
+
+from meginv.errors import InputError
+from meginv.storage import hdf5
+from meginv.storage.checks import checked_array
+
+Arrays = dict[str, np.ndarray]
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class Condition:
+    """The model in one condition. Its fields mean what those of a `Fit` do.
+
+    `uncertainty` is that of the condition's deviation from the whole fit. For the difference between two
+    conditions, take the root of the sum of their squares.
+    """
+
+    rhythm: Arrays
+    seconds: float = 0.0
+    uncertainty: Arrays = field(default_factory=dict)
+    params: Arrays = field(default_factory=dict)
+    sources: Arrays = field(default_factory=dict)
+    spectrum: Arrays = field(default_factory=dict)
+    Q: np.ndarray | None = None
+    lagged_coherence: np.ndarray | None = None
+
+    def __repr__(self) -> str:
+        return f"<Condition | {self.seconds:.1f} s>"
+
+    def check(self, name: str, n_regions: int) -> None:
+        for key, value in self.rhythm.items():
+            checked_array(f"conditions/{name}/{key}", value, (n_regions * (1 + (key == "slope")),))
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class Blocks:
+    """Each stretch of one condition, in order of time, estimated without knowing its condition.
+
+    `changes` has a row for each block: a measure's deviation from the whole fit by region, with powers as
+    logarithms; and for Wp and Wr, the mean deviation between each two networks.
+    """
+
+    conditions: tuple[str, ...]
+    runs: np.ndarray  # numbered from 0
+    seconds: np.ndarray
+    changes: Arrays
+
+    def __post_init__(self) -> None:
+        for name, value in ({"runs": self.runs, "seconds": self.seconds} | self.changes).items():
+            checked_array(f"blocks/{name}", value, (len(self.conditions), *[None] * (np.ndim(value) - 1)))
+
+
+def no_such_condition(name: str, conditions: dict[str, Condition]) -> InputError:
+    if not conditions:
+        return InputError(
+            "it has no conditions. Label them with `meginv preprocess --condition`, and fit again."
+        )
+    return InputError(f"it has no condition {name}. Choose from: {', '.join(conditions)}.")
+
+
+def write_conditions(file: h5py.File, conditions: dict[str, Condition], blocks: Blocks | None) -> None:
+    if conditions:
+        file.create_group("conditions", track_order=True)
+    for name, condition in conditions.items():
+        key = name.replace("%", "%25").replace("/", "%2F") if name != "." else "%2E"
+        file.create_group(f"conditions/{key}").update(condition.rhythm)
+        for part in (one.name for one in fields(condition) if one.name != "rhythm"):
+            value = getattr(condition, part)
+            arrays = (
+                {f"{part}/{k}": v for k, v in value.items()} if isinstance(value, dict) else {part: value}
+            )
+            file.update({f"condition_models/{key}/{k}": v for k, v in arrays.items() if v is not None})
+    if blocks is not None:
+        file.update({"blocks/runs": blocks.runs, "blocks/seconds": blocks.seconds})
+        file.update({f"blocks/changes/{name}": value for name, value in blocks.changes.items()})
+        hdf5.write_names(file["blocks"], "conditions", blocks.conditions)
+
+
+def read_conditions(file: h5py.File) -> tuple[dict[str, Condition], Blocks | None]:
+    def content(item: h5py.Group | h5py.Dataset) -> dict:
+        return (
+            {key: content(value) for key, value in item.items()} if isinstance(item, h5py.Group) else item[()]
+        )
+
+    conditions = {
+        unquote(key): Condition(
+            rhythm=content(group),
+            **content(file[f"condition_models/{key}"]) if f"condition_models/{key}" in file else {},
+        )
+        for key, group in file.get("conditions", {}).items()
+    }
+    if "blocks" not in file:
+        return conditions, None
+    blocks = content(file["blocks"])
+    blocks["conditions"] = hdf5.read_names(file["blocks/conditions"])
+    return conditions, Blocks(**blocks)
