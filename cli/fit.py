@@ -33,7 +33,12 @@ from meginv.workflows.cohort.task import RunOptions
     type=click.Choice(["fast", "paper"]),
     default="fast",
     show_default=True,
-    help="`paper` is the method as published, which takes hours.",
+    help="`paper` is the method as published, which takes about a day for a scan of 100 regions.",
+)
+@click.option(
+    "--model",
+    type=click.Choice(["full", "plain"]),
+    help="`plain` is the paper's equations alone.  [default: full, unless the data show saturation]",
 )
 @click.option(
     "--iterations",
@@ -88,6 +93,7 @@ def fit(
     output: Path,
     seed: int,
     recipe: str,
+    model: str | None,
     iterations: int | None,
     mask: Path | None,
     band: tuple[float, float] | None,
@@ -113,6 +119,7 @@ def fit(
 
     settings = FitSettings(
         recipe=recipe,
+        model=model,
         seed=seed,
         iterations=iterations,
         band=band,

@@ -14,7 +14,7 @@ from meginv.estimation.threads import Mapper
 from meginv.fitting.assembly import Result
 from meginv.fitting.cautions import POOR_EXCESS, excess_loss
 from meginv.fitting.conditions.runs import Runs, has_conditions
-from meginv.fitting.evidence.observed import observe
+from meginv.fitting.evidence.observed import Observed, observe
 from meginv.fitting.evidence.saturation import nonlinear_gain
 from meginv.fitting.full.fit import fit_full
 from meginv.fitting.plain.fit import fit_plain
@@ -33,6 +33,9 @@ def fit_best(scans: Sequence[Scan], settings: FitSettings, monitor: Monitor, map
     runs = Runs.of(scans)
     scans = runs.scans
     observed = [observe(scan, settings.band) for scan in scans]
+    if settings.model == "plain":
+        with np.errstate(all="ignore"):
+            return _finished(fit_plain(scans, observed, settings, monitor, mapper), runs, observed)
     bend = max(nonlinear_gain(seen, scan.H) for seen, scan in zip(observed, scans, strict=True))
     saved = monitor.restore()
 
@@ -44,7 +47,7 @@ def fit_best(scans: Sequence[Scan], settings: FitSettings, monitor: Monitor, map
             return []  # the full model may still suit the data
 
     plain_first = bend > np.clip(_BENDS * len(scans[0].regions) / 100, _MAY_BEND, _BENDS)
-    may_be_plain = settings.prior is None and not has_conditions(scans)  # both are of the full model's terms
+    may_be_plain = not settings.model and settings.prior is None and not has_conditions(scans)  # both are of the full model's terms
     results = try_plain(0) if plain_first and may_be_plain else []
     if not results or _excess(results[0]) > _DECISIVE:
         results.append(fit_full(runs, observed, settings, _Stage(monitor, saved, 1), mapper))
@@ -63,11 +66,15 @@ def fit_best(scans: Sequence[Scan], settings: FitSettings, monitor: Monitor, map
     best = min(results, key=_excess)
     best.quality |= {
         "nonlinear_gain": bend,
-        "plain_model_untried": bool(plain_first and not may_be_plain),
-        "seconds_dropped": sum(seen.n_dropped for seen in observed) / scans[0].sfreq,
+        "plain_model_untried": bool(plain_first and not (may_be_plain or settings.model)),
     }
-    runs.spread(best)
-    return best
+    return _finished(best, runs, observed)
+
+
+def _finished(result: Result, runs: Runs, observed: Sequence[Observed]) -> Result:
+    result.quality["seconds_dropped"] = sum(seen.n_dropped for seen in observed) / runs.scans[0].sfreq
+    runs.spread(result)
+    return result
 
 
 def _excess(result: Result) -> float:

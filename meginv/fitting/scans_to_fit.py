@@ -40,6 +40,7 @@ def fit_scan(
     band: tuple[float, float] | None = None,
     prior: GroupPrior | str | Path | None = None,
     conditions: Mapping[str, str | Sequence[str]] | None = None,
+    model: str | None = None,
 ) -> Fit:
     """Fit the network to a scan, as `meginv fit` does.
 
@@ -64,6 +65,8 @@ def fit_scan(
         A group's, from `meginv fit --pool`.
     conditions : dict, optional
         For a joint fit, the names of the scans that are wholly of each condition: `{"closed": "R02"}`.
+    model : "full" or "plain", optional
+        The plain model is the paper's equations alone. By default the data decide.
 
     Returns
     -------
@@ -89,6 +92,7 @@ def fit_scan(
         fixed=tuple(fixed) if isinstance(fixed, Iterable) and not isinstance(fixed, str) else (fixed,),
         start=None if start is None else as_fit(start),
         band=band,
+        model=model,
         conditions=conditions,  # type: ignore[arg-type]
         prior=prior if isinstance(prior, GroupPrior | None) else read_prior(prior),
     )
@@ -151,4 +155,5 @@ def settings_like(fit: Fit) -> FitSettings:
         distance_prior=bool(recorded.get("distance_prior")) and fit.positions is not None,
         band=tuple(recorded["band"]) if recorded.get("band") else None,
         prior=GroupPrior.kept_in(fit),
+        model=recorded.get("model"),
     )

@@ -12,6 +12,7 @@ from meginv.storage.fit import Fit
 from meginv.storage.prior import GroupPrior
 
 RECIPES = ("fast", "paper")
+MODELS = ("full", "plain")
 _OPEN_EDGE = 1e9  # stands for infinity, which JSON lacks
 FIXABLE = ("Wp", "Wr", "Jp", "Jr", "tau_p", "tau_r", "s", "c", "Q", "R")
 
@@ -27,6 +28,7 @@ class FitSettings:
     start: Fit | None = None
     band: tuple[float, float] | None = None  # Hz, in place of the band that is found
     prior: GroupPrior | None = None  # in place of the one that is learned from the scan alone
+    model: str | None = None  # in place of the one that suits the data
     conditions: dict[str, tuple[str, ...]] | None = None  # the scans that are wholly of each
 
     def __post_init__(self) -> None:
@@ -39,6 +41,10 @@ class FitSettings:
             object.__setattr__(
                 self, "iterations", checked_count("The number of iterations", self.iterations, 1)
             )
+        if self.model not in (None, *MODELS):
+            raise InputError(f"There is no model {self.model!r}. Choose one of: {', '.join(MODELS)}.")
+        if self.model == "full" and self.recipe == "paper":
+            raise InputError("The paper's recipe fits the plain model. Leave out the recipe or the model.")
         for name in self.fixed:
             if name not in FIXABLE:
                 raise InputError(f"{name!r} cannot be held fixed. Choose from: {', '.join(FIXABLE)}.")
@@ -58,6 +64,8 @@ class FitSettings:
     def require_poolable(self) -> None:
         if self.recipe == "paper":
             raise InputError("The paper's recipe has no prior, so it cannot use a group's. Leave out one.")
+        if self.model == "plain":
+            raise InputError("A group's prior is one of the full model. Leave out the prior or --model plain.")
         if self.start is not None:
             raise InputError(
                 "A group's prior and an earlier fit would both set where the fit begins. Leave out one."
@@ -71,7 +79,9 @@ class FitSettings:
 
     def record(self) -> dict[str, Any]:
         """As JSON, with hashes in place of arrays. Equal records give equal fits of the same scan."""
-        return {
+        conditions = self.conditions and {name: list(own) for name, own in self.conditions.items()}
+        given = {"model": self.model, "conditions": conditions}
+        return {name: value for name, value in given.items() if value} | {
             "recipe": self.recipe,
             "seed": self.seed,
             "iterations": self.iterations,
@@ -81,11 +91,7 @@ class FitSettings:
             "start": None if self.start is None else start_hash(self.start),
             "band": None if self.band is None else [min(float(edge), _OPEN_EDGE) for edge in self.band],
             "prior": None if self.prior is None else self.prior.digest(),
-        } | (
-            {"conditions": {name: list(own) for name, own in self.conditions.items()}}
-            if self.conditions
-            else {}
-        )
+        }
 
 
 def start_hash(fit: Fit) -> str:

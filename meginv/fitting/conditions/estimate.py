@@ -19,6 +19,7 @@ from meginv.estimation.spectral.scores import (
     regional_information,
     with_change,
 )
+from meginv.fitting.conditions.heads import with_heads_of_their_own
 from meginv.fitting.conditions.stretches import Stretches
 from meginv.fitting.full.stages import Stages
 from meginv.meshes.networks import regions_by_network
@@ -44,7 +45,7 @@ class Deviations:
 
 class ConditionEstimator:
     def __init__(self, stages: Stages, curvature: Curvature, stretches: Stretches) -> None:
-        self.model, self._rows = stages.model, stretches.rows
+        self.model, self._rows = with_heads_of_their_own(stages), stretches.rows
         self.names = list(dict.fromkeys(row.condition for row in self._rows))
         self._weights = np.array([row.weight for row in self._rows])
         self._condition = np.array([self.names.index(row.condition) for row in self._rows])
