@@ -26,10 +26,12 @@ plugins:
 nav:
   - index.md
   - tutorial.md
+  - task-tutorial.md
   - trust.md
   - Commands:
       - preprocess.md
       - fitting.md
+      - tasks.md
       - masks.md
       - pooling.md
       - using-a-fit.md

@@ -32,16 +32,21 @@ def without_trend(values: np.ndarray, positions: np.ndarray) -> np.ndarray:
     return values - np.polyval(np.polyfit(positions[:, 1], values, 1), positions[:, 1])
 
 
-def minimum_norm(scan: Scan) -> dict[str, np.ndarray]:
-    """sLORETA's sources. A peak's frequency and width are its moments above the line between its feet."""
+def minimum_norm_power(scan: Scan, segments: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Frequencies, and the Fourier coefficients and power of sLORETA's sources."""
     H, length = scan.H, round(2 * scan.sfreq)
     inverse = H.T @ np.linalg.inv(H @ H.T + REGULARISATION * np.sum(H**2) / len(H) * np.eye(len(H)))
     inverse /= np.sqrt(np.diag(inverse @ H))[:, None]
-    starts = np.concatenate([np.arange(a, b - length + 1, length) for a, b in scan.segments])
+    starts = np.concatenate([np.arange(a, b - length + 1, length) for a, b in segments])
     windows = scan.y[starts[:, None] + np.arange(length)] * scipy.signal.get_window("hann", length)[:, None]
     frequencies = np.fft.rfftfreq(length, 1 / scan.sfreq)[:80]
     sources = np.fft.rfft(windows, axis=1)[:, :80] @ inverse.T
-    power = (np.abs(sources) ** 2).mean(0)
+    return frequencies, sources, (np.abs(sources) ** 2).mean(0)
+
+
+def minimum_norm(scan: Scan) -> dict[str, np.ndarray]:
+    """A peak's frequency and width are its moments above the line between its feet."""
+    frequencies, sources, power = minimum_norm_power(scan, scan.segments)
 
     def within(low: float, high: float) -> np.ndarray:
         return (frequencies >= low) & (frequencies <= high)

@@ -1,4 +1,4 @@
-"""The tutorial runs as written, and with it `meginv demo`."""
+"""The tutorials run as written, and with them `meginv demo`."""
 
 import csv
 import re
@@ -7,26 +7,43 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 
-TUTORIAL = Path(__file__).parents[1] / "docs" / "tutorial.md"
+DOCS = Path(__file__).parents[1] / "docs"
 
 
-def test_the_tutorial_and_the_demo_find_what_was_planted(meginv, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    text, names, printed = TUTORIAL.read_text("utf-8"), {}, {}
+def follow(page, meginv):
+    """Returns its text, and what each command last printed."""
+    text, names, printed = (DOCS / page).read_text("utf-8"), {}, {}
     for language, code in re.findall(r"```(\w+)\n(.*?)```", text, re.DOTALL):
         if language == "python":
             exec(code, names)
             continue
         for program, *words in map(shlex.split, code.splitlines()):
-            result = meginv(*words)
+            result = meginv(*(path for word in words for path in sorted(Path().glob(word)) or [word]))
             assert program == "meginv" and result.exit_code == 0, result.output
             printed[words[0]] = result.stdout
     plt.close("all")
+    return text, printed
 
-    assert "og alpha power in Vis is" in printed["contrast"].splitlines()[0]
-    with Path("study/contrast/tests.csv").open(encoding="utf-8") as file:
+
+def network_rows(path, measure):
+    with Path(path).open(encoding="utf-8") as file:
         rows = [row for row in csv.DictReader(file) if row["level"] == "network"]
-    power = {row["target"]: row for row in rows if row["measure"] == "alpha_power"}
+    return {row["target"]: row for row in rows if row["measure"] == measure}
+
+
+def test_the_task_tutorial_finds_what_was_planted(meginv, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    follow("task-tutorial.md", meginv)
+    for folder in "group", "one":
+        visual = network_rows(f"task/{folder}/tests.csv", "alpha_power")["Vis"]
+        assert float(visual["p_fwe"]) < 0.05 and -1.3 < float(visual["effect"]) < -0.6
+
+
+def test_the_tutorial_and_the_demo_find_what_was_planted(meginv, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text, printed = follow("tutorial.md", meginv)
+    assert "og alpha power in Vis is" in printed["contrast"].splitlines()[0]
+    power = network_rows("study/contrast/tests.csv", "alpha_power")
     visual = power.pop("Vis")
     assert float(visual["p_fwe"]) < 0.05 and -1.3 < float(visual["effect"]) < -0.8
     assert max(abs(float(row["effect"])) for row in power.values()) < 0.35

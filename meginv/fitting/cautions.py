@@ -103,10 +103,13 @@ def _of_the_data(fit: Fit) -> dict[str, str]:
             f"There are under {_SHORT_CONDITION:g} s of {', '.join(short)}, so its changes are mostly the "
             "prior's. Fit this person's runs together with --joint."
         )
-    if fit.blocks is not None and len(set(zip(fit.blocks.runs, fit.blocks.conditions, strict=True))) == len(set(fit.blocks.runs)):
+    if fit.blocks is not None and len(set(zip(fit.blocks.runs, fit.blocks.conditions, strict=True))) == len(
+        set(fit.blocks.runs)
+    ):
         failed["has whole runs as conditions"] = (
-            "Each condition is a whole run, so its changes include whatever else differs between the runs, such "
-            "as drowsiness or the head's position. Their uncertainty does not; test them across people."
+            "Each condition is a whole run, so its changes include whatever else differs between the runs, "
+            "such as drowsiness or the head's position. Their uncertainty does not; test them across "
+            "people."
         )
     if flat := recorded_number(fit.quality, "seconds_flat"):
         failed["leaves out flat data"] = (

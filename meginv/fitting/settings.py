@@ -65,7 +65,9 @@ class FitSettings:
         if self.recipe == "paper":
             raise InputError("The paper's recipe has no prior, so it cannot use a group's. Leave out one.")
         if self.model == "plain":
-            raise InputError("A group's prior is one of the full model. Leave out the prior or --model plain.")
+            raise InputError(
+                "A group's prior is one of the full model. Leave out the prior or --model plain."
+            )
         if self.start is not None:
             raise InputError(
                 "A group's prior and an earlier fit would both set where the fit begins. Leave out one."

@@ -52,9 +52,7 @@ def who(study: Study) -> str:
     n, fits = len(study.people), counted(len(study.fits), "fit")
     if study.of_blocks:
         counts = " against ".join(f"{study.levels[k]} ({np.sum(study.x == k)} blocks)" for k in (1, 0))
-        return (
-            f"{counts} within subject {study.members[0].subject}, from {fits}. It says nothing of other people"
-        )
+        return f"{counts} within subject {study.members[0].subject}, from {fits}. It says nothing of other people"
     if study.levels and not study.paired:
         sizes = np.bincount(study.design.tested.astype(int))
         text = " against ".join(f"{study.levels[k]} ({sizes[k]} people)" for k in (1, 0)) + f", from {fits}"

@@ -26,7 +26,12 @@ def with_heads_of_their_own(stages: Stages) -> TermModel:
         terms, size = model.terms[k], model.first(Size, k)
         model.values[size] = model.values[model.first(Size)] + 2 * np.log(units[0] / units[k])
         held = {size, *(term for term in terms if term.scope == "person" and not isinstance(term, Source))}
-        alone = TermModel([one.setting], [terms], {term: model.values[term] for term in terms}, held | model.held & set(terms))
+        alone = TermModel(
+            [one.setting],
+            [terms],
+            {term: model.values[term] for term in terms},
+            held | model.held & set(terms),
+        )
         Search(alone).run(_ROUNDS, _STEPS)
         model.values |= {term: alone.values[term] for term in terms if term.scope == "scan"}
     return model

@@ -68,13 +68,15 @@ def fit_plain(
     rivals = meanwhile(mapper, lambda: list(map(rivals_of, units)))
     start = make_start(scans, units, settings)
     mask = None if settings.mask is None else np.asarray(settings.mask, bool)
-    parametrisation = EIParametrisation(start.system, start.held, mask, pair_kinds(scans[0], settings))
+    parametrisation = EIParametrisation(
+        start.system, start.held, mask, pair_kinds(scans[0], settings), start.name == "linear"
+    )
     estimate = fit_fast(
         parametrisation,
         [part.data for part in units],
         seed=settings.seed,
         max_iterations=settings.iterations,
-        good_start=settings.start is not None,
+        good_start=start.name != "generic",
         monitor=monitor,
         mapper=mapper,
     )

@@ -39,6 +39,7 @@ class EIParametrisation:
         held: Arrays,
         mask: np.ndarray | None,
         pair_kinds: np.ndarray | None,
+        about_start: bool = False,
     ) -> None:
         self.model: Model = EINetwork
         if mask is not None and "W" in held:
@@ -69,7 +70,7 @@ class EIParametrisation:
         coupling[self._diagonals] = 0
         means = local.mean(1)
         self.blocks = {
-            "coupling": coupling_block(coupling, start.H, mask, pair_kinds),
+            "coupling": coupling_block(coupling, start.H, mask, pair_kinds, about_start),
             "local": local_block(local - means[:, None]),
             # Each recording adds the log size of its noise and its log gain; the inhibitory noise comes last.
             "pooled": pooled_block(means, 2 * len(start.R) + 1),

@@ -22,6 +22,7 @@ _POOLED, _LOCAL, _MOST_LOCAL = np.array(
     ]
 ).T
 _COUPLING, _MOST_COUPLING = 1.0, 10.0  # divided by the number of regions
+_ABOUT_START = 0.2  # times the first; a wider prior lets the weights of recordings wander
 _MIX = 0.01  # divided by the root of the matrix's size
 _LEAST_SHARE = 0.1  # of its first spread, that a block can shrink to
 # Set on simulated networks: the prior is narrower along unseen patterns, but never closed.
@@ -30,12 +31,20 @@ _MAX_STEP = 0.45  # a longer one risks a filter that diverges
 
 
 def coupling_block(
-    start: np.ndarray, H: list[np.ndarray], mask: np.ndarray | None, kinds: np.ndarray | None
+    start: np.ndarray,
+    H: list[np.ndarray],
+    mask: np.ndarray | None,
+    kinds: np.ndarray | None,
+    about_start: bool,
 ) -> Block:
+    """With `about_start`, the prior keeps the weights near their start wherever the data leave them free."""
     n = start.shape[1]
     free = None if mask is None else np.tile(mask | np.eye(n, dtype=bool), (2, 1))
     start = start if free is None else start * free
     spread = np.full(2 * n, _COUPLING / n)
+    if about_start:
+        spread *= _ABOUT_START
+        return Block(start, spread, start, 2, spread_limits=(spread, spread), free=free)
     return Block(
         start,
         spread,

@@ -28,7 +28,7 @@ def _looks_even(scan: Standardised) -> bool:
     return bool(high < _EVEN_ENOUGH * low)
 
 
-def paper_start(scans: Sequence[Standardised], masked: bool) -> tuple[System, str]:
+def first_guess(scans: Sequence[Standardised], masked: bool) -> tuple[System, str]:
     """Also returns its name."""
     if _looks_even(scans[0]):
         return ringing_start(scans), "generic"

@@ -8,7 +8,7 @@ import numpy as np
 from meginv.errors import InputError
 from meginv.estimation.parametrisation import System
 from meginv.fitting.convention import scale_states, settle_signs
-from meginv.fitting.plain.start import paper_start, ringing_start
+from meginv.fitting.plain.start import first_guess, ringing_start
 from meginv.fitting.plain.units import Standardised
 from meginv.fitting.settings import FitSettings
 from meginv.fitting.supplied import factor_between, held_entries, require_usable
@@ -44,7 +44,9 @@ def make_start(scans: Sequence[Scan], units: Sequence[Standardised], settings: F
     scan, first, earlier, fixed = scans[0], units[0], settings.start, set(settings.fixed)
     is_paper, unit = settings.recipe == "paper", first.state_unit
     system, name = (
-        paper_start(units, settings.mask is not None) if is_paper else (ringing_start(units), "generic")
+        first_guess(units, settings.mask is not None)
+        if is_paper or settings.model
+        else (ringing_start(units), "generic")
     )
     if earlier is not None:
         unit = _state_unit_of(earlier, scan, first)

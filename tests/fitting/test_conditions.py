@@ -1,0 +1,89 @@
+"""One fit with changes by condition, of a simulated cortex whose visual alpha speeds up in the task."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+from cortex import REGIONS, SFREQ, cortex_scan
+
+from meginv import InputError, contrast_fits, estimate_states, fit_scan, read_fit, write_fit, write_scan
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+VISUAL, BLOCK, N_BLOCKS = np.array(["Vis" in name for name in REGIONS]), round(8 * SFREQ), 24
+
+
+def runs(cortex, change):
+    changed = cortex | {"frequency": cortex["frequency"] + change * VISUAL}
+    return [cortex_scan(one, 4 * N_BLOCKS, seed)[0] for seed, one in enumerate([cortex, changed])]
+
+
+def in_blocks(rest, task):
+    y = np.stack([one.y.reshape(-1, BLOCK, one.y.shape[1]) for one in (rest, task)], 1)
+    segments = BLOCK * (np.arange(N_BLOCKS)[:, None] + [0, 1])
+    conditions = ("rest", "task") * (N_BLOCKS // 2)
+    return replace(rest, y=y.reshape(N_BLOCKS * BLOCK, -1), segments=segments, conditions=conditions)
+
+
+def frequency_change(fit):
+    return fit.conditions["task"].rhythm["frequency"] - fit.conditions["rest"].rhythm["frequency"]
+
+
+def found(fit, folder):
+    rows = contrast_fits([fit], folder, conditions=("rest", "task"), permutations=999)["tests"]
+    return {(row["measure"], row["target"]) for row in rows if row["p_study"] < 0.05}
+
+
+@pytest.fixture(scope="module")
+def task_scan(cortex):
+    return in_blocks(*runs(cortex, 1.0))
+
+
+@pytest.fixture(scope="module")
+def task_fit(task_scan):
+    return fit_scan(task_scan)
+
+
+def test_the_change_is_found_where_it_is_and_at_its_size(task_fit, tmp_path):
+    change = frequency_change(task_fit)
+    assert 0.75 < change[VISUAL].mean() < 1.2 and abs(change[~VISUAL].mean()) < 0.2
+    sd = np.hypot(*(one.uncertainty["frequency"] for one in task_fit.conditions.values()))
+    assert np.mean(np.abs(change - VISUAL) < 2 * sd) > 0.8 and sd.max() < 0.4
+    findings = found(task_fit, tmp_path)
+    assert ("frequency", "Vis") in findings and ("frequency", "Default") not in findings
+
+
+def test_no_change_gives_no_finding(cortex, tmp_path):
+    fit = fit_scan(in_blocks(*runs(cortex, 0.0)))
+    assert np.abs(frequency_change(fit)).max() < 0.2 and not found(fit, tmp_path)
+
+
+def test_whole_runs_can_be_conditions(cortex):
+    change = frequency_change(fit_scan(runs(cortex, 1.0), conditions={"rest": "0-0", "task": "0-1"}))
+    assert 0.75 < change[VISUAL].mean() < 1.2 and abs(change[~VISUAL].mean()) < 0.2
+
+
+def test_files_and_commands_know_the_conditions(task_fit, task_scan, meginv, tmp_path):
+    write_fit(task_fit, path := tmp_path / "fit.h5")
+    write_scan(task_scan, tmp_path / "scan.h5")
+    stored = read_fit(path)
+    np.testing.assert_array_equal(frequency_change(stored), frequency_change(task_fit))
+    assert stored.blocks.conditions == task_scan.conditions
+    for command, *more in ("export",), ("report",), ("simulate", "--condition", "task", "--seconds", 4):
+        assert meginv(command, path, *more, "-o", tmp_path / command).exit_code == 0
+    table = pd.read_csv(next((tmp_path / "export").rglob("*conditions.csv")))
+    assert set(table["condition"]) == {"rest", "task"}
+    assert "task minus rest" in " ".join(
+        next((tmp_path / "report").glob("*.html")).read_text("utf-8").split()
+    )
+    with pytest.raises(InputError, match="Choose from: rest, task"):
+        stored.in_condition("sleep")
+
+
+def test_states_use_the_model_of_each_segment(task_fit, task_scan):
+    def states(fit, conditions):
+        return estimate_states(fit, replace(task_scan, conditions=conditions)).filtered[BLOCK : 2 * BLOCK]
+
+    own = states(task_fit, task_scan.conditions)
+    np.testing.assert_allclose(own, states(task_fit, ("task",) * N_BLOCKS), atol=1e-3 * own.std())
+    assert np.abs(own - states(task_fit, ("rest",) * N_BLOCKS)).max() > 0.03 * own.std()
