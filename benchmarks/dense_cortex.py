@@ -57,7 +57,7 @@ def minimum_norm(scan: Scan) -> dict[str, np.ndarray]:
         centre = f @ above / above.sum(0)
         return centre, np.sqrt(((f[:, None] - centre) ** 2 * above).sum(0) / above.sum(0))
 
-    alpha = sources[:, within(8, 13)].reshape(-1, H.shape[1])
+    alpha = sources[:, within(8, 13)].reshape(-1, len(scan.regions))
     cross = alpha.T @ alpha.conj()
     measures = *peak(6, 15), peak(15, 30)[0], power[within(8, 13)].mean(0), power[within(15, 28)].mean(0)
     coherency = cross.imag.T / np.sqrt(np.outer(*2 * [np.diag(cross).real]))

@@ -39,6 +39,7 @@ def for_each_fit(
     write: Callable[["Fit", Path], None],
     overwrite: bool,
     condition: str | None = None,
+    *settings: object,
 ) -> None:
     """`result_of` gets each fit and a name that no other has. One that fails does not stop the rest."""
     from meginv.analysis.results.flags import cautions
@@ -54,7 +55,7 @@ def for_each_fit(
                 warn(f"{path}: {caution}")
             if condition is not None:
                 fit, name = fit.in_condition(condition), f"{name}_{file_names([condition])[0]}"
-            with writing(result := result_of(fit, name), fit, path, overwrite):
+            with writing(result := result_of(fit, name), fit, path, overwrite, *settings):
                 write(fit, result)
         except MeginvError as error:
             report_failure(error if str(error).startswith(str(path)) else f"{path}: {error}")

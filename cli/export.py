@@ -17,15 +17,30 @@ def export(inputs: tuple[Path, ...], output: Path, condition: str | None, overwr
     """Write weights as CSV, and region values as CSV and CIFTI.
 
     INPUTS are fit files or folders of them. The CIFTI files open in Connectome Workbench on fs_LR 32k.
+    cohort.csv holds all the fits in one table, with a row for each measure in each region and network.
     """
     from meginv.analysis.results.export import export_fit
+    from meginv.analysis.results.tidy import TIDY_HEADER, tidy_rows
     from meginv.storage.fit import Fit
+    from meginv.storage.origins import set_aside
+    from meginv.storage.tables import csv_text, write_csv
+
+    blocks, names = [csv_text([["file", *TIDY_HEADER]])], []
 
     def write(fit: Fit, path: Path) -> None:
         name = path.name.removesuffix("_Wp.csv")
         paths = export_fit(fit, output, name)
         click.echo("\n".join(map(str, paths)))
+        blocks.append(csv_text([name, *row] for row in tidy_rows(fit)))
+        names.append(name)
         if not any(file.suffix == ".nii" for file in paths):
-            warn(f"{name}: no CIFTI file was written, since its regions are not those of Schaefer-100.")
+            warn(f"{name}: no CIFTI file was written, since the fit does not say where its regions lie.")
 
-    for_each_fit(inputs, lambda fit, name: output / f"{name}_Wp.csv", write, overwrite, condition)
+    try:
+        for_each_fit(inputs, lambda fit, name: output / f"{name}_Wp.csv", write, overwrite, condition)
+    finally:  # the fits that could be read
+        if names:
+            for message in set_aside([output / "cohort.csv"], sorted(names)):
+                warn(message)
+            write_csv(output / "cohort.csv", blocks)
+            click.echo(output / "cohort.csv")

@@ -50,7 +50,16 @@ from meginv.workflows.cohort.task import RunOptions
     "--mask",
     type=click.Path(path_type=Path),
     metavar="FILE",
-    help="CSV, NPY or MAT matrix: 1 where the column's region may act on the row's, and 0 elsewhere.",
+    help="CSV, NumPy or MAT matrix: 1 where the column's region may act on the row's, and 0 elsewhere.",
+)
+@click.option(
+    "--connectome",
+    type=click.Path(path_type=Path),
+    metavar="FILE",
+    help="A matrix of streamline counts or other strengths, as a prior whose weight is learned.",
+)
+@click.option(
+    "--lengths", type=click.Path(path_type=Path), metavar="FILE", help="Its fibres' lengths, for the delays."
 )
 @click.option(
     "--band",
@@ -96,6 +105,8 @@ def fit(
     model: str | None,
     iterations: int | None,
     mask: Path | None,
+    connectome: Path | None,
+    lengths: Path | None,
     band: tuple[float, float] | None,
     distance_prior: bool,
     fix: tuple[str, ...],
@@ -113,11 +124,15 @@ def fit(
     """
     from meginv.fitting.settings import FitSettings
     from meginv.storage.fit import read_fit
-    from meginv.storage.mask import read_mask
+    from meginv.storage.mask import CONNECTOME, LENGTHS, MASK
     from meginv.storage.prior import prior_file, read_prior
+    from meginv.storage.region_matrix import read_matrix
     from meginv.workflows.cohort.fits import plan_fits
 
+    files = {"mask": (mask, MASK), "connectome": (connectome, CONNECTOME), "lengths": (lengths, LENGTHS)}
+    matrices = {name: read_matrix(path, kind) for name, (path, kind) in files.items() if path is not None}
     settings = FitSettings(
+        **{name: matrix.values for name, matrix in matrices.items()},  # type: ignore[arg-type]
         recipe=recipe,
         model=model,
         seed=seed,
@@ -137,8 +152,9 @@ def fit(
         raise InputError("--pool learns a group's prior, and --prior uses a stored one. Leave out one.")
     if pool or prior:
         settings.require_poolable()
-    allowed = None if mask is None else read_mask(mask)
-    tasks, failures = plan_fits(inputs, output, settings, mask=allowed, start_file=start, joint=joint)
+    tasks, failures = plan_fits(
+        inputs, output, settings, matrices=matrices.values(), start_file=start, joint=joint
+    )
     retired: list[str] = []
     if prior is not None:
         group = read_prior(prior)

@@ -14,6 +14,7 @@ from meginv.cli.demo import demo
 from meginv.cli.dynamics import dynamics
 from meginv.cli.export import export
 from meginv.cli.fit import fit
+from meginv.cli.perturb import perturb
 from meginv.cli.preprocess import preprocess
 from meginv.cli.report import report
 from meginv.cli.simulate import simulate
@@ -51,6 +52,7 @@ main.add_command(demo)
 main.add_command(dynamics)
 main.add_command(export)
 main.add_command(fit)
+main.add_command(perturb)
 main.add_command(preprocess)
 main.add_command(report)
 main.add_command(simulate)

@@ -17,6 +17,7 @@ from meginv.cli.each_fit import condition_option, for_each_fit, overwrite_option
     help="Length of the new data.  [default: that of the fitted data, or 300 if the fit does not record it]",
 )
 @click.option("--seed", type=click.IntRange(0), default=0, show_default=True, help="Seed of the noise.")
+@click.option("--activity", is_flag=True, help="Also store the regions' activity in the scan file.")
 @condition_option
 @overwrite_option
 def simulate(
@@ -26,6 +27,7 @@ def simulate(
     overwrite: bool,
     seconds: float | None,
     seed: int,
+    activity: bool,
 ) -> None:
     """Make new data from each fit, as a scan file that can be fitted again.
 
@@ -40,7 +42,7 @@ def simulate(
         return output / f"{name}_simulated_{simulated_seconds(fit, seconds):g}s_seed{seed}.h5"
 
     def write(fit: Fit, path: Path) -> None:
-        scan = simulate_fit(fit, seconds, seed)
+        scan = simulate_fit(fit, seconds, seed, activity=activity)
         write_scan(scan, path)
         click.echo(f"Simulated {len(scan.y) / scan.sfreq:g} s: {path}")
 

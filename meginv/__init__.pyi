@@ -1,3 +1,4 @@
+from .analysis.experiments.perturb import perturb_fit as perturb_fit
 from .analysis.results.dynamics import find_attractors as find_attractors
 from .analysis.results.export import export_fit as export_fit
 from .analysis.simulation.from_fit import simulate_fit as simulate_fit

@@ -96,7 +96,7 @@ def fsaverage(wheel: zipfile.ZipFile) -> dict[str, np.ndarray]:
         source = np.c_[source, np.ones(len(source))]
         return source @ np.linalg.lstsq(source, target)[0]
 
-    counterparts = []
+    counterparts, back = [], []
     for side in ("lh", "rh"):
         pial, middle = read_surface(wheel, f"fsa5.pial.{side}"), read_surface(wheel, f"conte69_32k_{side}")
         targets = KDTree(unit(read_surface(wheel, f"conte69_32k_{side}_sphere").vertices))
@@ -109,9 +109,11 @@ def fsaverage(wheel: zipfile.ZipFile) -> dict[str, np.ndarray]:
             ours = np.c_[affine_fit(points, middle.vertices[near[:, 0]]), 20 * normals]
             match = near[rows, np.linalg.norm(theirs[near] - ours[:, None], axis=2).argmin(axis=1)]
         counterparts.append(near[:, 0])
+        back.append(KDTree(targets.data[near[:, 0]]).query(targets.data)[1])
     return {
         "fsaverage5_sphere": sphere.astype(np.float16),
         "fsaverage5_in_32k": np.array(counterparts, np.uint16),
+        "32k_in_fsaverage5": np.array(back, np.uint16),
     }
 
 
@@ -132,6 +134,7 @@ def cortex(wheel: zipfile.ZipFile) -> dict[str, np.ndarray]:
         "regions": np.array(region_names()),
         "labels_32k": labels,
         "nearest_32k": nearest[:, 0].astype(np.uint16),
+        "nearest_4k": KDTree(coarse / STEPS_4K).query(fine / STEPS_32K)[1].astype(np.uint16),
         "cortex_vertices": np.vstack(vertices).astype(np.float32),
         "cortex_triangles": np.vstack([triangles[0], triangles[1] + len(coarse)]).astype(np.uint16),
     }

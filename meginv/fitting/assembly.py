@@ -89,6 +89,7 @@ def assemble(
         source_autoregression=autoregression,
         visited=result.states[picks].astype(np.float32),
         positions=scan.positions,
+        vertex_labels=scan.vertex_labels,
         uncertainty=result.uncertainty and activity.uncertainty | result.uncertainty,
         visibility=dict.fromkeys(("Wp", "Wr"), visibility([part.H for part in scans])),
         well_determined={name: marks & enough for name, marks in result.well_determined.items()},

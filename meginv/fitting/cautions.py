@@ -19,6 +19,7 @@ _UNLIKE_DECIBELS, _UNLIKE_COVARIANCE = 3.0, 0.6  # twice the power; several time
 _FAINT_NETWORK = 0.05  # no more than a trace of the spectrum
 _LARGE_MISFIT = 2.0  # of fits of format version 2, which counted their evidence that many times less
 _SMALL_GROUP = 10  # people; with fewer, each moves the group's mean by over a tenth
+_FALLS = -0.3  # the rank correlation of a connectome with distance
 _NEAR_EDGE = 1.1  # a factor on the frequency
 _NEAR_LIMIT = {"frequency": 1.04, "damping": 1.5}  # factors; a limit draws its values back well before it
 
@@ -161,6 +162,11 @@ def _of_the_weights(fit: Fit) -> dict[str, str]:
             "The weights rest mostly on their prior, even where the sensors see them. Do not read single "
             "connections, or take a pattern that falls with distance for a finding."
         )
+    if (fall := recorded_number(fit.quality, "connectome_with_distance")) is not None and fall > _FALLS:
+        failed["has a connectome that may be in another order"] = (
+            f"The connectome's strengths hardly fall with the distance between regions (r = {fall:.2f}), "
+            "though those of real tracts do. Check that its rows have the order of the scan's `regions`."
+        )
     if fit.sources and "chance" in fit.group:
         failed["has a prior of another model"] = (
             "The group's regions had one rhythm each, and this scan's have several. So the group's prior "
@@ -190,8 +196,8 @@ def _of_the_search(fit: Fit) -> dict[str, str]:
         )
     if fit.quality.get("plain_model_untried") is True:
         failed["takes saturating data for nearly linear"] = (
-            "The data show saturation, which a fit with conditions or against a group cannot follow. Fit "
-            "this scan without them too, and see which predicts held-out data better."
+            "The data show saturation, which a fit with conditions, a connectome or a group cannot follow. "
+            "Fit this scan without them too, and see which predicts held-out data better."
         )
     if not fit.converged:
         reason = fit.quality.get("stop_reason") or "its parameters might still have changed"

@@ -47,9 +47,8 @@ def fit_best(scans: Sequence[Scan], settings: FitSettings, monitor: Monitor, map
             return []  # the full model may still suit the data
 
     plain_first = bend > np.clip(_BENDS * len(scans[0].regions) / 100, _MAY_BEND, _BENDS)
-    may_be_plain = (
-        not settings.model and settings.prior is None and not has_conditions(scans)
-    )  # both are of the full model's terms
+    needs_terms = settings.prior is not None or settings.connectome is not None or has_conditions(scans)
+    may_be_plain = not (settings.model or needs_terms)
     results = try_plain(0) if plain_first and may_be_plain else []
     if not results or _excess(results[0]) > _DECISIVE:
         results.append(fit_full(runs, observed, settings, _Stage(monitor, saved, 1), mapper))

@@ -41,6 +41,8 @@ def fit_scan(
     prior: GroupPrior | str | Path | None = None,
     conditions: Mapping[str, str | Sequence[str]] | None = None,
     model: str | None = None,
+    connectome: np.ndarray | None = None,
+    lengths: np.ndarray | None = None,
 ) -> Fit:
     """Fit the network to a scan, as `meginv fit` does.
 
@@ -67,6 +69,8 @@ def fit_scan(
         For a joint fit, the names of the scans that are wholly of each condition: `{"closed": "R02"}`.
     model : "full" or "plain", optional
         The plain model is the paper's equations alone. By default the data decide.
+    connectome, lengths : array, shape (n_regions, n_regions), optional
+        The strength of the fibres from each column's region to each row's, and their length in mm.
 
     Returns
     -------
@@ -93,6 +97,8 @@ def fit_scan(
         start=None if start is None else as_fit(start),
         band=band,
         model=model,
+        connectome=connectome,
+        lengths=lengths,
         conditions=conditions,  # type: ignore[arg-type]
         prior=prior if isinstance(prior, GroupPrior | None) else read_prior(prior),
     )

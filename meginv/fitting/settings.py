@@ -9,6 +9,7 @@ import numpy as np
 from meginv.errors import InputError
 from meginv.storage.checks import checked_conditions, checked_count, checked_pair
 from meginv.storage.fit import Fit
+from meginv.storage.mask import checked_tracts
 from meginv.storage.prior import GroupPrior
 
 RECIPES = ("fast", "paper")
@@ -30,6 +31,8 @@ class FitSettings:
     prior: GroupPrior | None = None  # in place of the one that is learned from the scan alone
     model: str | None = None  # in place of the one that suits the data
     conditions: dict[str, tuple[str, ...]] | None = None  # the scans that are wholly of each
+    connectome: np.ndarray | None = None  # [i, j] is the strength of the fibres from region j to region i
+    lengths: np.ndarray | None = None  # of those fibres
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "conditions", checked_conditions(self.conditions, "scan", "closed=R02"))
@@ -56,6 +59,18 @@ class FitSettings:
             )
         if self.distance_prior and self.recipe == "paper":
             raise InputError("The paper's recipe has no prior. Leave out the recipe or the distance prior.")
+        for name in (name for name in ("connectome", "lengths") if getattr(self, name) is not None):
+            values = np.asarray(getattr(self, name))
+            if values.ndim != 2 or len(values) != values.shape[1] or values.dtype.kind not in "biuf":
+                raise InputError(f"`{name}` has shape {values.shape}. Give a square array of numbers.")
+            object.__setattr__(self, name, checked_tracts(values, name))
+        if self.lengths is not None and self.connectome is None:
+            raise InputError("Fibre lengths belong to a connectome. Add --connectome.")
+        if self.connectome is not None and (self.recipe == "paper" or self.model == "plain"):
+            raise InputError(
+                "A connectome is a prior of the full model. For the plain one, threshold it and give it as "
+                "--mask."
+            )
         if self.prior is not None:
             self.require_poolable()
         if self.band is not None and self.recipe == "paper":
@@ -81,8 +96,10 @@ class FitSettings:
 
     def record(self) -> dict[str, Any]:
         """As JSON, with hashes in place of arrays. Equal records give equal fits of the same scan."""
-        conditions = self.conditions and {name: list(own) for name, own in self.conditions.items()}
+        conditions = {name: list(own) for name, own in (self.conditions or {}).items()}
+        tracts = {"connectome": self.connectome, "lengths": self.lengths}
         given = {"model": self.model, "conditions": conditions}
+        given |= {name: _hash(value) for name, value in tracts.items() if value is not None}
         return {name: value for name, value in given.items() if value} | {
             "recipe": self.recipe,
             "seed": self.seed,

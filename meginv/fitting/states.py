@@ -19,6 +19,7 @@ from meginv.fitting.shared_gain_states import SharedGainEstimator, Stretch
 from meginv.fitting.steady_states import SteadyEstimator
 from meginv.fitting.stored_model import fitted_scans, linearised
 from meginv.fitting.supplied import factor_between
+from meginv.meshes.source_estimates import source_estimate
 from meginv.model.ei_network import EINetwork, stack_populations
 from meginv.model.known_networks import simulate_states
 from meginv.model.measurement import Measurement
@@ -62,6 +63,7 @@ class States:
     sfreq: float = 1.0
     segments: np.ndarray | None = None
     conditions: tuple[str, ...] = ()
+    vertex_labels: np.ndarray | None = None
 
     def __repr__(self) -> str:
         return f"<States | {len(self.samples)} samples at {self.sfreq:g} Hz, {len(self.regions)} regions>"
@@ -85,12 +87,10 @@ class States:
         """
         import mne  # which a fit never needs
 
-        if kind not in ("smoothed", "filtered"):
-            raise InputError(f"There are no {kind!r} states. Choose smoothed or filtered.")
         info = mne.create_info(
             [f"{part} {name}" for part in "pr" for name in self.regions], self.sfreq, "misc"
         )
-        raw = mne.io.RawArray(getattr(self, kind).T.astype(float), info, verbose="error")
+        raw = mne.io.RawArray(self._of_kind(kind).T.astype(float), info, verbose="error")
         joins = np.empty(0) if self.segments is None else self.segments[1:, 0] / self.sfreq
         for description in "BAD boundary", "EDGE boundary":
             raw.annotations.append(joins, 0, description)
@@ -99,6 +99,30 @@ class States:
                 self.segments[:, 0] / self.sfreq, np.diff(self.segments)[:, 0] / self.sfreq, self.conditions
             )
         return raw
+
+    def to_source_estimate(self, kind: str = "smoothed") -> "mne.SourceEstimate":
+        """The excitatory states on fsaverage's cortex. Every vertex of a region has that region's value.
+
+        Parameters
+        ----------
+        kind : "smoothed" or "filtered"
+
+        Returns
+        -------
+        estimate : mne.SourceEstimate
+            On the vertices of fsaverage5, with the segments joined. Its `data` take 75 kB for each sample.
+
+        Examples
+        --------
+        >>> meginv.estimate_states(fit, scan, span=(0, 1)).to_source_estimate().shape[1]
+        500
+        """
+        return source_estimate(self._of_kind(kind)[:, : len(self.regions)].T, self, 1 / self.sfreq)
+
+    def _of_kind(self, kind: str) -> np.ndarray:
+        if kind not in ("smoothed", "filtered"):
+            raise InputError(f"There are no {kind!r} states. Choose smoothed or filtered.")
+        return getattr(self, kind)
 
 
 def estimate_states(
@@ -191,7 +215,14 @@ def states_in_threads(
         raise FitError(f"this model cannot follow the scan: {error}. Fit the scan again.") from error
     samples = np.concatenate([np.arange(*bounds) for bounds in segments])
     return States(
-        samples, filtered, smoothed, fit.regions, fit.sfreq, rows, conditions if any(conditions) else ()
+        samples,
+        filtered,
+        smoothed,
+        fit.regions,
+        fit.sfreq,
+        rows,
+        conditions if any(conditions) else (),
+        fit.vertex_labels,
     )
 
 

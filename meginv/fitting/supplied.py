@@ -42,11 +42,16 @@ def check_compatible(scans: Sequence[Scan], settings: FitSettings) -> None:
         )
     if len(scans) > 1 and len({scan.fingerprint() for scan in scans}) < len(scans):
         raise InputError("Two of the scans hold the same data, which would count twice. Give each scan once.")
-    if settings.mask is not None and np.shape(settings.mask) != (n, n):
-        raise InputError(
-            f"The mask has shape {np.shape(settings.mask)}, but the scan has {n} regions. "
-            f"Give {n} x {n} values."
-        )
+    for name, matrix in {
+        "mask": settings.mask,
+        "connectome": settings.connectome,
+        "table of lengths": settings.lengths,
+    }.items():
+        if matrix is not None and np.shape(matrix) != (n, n):
+            raise InputError(
+                f"The {name} has shape {np.shape(matrix)}, but the scan has {n} regions. Give {n} x {n} "
+                "values."
+            )
     if settings.distance_prior and first.positions is None:
         raise InputError(
             "The distance prior needs `positions`, which this scan lacks. "

@@ -1,4 +1,4 @@
-"""The Schaefer network of each region, read from its name."""
+"""The network of each region, read from its name."""
 
 import re
 from collections.abc import Sequence
@@ -6,17 +6,21 @@ from collections.abc import Sequence
 import numpy as np
 
 _SCHAEFER_NAME = re.compile(r"(?:\d+Networks_)?[LR]H_([A-Za-z]+)_.+")
+# Those of Yeo, Kong and Yan; Gordon; and Cole and Anticevic. Anatomical names can look like them.
+_OTHER_NAMES = (
+    re.compile(r"(?i)\d+networks_[LR]H_([a-z]+)(?:_.+)?"),
+    re.compile(r"(?:\d+_)?[LR]_([A-Za-z]+)(?:_\d+)?"),
+    re.compile(r"([A-Za-z-]+\d?)-\d+_[LR]-Ctx"),
+)
 
 
 def regions_by_network(regions: Sequence[str]) -> dict[str, np.ndarray]:
-    """Indices of each network's regions, in the atlas's order; empty unless every name is Schaefer's."""
-    networks: dict[str, list[int]] = {}
-    for index, name in enumerate(regions):
-        match = _SCHAEFER_NAME.fullmatch(name)
-        if not match:
-            return {}
-        networks.setdefault(match[1], []).append(index)
-    return {name: np.array(indices) for name, indices in networks.items()}
+    """Indices of each network's regions, in the atlas's order; empty unless every name gives its network."""
+    for pattern in _SCHAEFER_NAME, *_OTHER_NAMES:
+        names = [match[1] for match in map(pattern.fullmatch, regions) if match]
+        if len(names) == len(regions) and (pattern is _SCHAEFER_NAME or 2 * len(set(names)) < len(names)):
+            return {name: np.flatnonzero(np.array(names) == name) for name in dict.fromkeys(names)}
+    return {}
 
 
 def means_by_network(values: np.ndarray, networks: dict[str, np.ndarray]) -> np.ndarray:

@@ -3,9 +3,9 @@
 data/NOTICE.md gives the sources. Coordinates are in metres: x to the right, y forward, z up.
 """
 
-from collections.abc import Sequence
 from functools import cache
 from importlib.resources import files
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -32,22 +32,30 @@ def region_names() -> tuple[str, ...]:
     return tuple(bundled("regions").tolist())
 
 
-def region_maps(regions: Sequence[str]) -> tuple[np.ndarray, Surface, np.ndarray] | None:
-    """Where the named regions lie, or None if any is not in the bundled atlas.
+class HasRegions(Protocol):
+    """A scan, a fit or the like. `vertex_labels` places the regions of any atlas but the bundled one."""
 
-    Returns
-    -------
-    labels_32k : ndarray, shape (2, 32492)
-        For each fs_LR 32k vertex, left then right, its index into `regions`, or -1.
-    cortex : Surface
-        A coarse cortex: 4002 left vertices, then 4002 right ones.
-    labels : ndarray, shape (8004,)
-        The same index for each vertex of `cortex`.
-    """
+    @property
+    def regions(self) -> tuple[str, ...]: ...
+
+    @property
+    def vertex_labels(self) -> np.ndarray | None: ...
+
+
+class Parcellation(NamedTuple):
+    regions: tuple[str, ...]
+    vertex_labels: np.ndarray | None = None
+
+
+def labels_32k(owner: HasRegions) -> np.ndarray | None:
+    """For each fs_LR 32k vertex, left then right, its index into the regions or -1. None if unknown."""
     numbers = {name: number for number, name in enumerate(region_names(), start=1)}
-    if not set(regions) <= set(numbers):
-        return None
+    if owner.vertex_labels is not None or not set(owner.regions) <= set(numbers):
+        return owner.vertex_labels
     index = np.full(len(numbers) + 1, -1)
-    index[[numbers[name] for name in regions]] = np.arange(len(regions))
-    labels = index[bundled("labels_32k")]
-    return labels, template_surface("cortex"), labels[:, bundled("nearest_32k")].ravel()
+    index[[numbers[name] for name in owner.regions]] = np.arange(len(owner.regions))
+    return index[bundled("labels_32k")]
+
+
+def on_template_cortex(labels: np.ndarray) -> np.ndarray:
+    return labels[:, bundled("nearest_32k")].ravel()

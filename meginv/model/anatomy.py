@@ -28,6 +28,7 @@ class Anatomy:
     likeness_shares: np.ndarray  # of each in that sum. None of them mirrors one hemisphere to the other
     pair_features: np.ndarray  # the log odds of a connection are linear in these
     first_coefficients: np.ndarray
+    lengths: np.ndarray  # of the connections: the distances, unless those of the fibres are known
 
 
 def anatomy_of(regions: Sequence[str], positions: np.ndarray | None) -> Anatomy:
@@ -62,6 +63,7 @@ def anatomy_of(regions: Sequence[str], positions: np.ndarray | None) -> Anatomy:
         np.divide(shares, sum(shares)),
         np.reshape(centred, (-1, n, n)),
         np.array([first for _, first in features], float),
+        distances,
     )
 
 

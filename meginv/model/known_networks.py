@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from meginv.errors import InputError
-from meginv.model.delays import DelayedNetwork
 from meginv.model.ei_network import stack_populations
 from meginv.model.interface import Arrays
-from meginv.model.other_sources import SETTLING_SAMPLES, OtherSources
+from meginv.model.other_sources import OtherSources
 from meginv.model.roots import covariance_root
+from meginv.model.running import SETTLING_SAMPLES, Running, other_activity
 
 REGIMES = ("saturating", "resonant")
 _DENSITY = 0.25
@@ -88,16 +88,13 @@ def simulate_states(
     states : ndarray, shape (n_segments, n_times, 2 * n_regions)
         Excitatory states first.
     """
-    rng = np.random.default_rng(seed)
-    stacked, root = stack_populations(params), covariance_root(Q)
-    require_bounded(stacked)
-    network = DelayedNetwork(stacked, delays, n_segments)
+    rng, root = np.random.default_rng(seed), covariance_root(Q).T
+    network = Running(stack_populations(params), delays, None, n_segments)
     states = np.empty((n_segments, n_times, len(Q)))
-    x = np.zeros((n_segments, len(Q)))
     for t in range(-SETTLING_SAMPLES, n_times):
-        x = network.step(x) + rng.standard_normal(x.shape) @ root.T
+        network.step(rng.standard_normal((n_segments, len(Q))) @ root)
         if t >= 0:
-            states[:, t] = x
+            states[:, t] = np.hstack(list(network.main))
     return states
 
 
@@ -112,14 +109,9 @@ def simulate_activity(
     """Each region's p, with any other sources. Shape (n_segments, n_times, n_regions)."""
     if others is None:
         return simulate_states(params, Q, *shape, seed, delays)[..., : len(Q) // 2]
-    require_bounded(stack_populations(params))
-    return others.simulate(params, Q, delays, shape, seed)
-
-
-def require_bounded(stacked: Arrays) -> None:
-    """tanh is bounded, so only the leak can make the states grow without limit."""
-    if np.abs(stacked["decay"]).max() > 1:
-        raise InputError(
-            "The model's states grow without limit when it runs free, because a `tau` is below 1. "
-            "Fit the scan again with the default recipe."
-        )
+    (n_runs, n_times), rng, root = shape, np.random.default_rng(seed), covariance_root(Q).T.astype(np.float32)
+    network = Running(stack_populations(params), delays, others, n_runs)
+    activity = other_activity(others, n_times + SETTLING_SAMPLES, n_runs, rng)
+    for now in activity:
+        now[:] = network.step(rng.standard_normal((n_runs, len(Q)), np.float32) @ root, now)
+    return activity[-n_times:].swapaxes(0, 1)

@@ -5,15 +5,17 @@
 x is the regions' activity, and e the noise of the main loops. M is as in `terms/network.py`.
 """
 
+from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import get_lapack_funcs
 
-from meginv.model.delays import delay_phases, lag_shares
+from meginv.model.delays import delay_phases
 from meginv.model.interface import Arrays
 from meginv.model.other_sources import OtherSources, on_grid
 from meginv.model.rhythm import loop_responses, own_loops
+from meginv.model.running import Conducting, Loops
 
 _DISTURBANCES, _PERIODS, _PERIOD = 4, 60, 20  # the growth is read, and undone, after each period of samples
 
@@ -45,10 +47,40 @@ class LinearNetwork:
             prompt if self.delays is None else prompt * delay_phases(self.delays.astype(np.float32), angles)
         )
 
+    @property
+    def all_loops(self) -> np.ndarray:
+        return np.array([self.loops, *([] if self.others is None else self.others.loops)])
+
+    def _responses(self, angles: np.ndarray) -> np.ndarray:
+        return np.sum([loop_responses(each, angles) for each in self.all_loops], 0)
+
+    def changed(self, loops: np.ndarray, weights: np.ndarray) -> "LinearNetwork":
+        """With other main loops and weights. Its `params` are left as they were."""
+        network = copy(self)
+        network.loops, network.weights = loops, weights
+        return network
+
+    def gain(self, angles: np.ndarray) -> np.ndarray:
+        """[f, i, j] is the amplitude of region i when a sine of amplitude 1 is added to the p of region j."""
+        return np.abs(self.transfer(angles) * self._responses(angles)[0][:, None]) / len(self.all_loops)
+
+    def response(self, stimulus: np.ndarray) -> np.ndarray:
+        """The change in each region's activity, where a row of `stimulus` is added to p at each sample."""
+        loops, conducting = Loops(self.all_loops, 1), Conducting(self.weights, self.delays, 1, np.float32)
+        activity = np.empty(stimulus.shape)
+        for now, added in zip(activity, stimulus / len(loops.p), strict=True):
+            loops.p += added
+            now[:] = loops.p.sum(0)
+            loops.advance(conducting(now[None]))
+        return activity
+
+    def power(self, angles: np.ndarray) -> np.ndarray:
+        """Of each region, with its inputs."""
+        transfer = self.transfer(angles)
+        return np.vecdot(transfer, transfer @ self.own_spectra(angles).astype(transfer.dtype)).real
+
     def transfer(self, angles: np.ndarray) -> np.ndarray:
-        loops = [self.loops, *([] if self.others is None else self.others.loops)]
-        responses = np.sum([loop_responses(each, angles) for each in loops], 0)
-        system = np.eye(self.n, dtype=np.float32) - self._delayed(responses, angles)
+        system = np.eye(self.n, dtype=np.float32) - self._delayed(self._responses(angles), angles)
         factorise, invert = get_lapack_funcs(
             ("getrf", "getri"), (system,)
         )  # NumPy would use double precision
@@ -59,19 +91,15 @@ class LinearNetwork:
 
         The eigenvalues themselves would be those of a matrix with a row for every region and lag.
         """
-        loops, n = np.array([self.loops, *([] if self.others is None else self.others.loops)]), self.n
-        kept_p, inhibition, excitation, kept_r = loops.swapaxes(0, 1)[:, :, None]
-        shares = lag_shares(np.zeros((n, n)) if self.delays is None else self.delays)
-        taps = (self.weights[:, None] * shares).transpose(1, 3, 0, 2).reshape(-1, 2 * n)
-        p, r = np.random.default_rng(0).standard_normal((2, len(loops), _DISTURBANCES, n))
-        past, sizes = np.zeros((_DISTURBANCES, len(taps))), []
+        loops, sizes = Loops(self.all_loops, _DISTURBANCES), []
+        loops.p, loops.r = np.random.default_rng(0).standard_normal((2, *loops.p.shape))
+        conducting = Conducting(self.weights, self.delays, _DISTURBANCES, np.float32)
         for _ in range(_PERIODS):
             for _ in range(_PERIOD):
-                past = np.hstack([p.sum(0), past[:, :-n]])
-                to_p, to_r = np.split(past @ taps, 2, axis=1)
-                p, r = kept_p * p - inhibition * r + to_p, excitation * p + kept_r * r + to_r
-            sizes.append(np.sqrt(np.mean(p**2 + r**2)) + 1e-300)
-            p, r, past = p / sizes[-1], r / sizes[-1], past / sizes[-1]
+                loops.advance(conducting(loops.p.sum(0)))
+            sizes.append(float(np.sqrt(np.mean(loops.p**2 + loops.r**2))) + 1e-30)
+            for part in loops.p, loops.r, conducting.past:
+                part /= sizes[-1]
         return float(np.exp(np.mean(np.log(sizes[_PERIODS // 2 :])) / _PERIOD))
 
     def _of_noise(self, angles: np.ndarray, of: str) -> np.ndarray:

@@ -33,6 +33,15 @@ def own_loops(params: Arrays, slope: np.ndarray) -> np.ndarray:
     return np.array([decay_p + Wp * slope_p, Jp * slope_r, Wr * slope_p, decay_r - Jr * slope_r])
 
 
+def retuned(loops: np.ndarray, by_angle: np.ndarray, by_rate: np.ndarray) -> np.ndarray:
+    """With these changes of their eigenvalues, and the same eigenvectors. Those that do not ring are kept."""
+    kept_p, inhibition, excitation, kept_r = loops
+    old = (kept_p + kept_r) / 2 + np.sqrt(((kept_p - kept_r) / 2) ** 2 - inhibition * excitation + 0j)
+    new = np.where(rings := old.imag > 1e-6, old * np.exp(1j * by_angle - by_rate), old)
+    factor = np.where(rings, new.imag / np.where(rings, old.imag, 1), 1)
+    return factor * loops + np.outer([1, 0, 0, 1], new.real - factor * old.real)
+
+
 def angle_and_rate(params: Arrays, slope: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Of each loop's larger eigenvalue. A loop that does not oscillate has an angle of 0, or of pi."""
     kept_p, inhibition, excitation, kept_r = own_loops(params, slope)

@@ -11,6 +11,7 @@ from scipy.spatial.distance import squareform
 from meginv.analysis.comparison import wording
 from meginv.analysis.comparison.families import family_numbers
 from meginv.analysis.comparison.members import COVARIANCE, DEPARTURES, Member
+from meginv.analysis.comparison.methods import methods
 from meginv.analysis.comparison.reliability import Reliability, subject_numbers
 from meginv.analysis.comparison.similarity import pairs_by_kind
 from meginv.analysis.comparison.summary import entries_of
@@ -42,7 +43,7 @@ def write_comparison_page(
         summary=summary,
         findings=wording.findings(summary),
         reasons=wording.reasons(summary),
-        methods=wording.methods(summary, members),
+        methods=methods(summary, members),
         failures=wording.failures(summary),
         null_limits=wording.NULL_LIMITS,
         distributions=[

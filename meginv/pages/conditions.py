@@ -54,7 +54,7 @@ def _section(fit: Fit, reference: str, name: str) -> ChangeSection:
         }
         pictures += [
             embed(
-                region_figure(values, fit.regions, label, signed=True, reach=reach, hidden=hidden),
+                region_figure(values, fit, label, signed=True, reach=reach, hidden=hidden),
                 f"{name}-{key}-{kind}",
                 text,
             )

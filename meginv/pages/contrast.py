@@ -61,7 +61,7 @@ def effect_map(results: Results, measure: str, key: str = "effect") -> np.ndarra
 
 
 def _local(results: Results, measure: str) -> list[Picture]:
-    regions, label = results.study.members[0].regions, effect_label(results, measure)
+    first, label = results.study.members[0], effect_label(results, measure)
     effect, low, high = (effect_map(results, measure, key) for key in ("effect", "low", "high"))
     hidden = share_not_shown(results.study.members, measure) > 0.5
     maps = {
@@ -79,7 +79,7 @@ def _local(results: Results, measure: str) -> list[Picture]:
         del maps["least"]
     pictures = [
         embed(
-            region_figure(values, regions, label, signed=True, reach=np.abs(effect).max(), hidden=hidden),
+            region_figure(values, first, label, signed=True, reach=np.abs(effect).max(), hidden=hidden),
             f"{measure}-{name}",
             text,
         )

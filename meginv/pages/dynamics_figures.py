@@ -59,11 +59,11 @@ def dynamics_pictures(fit: Fit, dynamics: FreeDynamics) -> list[Picture]:
         if attractor["regions"]:
             rests = attractor["frequency"] is None
             label = "Gain times p" if rests else "Gain times the amplitude of p"
-            figure = region_figure(np.array(attractor["map"]), fit.regions, label, signed=rests)
+            figure = region_figure(np.array(attractor["map"]), fit, label, signed=rests)
             pictures.append(embed(figure, f"attractor-{number}", f"The regions of attractor {number}."))
     points = [one for one in record["attractors"] if one["modes"]] + record["unstable_fixed_points"]
     for number, mode in enumerate(points[0]["modes"][:_MOST_MODES] if points else [], 1):
-        figure = region_figure(np.array(mode["map"]), fit.regions, "Relative amplitude")
+        figure = region_figure(np.array(mode["map"]), fit, "Relative amplitude")
         caption = "Mode {} of the first fixed point: {frequency:.3g} Hz, damping {damping:.2g} Hz.".format(
             number, **mode
         )

@@ -4,9 +4,11 @@ from pathlib import Path
 
 import numpy as np
 
+from meginv.analysis.comparison.fitting_methods import fitting_methods
+from meginv.analysis.comparison.members import member_of
 from meginv.analysis.results.dynamics import free_dynamics
 from meginv.analysis.results.dynamics_wording import verdict
-from meginv.analysis.results.flags import LOSSES, SCORES, cautions
+from meginv.analysis.results.flags import LOSSES, SCORES, cautions, connectome_verdict
 from meginv.analysis.results.values import (
     LOCAL,
     RHYTHM,
@@ -78,6 +80,8 @@ def report_fit(fit: Fit | str | Path, path: str | Path) -> None:
         "fit.html",
         fit=fit,
         cautions=messages,
+        connectome=connectome_verdict(fit),
+        methods=" ".join(fitting_methods([member_of(fit, Path(path), {})])),
         numbers={key: recorded_number(fit.quality, key) for key in (*SCORES, *_CHECKS, *_OTHER_NUMBERS)},
         excess=excess_loss(fit.quality),
         losses=_losses_above_best(fit),

@@ -33,9 +33,15 @@ def weight_figure(fit: Fit, name: str, values: np.ndarray) -> Figure:
 def value_figure(fit: Fit, name: str, values: np.ndarray) -> Figure:
     hidden = not_shown(fit.shown, name)
     if name.endswith("_z"):
-        return region_figure(values, fit.regions, "Standard deviations", signed=True, hidden=hidden)
+        return region_figure(values, fit, "Standard deviations", signed=True, hidden=hidden)
     label = f"{name} (Hz)" if rhythm_behind(name) else name
-    return region_figure(values, fit.regions, label, signed=name == "outflow", hidden=hidden)
+    return region_figure(
+        values,
+        fit,
+        label,
+        signed=name in ("outflow", "balance") or name.startswith("relative_"),
+        hidden=hidden,
+    )
 
 
 def source_pictures(fit: Fit) -> list[Picture]:

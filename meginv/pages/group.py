@@ -9,13 +9,14 @@ from meginv.analysis.results.networks import network_means
 from meginv.analysis.results.values import RHYTHM, WEIGHTS
 from meginv.fitting.cautions import group_cautions
 from meginv.meshes.networks import regions_by_network
+from meginv.meshes.template import Parcellation
 from meginv.pages.cortex import region_figure
 from meginv.pages.matrices import connection_figure, network_figure, without_diagonal
 from meginv.pages.page import Picture, embed, write_page
 from meginv.storage.prior import GroupPrior
 
 
-def write_group_page(prior: GroupPrior, path: Path) -> None:
+def write_group_page(prior: GroupPrior, path: Path, vertex_labels: np.ndarray | None = None) -> None:
     notices = [
         text for key, text in (("simulated", SIMULATED), ("template", TEMPLATE)) if prior.provenance[key]
     ]
@@ -29,7 +30,9 @@ def write_group_page(prior: GroupPrior, path: Path) -> None:
         spread={name: float(np.mean(prior.spread[name] / prior.rhythm[name])) for name in RHYTHM},
         rhythms=[
             embed(
-                region_figure(values[name], prior.regions, f"{name} (Hz)", hidden=hidden),
+                region_figure(
+                    values[name], Parcellation(prior.regions, vertex_labels), f"{name} (Hz)", hidden=hidden
+                ),
                 name + ending,
                 caption,
             )

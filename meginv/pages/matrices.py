@@ -2,13 +2,12 @@
 
 from collections.abc import Sequence
 
-import matplotlib as mpl
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from meginv.meshes.networks import regions_by_network
-from meginv.pages.page import new_axes, number
+from meginv.pages.page import chosen_colours, new_axes, number
 
 MISSING = "#bbbbbb"
 _MOST_NUMBERED = 8
@@ -27,7 +26,8 @@ def draw_matrix(
         size = np.abs(finite) if finite.any() else np.ones(1)
         reach = float(np.percentile(size, 99) or size.max())
         limits = -reach, reach
-    colours = mpl.colormaps["RdBu_r" if limits[0] < 0 else "viridis"].with_extremes(bad=MISSING)
+    limits, colours = chosen_colours(limits, "RdBu_r" if limits[0] < 0 else "viridis")
+    colours = colours.with_extremes(bad=MISSING)
     edges = (0.5, len(matrix) + 0.5, len(matrix) + 0.5, 0.5)
     image = axes.imshow(matrix, colours, vmin=limits[0], vmax=limits[1], interpolation="none", extent=edges)
     below, above = bool((finite < limits[0]).any()), bool((finite > limits[1]).any())
@@ -51,7 +51,7 @@ def mark_blocks(axes: Axes, names: Sequence[str], sizes: Sequence[int], colour: 
 def connection_figure(
     matrix: np.ndarray, regions: Sequence[str], label: str, limits: tuple[float, float] | None = None
 ) -> Figure:
-    """Entry [i, j] is from region j to region i. Regions outside Schaefer's atlas keep their order."""
+    """Entry [i, j] is from region j to region i. Regions without networks keep their order."""
     figure, axes = new_axes(3.7)
     networks = regions_by_network(regions)
     order = np.concatenate(list(networks.values())) if networks else np.arange(len(regions))

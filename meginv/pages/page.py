@@ -7,19 +7,31 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple, cast
 
 import jinja2
 import matplotlib as mpl
 from matplotlib.axes import Axes
+from matplotlib.colors import Colormap
 from matplotlib.figure import Figure
 
 from meginv import __version__
+from meginv.analysis.results.methods import references
 from meginv.storage.atomic import write_whole
 
 # Okabe and Ito's colours, which stay distinct under colour blindness.
 BLUE, ORANGE, GREEN, RED, GREY = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#666666"
-_FOR_SCREEN = ContextVar("for_screen", default=False)
+
+
+class PlotChoices(NamedTuple):
+    """What the caller of a plot method has chosen."""
+
+    ax: Axes | None = None
+    limits: tuple[float, float] | None = None
+    cmap: str | Colormap | None = None
+
+
+_CHOICES: ContextVar[PlotChoices | None] = ContextVar("choices", default=None)
 
 
 @dataclass(frozen=True)
@@ -32,18 +44,20 @@ class Picture:
 
 
 @contextmanager
-def with_pyplot() -> Iterator[None]:
+def with_pyplot(choices: PlotChoices) -> Iterator[None]:
     """New figures are pyplot's, which can be shown. A page's are not, since pyplot would keep them all."""
-    token = _FOR_SCREEN.set(True)
+    token = _CHOICES.set(choices)
     try:
         yield
     finally:
-        _FOR_SCREEN.reset(token)
+        _CHOICES.reset(token)
 
 
 def new_axes(height: float = 3.4, width: float = 4.4) -> tuple[Figure, Axes]:
     """One panel of a journal column's width in inches, which is also legible on a phone."""
-    if _FOR_SCREEN.get():
+    if (choices := _CHOICES.get()) is not None:
+        if choices.ax is not None:
+            return cast(Figure, choices.ax.figure.figure), choices.ax
         import matplotlib.pyplot as plt
 
         figure = plt.figure(figsize=(width, height), layout="constrained")
@@ -52,6 +66,12 @@ def new_axes(height: float = 3.4, width: float = 4.4) -> tuple[Figure, Axes]:
     axes = figure.add_subplot()
     axes.spines[["top", "right"]].set_visible(False)
     return figure, axes
+
+
+def chosen_colours(limits: tuple[float, float], cmap: str) -> tuple[tuple[float, float], Colormap]:
+    """These, unless the caller of a plot method chose others."""
+    choices = _CHOICES.get() or PlotChoices()
+    return choices.limits or limits, mpl.colormaps.get_cmap(choices.cmap or cmap)
 
 
 def embed(figure: Figure, name: str, caption: str) -> Picture:
@@ -84,4 +104,5 @@ def write_page(path: Path, template: str, **context: Any) -> None:
         lstrip_blocks=True,
     )
     environment.filters["number"] = number
+    environment.filters["references"] = references
     write_whole(path, environment.get_template(template).render(version=__version__, **context))

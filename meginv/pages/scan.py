@@ -8,8 +8,9 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from meginv.fitting.visibility import visible_projector
+from meginv.meshes.template import labels_32k
 from meginv.pages import scan_figures
-from meginv.pages.cortex import cortex_figure
+from meginv.pages.cortex import region_figure
 from meginv.pages.page import Picture, embed, write_page
 from meginv.preprocessing.pipeline import Evidence
 from meginv.storage.cache import remembered
@@ -117,5 +118,6 @@ def _signal_pictures(scan: Scan, evidence: Evidence) -> list[Picture]:
 
 
 def _region_map(scan: Scan, evidence: Evidence, values: np.ndarray, label: str) -> Figure:
-    on_template = cortex_figure(values, scan.regions, label)
-    return on_template or scan_figures.region_map(evidence.geometry.head, values, label)
+    if labels_32k(scan) is None:
+        return scan_figures.region_map(evidence.geometry.head, values, label)
+    return region_figure(values, scan, label)

@@ -33,7 +33,7 @@ def write_truth_page(path: Path, fits: list[Fit], people: list[Person]) -> dict[
         scores=scores,
         maps=[
             embed(
-                region_figure(change, regions, "log alpha power, closed − open", True, reach),
+                region_figure(change, fits[0], "log alpha power, closed − open", True, reach),
                 label,
                 f"{label}.",
             )

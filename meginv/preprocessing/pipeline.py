@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from meginv.errors import InputError
+from meginv.meshes.template import region_names
 from meginv.preprocessing import cleaning, passband, reduction
 from meginv.preprocessing.conditions import chosen_spans, keep_conditions
 from meginv.preprocessing.empty_room import is_too_loud
@@ -120,6 +121,8 @@ def make_scan(
     stops = np.cumsum(np.diff(signals.segments))
     provenance: dict[str, Any] = geometry.record | {
         "modality": "eeg" if recording.sensors.is_eeg else "meg",
+        "system": recording.sensors.system,
+        "n_channels": len(channels),
         "simulated": recording.simulated,
         "original_sfreq": recording.sfreq,
         "band": [recipe.band[0], recipe.band[1] if np.isfinite(recipe.band[1]) else None],
@@ -146,6 +149,7 @@ def make_scan(
         leadfield=leadfield,
         projection=projection,
         positions=geometry.positions,
+        vertex_labels=None if geometry.head.regions == region_names() else geometry.head.vertex_labels,
         leadfield_parts=fields.parts,
         leadfield_motion=fields.motion,
         band=band,

@@ -79,6 +79,19 @@ class Sensors:
     def is_eeg(self) -> bool:
         return self.info["chs"][0]["kind"] == mne.io.constants.FIFF.FIFFV_EEG_CH
 
+    @property
+    def system(self) -> str | None:
+        """Its maker, where the type of its coils tells."""
+        makers = {
+            3: "Neuromag/MEGIN",
+            4: "4D Neuroimaging",
+            5: "CTF",
+            6: "KIT",
+            7: "BabyMEG",
+            8: "optically pumped",
+        }
+        return makers.get((self.info["chs"][0]["coil_type"] & 0xFFFF) // 1000)
+
     def positions(self) -> np.ndarray:
         points = np.array([channel["loc"][:3] for channel in self.info["chs"]])
         return points if self.is_eeg else mne.transforms.apply_trans(self.info["dev_head_t"], points)

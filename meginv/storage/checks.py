@@ -90,3 +90,15 @@ def checked_conditions(given: Any, kind: str, example: str) -> dict[str, tuple[s
             )
         conditions[name] = tuple(dict.fromkeys([*conditions.get(name, ()), *marks]))
     return conditions or None
+
+
+def checked_labels(value: Any, n_regions: int) -> np.ndarray | None:
+    """Each vertex of fs_LR 32k, left then right, as an index into the regions or -1."""
+    if value is None:
+        return None
+    labels = checked_array("vertex_labels", value, (2, 32492))
+    if not np.isin(labels, np.arange(-1, n_regions)).all():
+        raise InputError(
+            f"`vertex_labels` must hold whole numbers from -1, for no region, to {n_regions - 1}."
+        )
+    return labels.astype(np.int16)

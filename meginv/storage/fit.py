@@ -9,7 +9,7 @@ import numpy as np
 
 from meginv.errors import InputError
 from meginv.storage import hdf5
-from meginv.storage.checks import checked_array
+from meginv.storage.checks import checked_array, checked_labels
 from meginv.storage.conditions import Blocks, Condition, read_conditions, write_conditions
 from meginv.storage.described import Described, rhythm_facts, warning_facts
 from meginv.storage.fit_views import FitViews
@@ -25,6 +25,7 @@ _OPTIONAL_ARRAYS = (
     "positions",
     "delays",
     "lagged_coherence",
+    "vertex_labels",
 )
 _OPTIONAL_NAMES = "networks", "segment_conditions"
 _MOST_DELAY = 1.0  # seconds; no tract is nearly so slow, and a simulation would have to remember it all
@@ -110,6 +111,7 @@ class Fit(Described, FitViews):
     conditions: dict[str, Condition] = field(default_factory=dict)
     blocks: Blocks | None = None
     segment_conditions: tuple[str, ...] = ()
+    vertex_labels: np.ndarray | None = None
     # A hash of each array that others follow from, or that follows. `dataclasses.replace` hands it on.
     _hashes: dict[str, bytes] = field(default_factory=dict)
 
@@ -130,6 +132,7 @@ class Fit(Described, FitViews):
         for name in set(RHYTHM_FIELDS) & set(self.rhythm):
             checked_array(f"rhythm/{name}", self.rhythm[name], (n_regions,))
         self._check_spectra(n_regions)
+        self.vertex_labels = checked_labels(self.vertex_labels, n_regions)
         for name, condition in self.conditions.items():
             condition.check(name, n_regions)
         if self.visited is not None:

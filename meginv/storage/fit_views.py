@@ -4,7 +4,11 @@ from types import ModuleType
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.colors import Colormap
     from matplotlib.figure import Figure
+    from mne import SourceEstimate
+    from numpy import ndarray
     from pandas import DataFrame
 
     from meginv.storage.fit import Fit
@@ -39,14 +43,25 @@ class FitViews:
         """
         return _views().in_condition(self, name)
 
-    def plot_regions(self, name: str = "frequency") -> "Figure":
-        """Plot a value for each region: on the cortex, or as dots for another atlas than Schaefer-100.
+    def plot_regions(
+        self,
+        name: "str | ndarray" = "frequency",
+        *,
+        ax: "Axes | None" = None,
+        limits: tuple[float, float] | None = None,
+        cmap: "str | Colormap | None" = None,
+    ) -> "Figure":
+        """Plot a value for each region: on the cortex, or as dots if the regions' places are not known.
 
         Parameters
         ----------
-        name : str
-            A column of `to_data_frame("regions")`, such as "frequency" or "alpha_power". Regions in which
-            the data do not show a rhythm are grey in the maps of its frequency and damping.
+        name : str or array, shape (n_regions,)
+            A column of `to_data_frame("regions")`, such as "frequency" or "alpha_power", or your own values.
+            Regions are grey where a value is NaN, or is of a rhythm that the data do not show.
+        ax : matplotlib.axes.Axes, optional
+        limits : (float, float), optional
+            The values at the ends of the colour scale.
+        cmap : str or Colormap, optional
 
         Returns
         -------
@@ -54,18 +69,29 @@ class FitViews:
 
         Examples
         --------
-        >>> fit.plot_regions("damping").axes[0].get_ylabel()
+        >>> fit.plot_regions("damping").axes[-1].get_ylabel()
         'damping (Hz)'
         """
-        return _views().plot_regions(self, name)
+        return _views().plot_regions(self, name, _views().PlotChoices(ax, limits, cmap))
 
-    def plot_weights(self, name: str = "Wp") -> "Figure":
+    def plot_weights(
+        self,
+        name: "str | ndarray" = "Wp",
+        *,
+        ax: "Axes | None" = None,
+        limits: tuple[float, float] | None = None,
+        cmap: "str | Colormap | None" = None,
+    ) -> "Figure":
         """Plot the weights between regions, in order of network. Columns act on rows.
 
         Parameters
         ----------
-        name : str
-            "Wp" or "Wr", which may end in "_sd" or "_visibility".
+        name : str or array, shape (n_regions, n_regions)
+            "Wp" or "Wr", which may end in "_sd" or "_visibility"; "lagged_coherence"; or your own values.
+        ax : matplotlib.axes.Axes, optional
+        limits : (float, float), optional
+            The values at the ends of the colour scale.
+        cmap : str or Colormap, optional
 
         Returns
         -------
@@ -76,10 +102,14 @@ class FitViews:
         >>> fit.plot_weights("Wp_sd").axes[0].get_xlabel()
         'Source region'
         """
-        return _views().plot_weights(self, name)
+        return _views().plot_weights(self, name, _views().PlotChoices(ax, limits, cmap))
 
-    def plot_spectrum(self) -> "Figure":
+    def plot_spectrum(self, *, ax: "Axes | None" = None) -> "Figure":
         """Plot the power of the data and of the model running free, in dB against Hz.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
 
         Returns
         -------
@@ -90,10 +120,14 @@ class FitViews:
         >>> [line.get_label() for line in fit.plot_spectrum().axes[0].lines]
         ['Data', 'Model']
         """
-        return _views().plot_spectrum(self)
+        return _views().plot_spectrum(self, _views().PlotChoices(ax))
 
-    def plot_loss(self) -> "Figure":
+    def plot_loss(self, *, ax: "Axes | None" = None) -> "Figure":
         """Plot the loss per sample during the fit.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
 
         Returns
         -------
@@ -104,10 +138,14 @@ class FitViews:
         >>> fit.plot_loss().axes[0].get_xlabel()
         'Iteration'
         """
-        return _views().plot_loss(self)
+        return _views().plot_loss(self, _views().PlotChoices(ax))
 
-    def plot_attractors(self) -> "Figure":
+    def plot_attractors(self, *, ax: "Axes | None" = None) -> "Figure":
         """Plot the network's paths without noise, its attractors and the data's states, in one region.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
 
         Returns
         -------
@@ -118,16 +156,37 @@ class FitViews:
         >>> fit.plot_attractors().axes[0].get_ylabel()
         'r of that region'
         """
-        return _views().plot_attractors(self)
+        return _views().plot_attractors(self, _views().PlotChoices(ax))
+
+    def to_source_estimate(self, name: "str | ndarray" = "frequency") -> "SourceEstimate":
+        """A value for each region on fsaverage's cortex, for MNE's plots and statistics.
+
+        Parameters
+        ----------
+        name : str or array, shape (n_regions,)
+            As in `plot_regions`.
+
+        Returns
+        -------
+        estimate : mne.SourceEstimate
+            With one time point, on those vertices of fsaverage5 that belong to a region.
+
+        Examples
+        --------
+        >>> fit.to_source_estimate("damping").subject
+        'fsaverage'
+        """
+        return _views().to_source_estimate(self, name)
 
     def to_data_frame(self, kind: str = "connections") -> "DataFrame":
         """The fit as a labelled table, with the columns of `meginv export`. This needs pandas.
 
         Parameters
         ----------
-        kind : "connections", "regions", "networks", "spectra", "conditions", "Wp" or "Wr"
+        kind : "connections", "regions", "networks", "spectra", "conditions", "tidy", "Wp" or "Wr"
             A row for each source and target; for each region; for each network; for each region and
-            frequency; for each condition and region; or a matrix whose columns act on rows.
+            frequency; for each condition and region; for each measure in each region and network; or a
+            matrix whose columns act on rows.
 
         Returns
         -------

@@ -46,7 +46,9 @@ def opening(path: Path, kind: str) -> Iterator[h5py.File]:
     try:
         with open_to_read(path) as file:
             _check_format(file, kind)
-            check_datasets(file, lambda name: MAX_SAMPLE_VALUES if name == "y" else MAX_MATRIX_VALUES)
+            check_datasets(
+                file, lambda name: MAX_SAMPLE_VALUES if name in ("y", "activity") else MAX_MATRIX_VALUES
+            )
             yield file
     except InputError as error:
         raise InputError(f"{path}: {error}") from error

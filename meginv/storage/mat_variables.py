@@ -7,6 +7,7 @@ import h5py
 import numpy as np
 
 from meginv.errors import InputError
+from meginv.storage.hdf5 import open_to_read
 from meginv.storage.limits import check_datasets, check_declared
 
 Names = tuple[str, ...]
@@ -40,7 +41,7 @@ def _classic_variables(path: Path) -> dict[str, np.ndarray | Names]:
 def _hdf5_variables(path: Path) -> dict[str, np.ndarray | Names]:
     """Version 7.3 files, whose arrays are stored transposed."""
     variables: dict[str, np.ndarray | Names] = {}
-    with h5py.File(path, "r", locking=False) as file:
+    with open_to_read(path) as file:
         check_datasets(file)
         pending = [item for item in file.items() if not item[0].startswith("#")]
         for name, item in pending:

@@ -9,11 +9,11 @@ import numpy as np
 
 from meginv.errors import InputError
 from meginv.storage import hdf5
-from meginv.storage.checks import checked_array, checked_covariance
+from meginv.storage.checks import checked_array, checked_covariance, checked_labels
 from meginv.storage.described import Described, warning_facts
 
-_OPTIONAL_ARRAYS = ("Q", "leadfield", "projection", "positions", "band", "notches")
-_SINGLE_PRECISION_ARRAYS = ("leadfield_parts", "leadfield_motion")
+_OPTIONAL_ARRAYS = ("Q", "leadfield", "projection", "positions", "band", "notches", "vertex_labels")
+_SINGLE_PRECISION_ARRAYS = ("leadfield_parts", "leadfield_motion", "activity")
 _PARTS_TOLERANCE = 0.01  # of the lead field's norm; far above any rounding
 
 
@@ -36,6 +36,8 @@ class Scan(Described):
     regions : tuple of str
     conditions : tuple of str, optional
         The name of each segment's condition.
+    activity : ndarray, shape (n_times, n_regions), optional
+        Of a simulated scan: the regions' true activity.
 
     Examples
     --------
@@ -62,6 +64,8 @@ class Scan(Described):
     notches: np.ndarray | None = None
     provenance: dict[str, Any] = field(default_factory=dict)
     conditions: tuple[str, ...] | None = None
+    activity: np.ndarray | None = None
+    vertex_labels: np.ndarray | None = None
 
     def __post_init__(self) -> None:
         if not (np.isfinite(self.sfreq) and self.sfreq > 0):
@@ -85,6 +89,9 @@ class Scan(Described):
                     f"`conditions` holds {len(self.conditions)} names for {len(self.segments)} segments, or "
                     "an empty one. Give each segment a name."
                 )
+        if self.activity is not None:
+            self.activity = checked_array("activity", self.activity, (None, n_regions), np.float32)
+        self.vertex_labels = checked_labels(self.vertex_labels, n_regions)
         if self.Q is not None:
             self.Q = checked_covariance("Q", self.Q, 2 * n_regions)
         n_channels = None if self.channels is None else len(self.channels)

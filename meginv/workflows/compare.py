@@ -4,20 +4,24 @@ import json
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from meginv.analysis.comparison.members import BASELINES, DEPARTURES
 from meginv.analysis.comparison.pairs import write_pairs
 from meginv.analysis.comparison.reliability import measure_reliability
 from meginv.analysis.comparison.selection import Selection, select_fits
 from meginv.analysis.comparison.summary import summarise
+from meginv.analysis.results.export import matrix_rows
 from meginv.analysis.results.values import LOCAL, RHYTHM, SPECTRAL, WEIGHTS
 from meginv.pages.comparison import write_comparison_page
 from meginv.storage.atomic import check_writable, write_whole
 from meginv.storage.origins import set_aside
+from meginv.storage.tables import csv_text
 from meginv.workflows.cohort.task import RunOptions
 from meginv.workflows.given_fits import Fits, as_files, cohort_identity, require_kept
 from meginv.workflows.null_fits import add_null
 
-_OUTPUTS = ("report.html", "summary.json", "pairs.csv")
+_OUTPUTS = ("report.html", "summary.json", "pairs.csv", *(f"group_mean_{name}.csv" for name in WEIGHTS))
 
 
 def compare_scans(
@@ -32,7 +36,7 @@ def compare_scans(
 ) -> dict[str, Any]:
     """Measure how alike fits are within and between people; write report.html, summary.json and pairs.csv.
 
-        Parameters
+    Parameters
     ----------
     fits : list of Fit or path
         A path may be a folder of fit files.
@@ -79,6 +83,12 @@ def _compare(selection: Selection, output: Path, null: RunOptions | None, progre
         add_null(summary, selection.members, output / "null", null, progress)
     summary["warnings"] += set_aside([output / name for name in _OUTPUTS], cohort_identity(selection.members))
     write_pairs(output / "pairs.csv", selection.members, {name: r.pairs for name, r in results.items()})
+    for name in WEIGHTS:
+        if (mean := results[name].group_mean) is not None:
+            rows = matrix_rows(
+                np.where(np.isfinite(mean), mean, np.array(None)), selection.members[0].regions
+            )
+            write_whole(output / f"group_mean_{name}.csv", csv_text(rows))
     write_whole(output / "summary.json", json.dumps(summary, indent=2, allow_nan=False) + "\n")
     write_comparison_page(output / "report.html", summary, selection.members, results)
     return summary

@@ -39,7 +39,7 @@ def contrast_fits(
 ) -> dict[str, Any]:
     """Test whether fits differ with a table's column or between conditions; write tests.csv and report.html.
 
-        Parameters
+    Parameters
     ----------
     fits : list of Fit or path
         A path may be a folder of fit files.

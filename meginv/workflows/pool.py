@@ -23,6 +23,7 @@ from meginv.pages.group import write_group_page
 from meginv.provenance import software_versions
 from meginv.storage import hdf5
 from meginv.storage.atomic import cannot_write
+from meginv.storage.checks import checked_labels
 from meginv.storage.contribution import Contribution, read_contribution
 from meginv.storage.locks import WORK_FOLDER, sole_writer
 from meginv.storage.prior import GroupPrior, read_prior, write_prior
@@ -68,7 +69,9 @@ def pool_tasks(
             _require_room(path, cohort, options.overwrite)
             prior = pooling.learn()
             write_prior(prior, path)
-        write_group_page(prior, path.with_name("report.html"))
+        with hdf5.opening(cohort.members[0].task.targets[0].inputs[0], "scan") as file:
+            labels = checked_labels(file.get("vertex_labels"), len(prior.regions))
+        write_group_page(prior, path.with_name("report.html"), labels)
         shutil.rmtree(pooling.folder, ignore_errors=True)
         retired = _retire_fits(output, prior, {member.task.targets[0].path for member in cohort.members})
     return [member.task.against(prior, path) for member in cohort.members], retired

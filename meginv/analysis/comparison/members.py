@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from meginv.analysis.results.flags import SCORES, data_notices, other_warnings, scan_provenance
+from meginv.analysis.results.methods import how_prepared, what_was_chosen
 from meginv.analysis.results.values import (
     RHYTHM,
     WEIGHTS,
@@ -70,6 +71,9 @@ class Member:
     flags: list[str]
     notices: list[str]
     warnings: list[str]
+    preparation: tuple[str, ...]  # sentences for a methods paragraph, like the next
+    choices: tuple[str, ...]
+    vertex_labels: np.ndarray | None
 
 
 def off_diagonal(matrix: np.ndarray) -> np.ndarray:
@@ -146,6 +150,9 @@ def member_of(fit: Fit, path: Path, features: dict[str, np.ndarray]) -> Member:
         flags=list(failed_checks(fit)),
         notices=data_notices(fit),
         warnings=other_warnings(fit),
+        preparation=how_prepared(fit),
+        choices=what_was_chosen(fit),
+        vertex_labels=fit.vertex_labels,
     )
 
 

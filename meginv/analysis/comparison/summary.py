@@ -37,7 +37,7 @@ def summarise(selection: Selection, results: dict[str, Reliability]) -> dict[str
         },
         "departures": {DEPARTURES[name]: entry for name, entry in entries.items() if name in DEPARTURES},
         "baseline": {name: entries[name] for name in BASELINES},
-        "paper": PAPER,
+        "paper": PAPER | {"same_model": all(member.method in ("plain", "paper") for member in members)},
         "notices": shared_notices(members),
         "warnings": selection.warnings,
         "failures": selection.failures,

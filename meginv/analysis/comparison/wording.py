@@ -1,17 +1,12 @@
 """A comparison's summary in words, for the page and the terminal."""
 
-from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
-from meginv.analysis.comparison.icc import FORM
-from meginv.analysis.comparison.members import COVARIANCE, DEPARTURES, Member
-from meginv.analysis.comparison.null_verdict import ALLOWANCE, LEAST_DIFFERENCE, RATIO_ALLOWANCE
-from meginv.analysis.comparison.similarity import N_PERMUTATIONS, N_RESAMPLES
+from meginv.analysis.comparison.members import COVARIANCE, DEPARTURES
 from meginv.analysis.comparison.summary import entries_of
 from meginv.analysis.results.flags import TEMPLATE
 from meginv.analysis.results.values import WEIGHTS
-from meginv.fitting.cautions import PRIOR_BOUND
 
 NULL_LIMITS = (
     "The controls reproduce only the errors of the lead field that the fits found. They lack anything else "
@@ -20,27 +15,15 @@ NULL_LIMITS = (
     "A false verdict does not show that the brains are alike: short or noisy scans give it too.",
     "Reliability is not accuracy: a weight can be the same in every scan and still be wrong.",
 )
-_GIVEN = {"mask": "with a mask", "start": "from an earlier fit", "prior": "against a group's prior"}
-_MODELS = {
-    "full": "gave each region an alpha, a beta and a theta rhythm above an aperiodic floor, and parts that "
-    "were only partly coherent, beside a background without resonances and an error in the lead field. The "
-    "rhythms were fitted to the cross-spectra by Whittle's likelihood, under priors that were smooth over "
-    "the cortex. The weights (effective connectivity) were fitted to the imaginary part of the cross-spectra "
-    "alone, by ridge regression with a strength chosen on held-out data.",
-    "one rhythm": "gave each region one rhythm, since that left nothing in held-out data unexplained, beside "
-    "a background without resonances and an error in the lead field. It was fitted to the cross-spectra by "
-    "Whittle's likelihood. The weights (effective connectivity) had a sparse prior that was learned from "
-    "each scan; we report their posterior means.",
-    "version 2": "had one rhythm in each region, a background with its own cross-spectrum and an error in "
-    "the lead field. It was fitted to the cross-spectra by Whittle's likelihood, and then refined by "
-    "backpropagation through an extended Kalman filter. The weights had a sparse, positive prior.",
-    "plain": "had white process and sensor noise and no background, since the data showed saturation and "
-    "this predicted held-out data best. The weights had a prior that was learned from each scan.",
-}
 
 
 def counted(n: int, noun: str) -> str:
     return f"{n:,} {noun}{'' if n == 1 else 's'}"
+
+
+def span(values: Sequence[float], digits: int = 4) -> str:
+    low, high = f"{min(values):.{digits}g}", f"{max(values):.{digits}g}"
+    return low if low == high else f"{low} to {high}"
 
 
 def findings(summary: dict[str, Any]) -> list[str]:
@@ -77,7 +60,7 @@ def same_as_its_departure(summary: dict[str, Any], name: str) -> bool:
 def shown_rhythms(summary: dict[str, Any]) -> list[str]:
     counts = [fit["regions_showing"] for fit in summary["fits"] if fit["regions_showing"]]
     names = sorted({name for own in counts for name in own})
-    spans = [f"{name} in {_span([own.get(name, 0) for own in counts])}" for name in names]
+    spans = [f"{name} in {span([own.get(name, 0) for own in counts])}" for name in names]
     return [
         f"The data show {', '.join(spans)} of a fit's {summary['n_regions']} regions. Elsewhere a rhythm's "
         "frequency and damping follow its neighbours and the prior; they are in these correlations too."
@@ -180,124 +163,3 @@ def terminal_table(summary: dict[str, Any]) -> str:
         rows.append((name, spread(entry["within"]), spread(entry["between"]), *scores, control))
     layout = "{:<20}{:>14}{:>15}{:>11}{:>6}" + "{:>16}" * ("null" in summary)
     return "\n".join(layout.format(*row) for row in rows)
-
-
-def methods(summary: dict[str, Any], members: list[Member]) -> str:
-    """A paragraph for a paper, which describes only what was done."""
-    weights = summary["parameters"]["Wp"]
-    fits = summary["fits"]
-    ranks = _span([fit["rank"] for fit in fits])
-    sentences = [
-        f"We analysed {counted(summary['n_fits'], 'fit')} of an excitatory/inhibitory network model with "
-        f"{summary['n_regions']} regions, from {counted(summary['n_subjects'], 'subject')}.",
-        f"The data were sampled at {summary['sfreq']:g} Hz and reduced to {ranks} components.",
-        *summary["notices"],
-    ]
-    if all(fit["seconds"] for fit in fits):
-        sentences.append(f"Each fit used {_span([fit['seconds'] for fit in fits])} s of data.")
-    sentences += fitting_methods(members)
-    if weights["within"]["n"] or weights["between"]["n"]:
-        sentences.append(
-            "The similarity of two fits was the Pearson correlation over the off-diagonal entries of Wp or "
-            "Wr, or over regions for a regional measure, with powers as logarithms; we give its mean and "
-            "standard deviation over pairs."
-        )
-    if related := weights["relatives"]["n"]:
-        sentences.append(
-            f"The {related:,} pairs of relatives' fits were left out of the between-subject figures."
-        )
-    if weights["between"]["interval"]:
-        sentences.append(
-            f"Intervals are 95 % percentile intervals from {N_RESAMPLES:,} resamplings of "
-            f"{'families' if related else 'subjects'}, widened by Student's t for their number."
-        )
-    if weights["identification"] is not None:
-        sentences.append(
-            "A fit was identified when its most similar other fit had the same subject; this was tested "
-            f"against {N_PERMUTATIONS:,} permutations of the subject labels. "
-            f"The reliability of each connection was measured by {FORM}."
-        )
-    if summary["baseline"][COVARIANCE]["icc"]:
-        also = " and second-order autoregression" * bool(summary["baseline"]["var2"]["icc"])
-        sentences.append(
-            f"We analysed the covariance{also} of minimum-norm source estimates in the same way."
-        )
-    if summary["departures"]:
-        sentences.append(
-            "Since a shared prior makes fits alike, we also analysed their departures from its mean."
-        )
-    if weights.get("above_null") is not None:
-        sentences.append(_null_method(summary["null"], weights["judged_on"] != "Wp"))
-    return " ".join([*sentences, f"The comparison was made with meginv {summary['versions']['meginv']}."])
-
-
-def _null_method(null: dict[str, Any], on_departures: bool) -> str:
-    return (
-        f"To control for the lead field, we simulated each of {null['n_scans']} scans again with its fitted "
-        "lead field, background, noise and length, and fitted the result as we had the scan. In one "
-        f"control, each scan had {counted(null['draws_per_scan'], 'unrelated network')}: its own fit, with "
-        "weights drawn from their uncertainty and regions shuffled. Within-subject similarity had to exceed "
-        "both that control's mean and the between-subject mean by the control's one-sided 95 % prediction "
-        f"limit, plus {ALLOWANCE} for error in the control itself. In the other, all scans had one network, "
-        "drawn from the most typical fit's uncertainty. The ratio of between-subject to within-subject "
-        "similarity had to be below that control's by the one-sided 95 % limit of the difference, plus "
-        f"{RATIO_ALLOWANCE}."
-    ) + on_departures * (
-        " Both were applied to the weights' departures from their prior, and the weights themselves had to "
-        f"be at least {LEAST_DIFFERENCE} more alike within subjects than between."
-    )
-
-
-def _span(values: Sequence[float], digits: int = 4) -> str:
-    low, high = f"{min(values):.{digits}g}", f"{max(values):.{digits}g}"
-    return low if low == high else f"{low} to {high}"
-
-
-def fitting_methods(members: list[Member]) -> list[str]:
-    def described(member: Member) -> str:
-        if not member.settings:
-            return "with settings that were not recorded"
-        used = {key: value for key, value in member.settings.items() if value and key != "seed"}
-        settings = "; ".join(_GIVEN.get(key, f"{key}: {value}") for key, value in used.items())
-        program = f" in meginv {member.version}" if member.version else ""
-        if member.method in ("full", "one rhythm", "version 2"):  # their stages are described below
-            return f"{program} ({settings})".strip()
-        return f"by backpropagation through an extended Kalman filter{program} ({settings})"
-
-    kinds = Counter(map(described, members))
-    sentences = [
-        f"{counted(n, 'model')} {'was' if n == 1 else 'were'} fitted {how}." for how, n in kinds.items()
-    ]
-    if len(kinds) > 3:
-        sentences = ["The settings varied between fits, and are recorded in each fit file."]
-    if bands := [member.band for member in members if member.band]:
-        low, high = (_span(edges, 3) for edges in zip(*bands, strict=True))
-        sentences.append(
-            f"Frequencies from {low} Hz up to {high} Hz were used, less any that held a notch, mains noise "
-            "or another narrow line. Stretches with bursts were left out."
-        )
-    counts = Counter(member.method for member in members)
-    for method in (method for method in _MODELS if method in counts):
-        which = "The model" if len(counts) == 1 else f"In {counted(counts[method], 'fit')}, the model"
-        sentences.append(f"{which} {_MODELS[method]}")
-    if moves := [move for one in members if (move := one.measures["filter_stage_moved_weights"]) is not None]:
-        sentences.append(
-            "A last stage fitted the saturation of the activation by backpropagation through an extended "
-            "Kalman "
-            + (
-                f"filter. It found saturation in {counted(sum(move > 0 for move in moves), 'fit')}, and "
-                f"changed the weights by at most {100 * max(moves):.0f} %."
-                if any(moves)
-                else "filter. It found none, and left the rhythms and weights as they were."
-            )
-        )
-    if any(member.settings.get("prior") for member in members):
-        sentences.append(
-            "The group's prior on the weights and rhythms was learned from a cohort's scans, without any "
-            "group labels."
-        )
-    if n_bound := sum(PRIOR_BOUND in member.flags for member in members):
-        sentences.append(
-            f"In {counted(n_bound, 'fit')}, the weights between regions rested mostly on their prior."
-        )
-    return sentences

@@ -10,10 +10,9 @@ import scipy.linalg
 
 from meginv.analysis.comparison.members import Member, member_of
 from meginv.analysis.contrast.linear_model import Design
-from meginv.analysis.contrast.measures import with_relative
 from meginv.analysis.contrast.study import Study, make_study
 from meginv.analysis.contrast.variables import Variable
-from meginv.analysis.results.values import WEIGHTS, as_compared
+from meginv.analysis.results.values import WEIGHTS, as_compared, with_relative
 from meginv.errors import InputError
 from meginv.meshes.networks import means_by_network, regions_by_network
 from meginv.model.interface import Arrays

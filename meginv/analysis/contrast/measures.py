@@ -10,13 +10,8 @@ from scipy.sparse import csr_array
 from meginv.analysis.comparison.members import Member, member_of, off_diagonal
 from meginv.analysis.results.values import (
     WEIGHTS,
-    as_compared,
-    has_local_parameters,
     not_shown,
-    own_rhythm,
-    rhythm_power,
-    self_balance,
-    spectral_values,
+    tested_values,
 )
 from meginv.meshes.networks import regions_by_network
 from meginv.storage.fit import read_fit
@@ -75,23 +70,9 @@ MEASURES = {
 
 def read_measures(path: Path) -> Member:
     fit = read_fit(path)
-    features = with_relative(own_rhythm(fit) | as_compared(spectral_values(fit)))
-    if "alpha_power" not in features and (power := rhythm_power(fit)) is not None:
-        features["power"] = power
-    if has_local_parameters(fit):
-        features["balance"] = self_balance(fit)
-    return member_of(fit, path, features | {name: off_diagonal(fit.params[name]) for name in WEIGHTS})
-
-
-def with_relative(features: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    plain = (
-        name.removeprefix("relative_")
-        for name in MEASURES
-        if name.startswith("relative_") and "alpha_power" in features
+    return member_of(
+        fit, path, tested_values(fit) | {name: off_diagonal(fit.params[name]) for name in WEIGHTS}
     )
-    return features | {
-        f"relative_{name}": features[name] - np.median(features[name]) for name in plain if name in features
-    }
 
 
 def share_not_shown(members: list[Member], measure: str) -> np.ndarray:

@@ -5,9 +5,9 @@ from collections import Counter
 import numpy as np
 
 from meginv import __version__
+from meginv.analysis.comparison.fitting_methods import fitting_methods
 from meginv.analysis.comparison.labels import some
-from meginv.analysis.comparison.members import shared_notices
-from meginv.analysis.comparison.wording import counted, fitting_methods
+from meginv.analysis.comparison.wording import counted
 from meginv.analysis.contrast.measures import LEVELS, MEASURES, share_not_shown
 from meginv.analysis.contrast.results import ALPHA, Results, Row, strongest
 from meginv.analysis.contrast.study import Study
@@ -52,7 +52,8 @@ def who(study: Study) -> str:
     n, fits = len(study.people), counted(len(study.fits), "fit")
     if study.of_blocks:
         counts = " against ".join(f"{study.levels[k]} ({np.sum(study.x == k)} blocks)" for k in (1, 0))
-        return f"{counts} within subject {study.members[0].subject}, from {fits}. It says nothing of other people"
+        subject = study.members[0].subject
+        return f"{counts} within subject {subject}, from {fits}. It says nothing of other people"
     if study.levels and not study.paired:
         sizes = np.bincount(study.design.tested.astype(int))
         text = " against ".join(f"{study.levels[k]} ({sizes[k]} people)" for k in (1, 0)) + f", from {fits}"
@@ -212,20 +213,18 @@ def methods(results: Results) -> str:
         for moves in results.moves
     )
     sentences = [
-        f"We fitted an excitatory/inhibitory network model with {len(members[0].regions)} regions to "
-        f"recordings sampled at {members[0].sfreq:g} Hz.",
-        *shared_notices(members),
         *fitting_methods(members),
         f"We tested {who(study)}.",
         columns_taken(study),
         f"The measures were {', '.join(names)}, in each region or connection"
-        f"{', and as means over Schaefer networks' * bool(results.of('network'))}.",
+        f"{', and as means over networks' * bool(results.of('network'))}.",
         unit,
         "Each was tested by the two-sided t statistic of a linear model, with standard errors that allow "
-        f"for unequal variances{' and for relatives (CR2)' if related else ' (HC2)'}, against {moved} of the "
-        f"residuals (Freedman and Lane){'; the larger p was kept' * (len(results.moves) > 1)}.",
-        *["Families were rearranged as wholes."] * related,
-        f"The family-wise error was held at {ALPHA} by the maximum statistic over {counts or 'none'}"
+        f"for unequal variances{' and for relatives' * related} (Bell and McCaffrey, 2002), against {moved} "
+        f"of the residuals (Freedman and Lane, 1983){'; the larger p was kept' * (len(results.moves) > 1)}.",
+        *["Families were rearranged as wholes (after Winkler et al., 2015)."] * related,
+        f"The family-wise error was held at {ALPHA} by the maximum statistic (Nichols and Holmes, 2002) "
+        f"over {counts or 'none'}"
         f"{', and then over both levels by their smallest p' * bool(results.of('network'))}.",
         "Intervals are 95 % intervals with Satterthwaite's degrees of freedom, not corrected for the "
         "number of tests.",

@@ -15,7 +15,7 @@ from meginv.fitting.stored_model import mean_slopes
 from meginv.model.attractors.free_network import FreeNetwork
 from meginv.model.attractors.search import FIXED_POINT, Attractor, Effort, attractors_from
 from meginv.model.ei_network import stack_populations
-from meginv.model.known_networks import require_bounded
+from meginv.model.running import require_bounded
 from meginv.provenance import software_versions
 from meginv.storage.fit import Fit, as_fit
 

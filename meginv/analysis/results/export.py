@@ -10,7 +10,7 @@ from meginv.analysis.results.cifti import cifti_files
 from meginv.analysis.results.flags import cautions
 from meginv.analysis.results.values import WEIGHTS, connection_values, region_values
 from meginv.errors import warn_of
-from meginv.meshes.template import region_maps
+from meginv.meshes.template import labels_32k
 from meginv.model.interface import Arrays
 from meginv.storage.atomic import write_whole
 from meginv.storage.fit import Fit, as_fit
@@ -30,7 +30,7 @@ def export_fit(fit: Fit | str | Path, folder: str | Path, name: str = "fit") -> 
     Returns
     -------
     paths : list of Path
-        The files written. The two CIFTI files are among them only if the regions are Schaefer-100's.
+        The files written. The two CIFTI files are among them only if the regions' places are known.
 
     Examples
     --------
@@ -50,8 +50,8 @@ def export_fit(fit: Fit | str | Path, folder: str | Path, name: str = "fit") -> 
         f"{kind}.csv": csv_text(rows) for kind, rows in fit_tables(fit).items()
     }
     contents["notes.txt"] = note + "\n"
-    if maps := region_maps(fit.regions):
-        files = cifti_files(region_values(fit), fit.regions, maps[0], note)
+    if (labels := labels_32k(fit)) is not None:
+        files = cifti_files(region_values(fit), fit.regions, labels, note)
         contents |= {f"regions.{kind}.nii": content for kind, content in files.items()}
     paths = [Path(folder) / f"{name}_{ending}" for ending in contents]
     for path, content in zip(paths, contents.values(), strict=True):
@@ -62,14 +62,14 @@ def export_fit(fit: Fit | str | Path, folder: str | Path, name: str = "fit") -> 
 def fit_tables(fit: Fit) -> dict[str, Iterator[list[object]]]:
     """The rows of each table, with its header first."""
     regional = region_values(fit)
-    tables = {weight: _matrix_rows(fit.params[weight], fit.regions) for weight in WEIGHTS} | {
+    tables = {weight: matrix_rows(fit.params[weight], fit.regions) for weight in WEIGHTS} | {
         "connections": _connection_rows(connection_values(fit), fit.regions),
-        "regions": _matrix_rows(np.column_stack(list(regional.values())), fit.regions, tuple(regional)),
+        "regions": matrix_rows(np.column_stack(list(regional.values())), fit.regions, tuple(regional)),
     }
     if fit.networks and (
         means := {k: v for k, v in sorted(fit.by_network.items()) if v.shape == (len(fit.networks),)}
     ):
-        tables["networks"] = _matrix_rows(
+        tables["networks"] = matrix_rows(
             np.column_stack(list(means.values())), fit.networks, tuple(means), "network"
         )
     if fit.conditions:
@@ -83,7 +83,7 @@ def _condition_rows(fit: Fit) -> Iterator[list[object]]:
     for number, (name, own) in enumerate(fit.conditions.items()):
         values = {key: value for key, value in sorted(own.rhythm.items()) if key != "slope"}
         values |= {f"{key}_sd": own.uncertainty[key] for key in values if key in own.uncertainty}
-        header, *rows = _matrix_rows(np.column_stack(list(values.values())), fit.regions, tuple(values))
+        header, *rows = matrix_rows(np.column_stack(list(values.values())), fit.regions, tuple(values))
         yield from [["condition", *header]] * (not number) + [[name, *row] for row in rows]
 
 
@@ -97,7 +97,7 @@ def _spectrum_rows(fit: Fit) -> Iterator[list[object]]:
             yield [region, frequency, *row]
 
 
-def _matrix_rows(
+def matrix_rows(
     matrix: np.ndarray, regions: tuple[str, ...], columns: tuple[str, ...] = (), heading: str = "region"
 ) -> Iterator[list[object]]:
     yield [heading, *(columns or regions)]

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from meginv.estimation.spectral.lagged import CONFIRMED
 from meginv.fitting.cautions import VAR_ORDERS, failed_checks, recorded_number
 from meginv.storage.fit import Fit
 
@@ -29,6 +30,19 @@ def data_notices(fit: Fit) -> list[str]:
     """Whether the data were simulated, or seen through a template anatomy."""
     record = scan_provenance(fit)
     return [SIMULATED] * bool(record.get("simulated")) + [TEMPLATE] * (record.get("anatomy") == "template")
+
+
+def connectome_verdict(fit: Fit) -> list[str]:
+    trust, evidence = (recorded_number(fit.quality, f"connectome_{key}") for key in ("trust", "evidence"))
+    if trust is None or evidence is None:
+        return []
+    score = f"On held-out data it beats a prior of distance alone by {evidence:.1f} standard deviations"
+    if trust:
+        return [f"The connectome helped. {score}, so it was given a weight of {trust:g} out of 1."]
+    return [
+        f"The connectome did not clearly help, so its strengths were not used. {score}; {CONFIRMED:g} are "
+        "needed."
+    ]
 
 
 def other_warnings(fit: Fit) -> list[str]:

@@ -116,6 +116,20 @@ def rhythm_power(fit: Fit) -> np.ndarray | None:
     return power / (power.mean() or 1)
 
 
+def with_relative(values: Arrays) -> Arrays:
+    """Adds each region's difference from the median region. Powers must be logarithms."""
+    names = ("frequency", "damping", "alpha_power", "beta_power") if "alpha_power" in values else ()
+    return values | {f"relative_{k}": values[k] - np.median(values[k]) for k in names if k in values}
+
+
+def tested_values(fit: Fit) -> Arrays:
+    """The regional measures of `meginv contrast`, with powers as logarithms."""
+    values = with_relative(own_rhythm(fit) | as_compared(spectral_values(fit)))
+    if "alpha_power" not in values and (power := rhythm_power(fit)) is not None:
+        values["power"] = power
+    return values | ({"balance": self_balance(fit)} if has_local_parameters(fit) else {})
+
+
 def region_values(fit: Fit) -> Arrays:
     """The local parameters, each region's summed weights, how well it is seen, and any rhythm.
 
@@ -148,7 +162,9 @@ def region_values(fit: Fit) -> Arrays:
                 values[f"{name}_sd"] = checked_array(
                     f"uncertainty/{name}", fit.uncertainty[name], value.shape
                 )
-    return values | {f"{name}_shown": np.asarray(marks, float) for name, marks in fit.shown.items()}
+    values |= {f"{name}_shown": np.asarray(marks, float) for name, marks in fit.shown.items()}
+    tested = tested_values(fit) | ({} if (power := rhythm_power(fit)) is None else {"power": power})
+    return values | {name: value for name, value in tested.items() if name not in values}
 
 
 def connection_values(fit: Fit) -> Arrays:

@@ -13,7 +13,7 @@ import scipy.fft
 
 from meginv.fitting.activity import BANDS
 from meginv.meshes.networks import regions_by_network
-from meginv.meshes.template import region_maps, region_names
+from meginv.meshes.template import bundled, on_template_cortex, region_names
 from meginv.model.interface import Arrays
 from meginv.preprocessing.anatomy.parts import N_PARTS
 
@@ -97,6 +97,5 @@ def simulated_person(number: int, condition: str) -> Person:
 
 @cache
 def _centres() -> np.ndarray:
-    maps = region_maps(region_names())
-    assert maps is not None
-    return np.array([maps[1].vertices[maps[2] == k].mean(0) for k in range(len(region_names()))])
+    vertices, labels = bundled("cortex_vertices"), on_template_cortex(bundled("labels_32k") - 1)
+    return np.array([vertices[labels == k].mean(0) for k in range(len(region_names()))])

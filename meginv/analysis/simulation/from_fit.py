@@ -37,7 +37,9 @@ def simulated_seconds(fit: Fit, seconds: float | None) -> float:
     return float(sum(lengths) if lengths else np.rint((seconds or DEFAULT_SECONDS) * fit.sfreq)) / fit.sfreq
 
 
-def simulate_fit(fit: Fit | str | Path, seconds: float | None = None, seed: int = 0) -> Scan:
+def simulate_fit(
+    fit: Fit | str | Path, seconds: float | None = None, seed: int = 0, *, activity: bool = False
+) -> Scan:
     """New data from a fit's network and all that surrounds it, in the units of the fitted data.
 
     Parameters
@@ -47,6 +49,8 @@ def simulate_fit(fit: Fit | str | Path, seconds: float | None = None, seed: int 
         By default the segments are as long as those of the fitted data, or last 300 s in all if the fit
         does not record them.
     seed : int
+    activity : bool
+        Whether to keep the regions' activity, as the scan's `activity`.
 
     Returns
     -------
@@ -72,7 +76,7 @@ def simulate_fit(fit: Fit | str | Path, seconds: float | None = None, seed: int 
         )
     first = fitted_scans(fit)[0]
     lengths = lengths or even_segments(round(seconds * fit.sfreq))
-    scan = _of_conditions(fit, lengths, seed) if fit.conditions else _of_one_model(fit, lengths, seed)
+    scan = (_of_conditions if fit.conditions else _of_one_model)(fit, lengths, seed, activity)
     provenance = {
         "simulated": True,
         "seed": seed,
@@ -86,21 +90,20 @@ def simulate_fit(fit: Fit | str | Path, seconds: float | None = None, seed: int 
         subject=f"{fit.subject}-simulated",
         scan=f"{fit.scan}-seed{seed}",
         positions=fit.positions,
+        vertex_labels=fit.vertex_labels,
         **first.stated_filters(fit.sfreq),
         provenance=provenance,
     )
 
 
-def _of_one_model(fit: Fit, lengths: list[int], seed: int, *more: int) -> Scan:
+def _of_one_model(fit: Fit, lengths: list[int], seed: int, activity: bool, *more: int) -> Scan:
     # With the seed alone, scans from different fits would be driven by the same noise.
-    own_seed = np.random.SeedSequence([seed, int(weights_hash(fit), 16), *more]).generate_state(1, np.uint64)[
-        0
-    ]
+    seeds = np.random.SeedSequence([seed, int(weights_hash(fit), 16), *more])
     return simulate_scan(
         fit.params,
         fit.Q,
         seconds=0,
-        seed=int(own_seed),
+        seed=int(seeds.generate_state(1, np.uint64)[0]),
         H=fit.H,
         R=fit.R,
         sfreq=fit.sfreq,
@@ -109,19 +112,23 @@ def _of_one_model(fit: Fit, lengths: list[int], seed: int, *more: int) -> Scan:
         delays=fit.delays,
         surroundings=fitted_scans(fit)[0].measurement,
         others=other_sources(fit),
+        keep_activity=activity,
     )
 
 
-def _of_conditions(fit: Fit, lengths: list[int], seed: int) -> Scan:
+def _of_conditions(fit: Fit, lengths: list[int], seed: int, activity: bool) -> Scan:
     """In the order of the fitted scan if the segments are its own and it had them all; else in turns."""
     names, labels = list(fit.conditions), fit.segment_conditions
     if lengths != stored_lengths(fit) or set(labels) != set(names):
         turn = int(np.clip(len(lengths) // len(names), 1, _SEGMENTS_PER_TURN))
         labels = tuple(names[k // turn % len(names)] for k in range(len(lengths)))
     of_rows, y = np.repeat(np.array(labels), lengths), np.empty((sum(lengths), len(fit.H)))
+    regional = np.empty((len(y), len(fit.regions)), np.float32) if activity else None
     for number, name in enumerate(dict.fromkeys(labels)):
         own = [length for length, label in zip(lengths, labels, strict=True) if label == name]
-        scan = _of_one_model(in_condition(fit, name), own, seed, number)
+        scan = _of_one_model(in_condition(fit, name), own, seed, activity, number)
         y[of_rows == name] = scan.y
+        if regional is not None:
+            regional[of_rows == name] = scan.activity
     stops = np.cumsum(lengths)
-    return replace(scan, y=y, segments=np.c_[stops - lengths, stops], conditions=labels)
+    return replace(scan, y=y, segments=np.c_[stops - lengths, stops], conditions=labels, activity=regional)

@@ -39,6 +39,7 @@ def simulate_scan(
     delays: np.ndarray | None = None,
     surroundings: Measurement | None = None,
     others: OtherSources | None = None,
+    keep_activity: bool = False,
 ) -> Scan:
     """Measure a network's excitatory states through H, with noise of covariance R.
 
@@ -53,12 +54,14 @@ def simulate_scan(
     if segment_lengths is None:
         segment_lengths = even_segments(round(seconds * sfreq))
     rng = np.random.default_rng([seed, 2])
-    pieces, extra = [], 2 * surroundings.margin if surroundings else 0
-    for lengths in _batches([length + extra for length in segment_lengths]):
+    pieces, kept, margin = [], [], surroundings.margin if surroundings else 0
+    for lengths in _batches([length + 2 * margin for length in segment_lengths]):
         states = simulate_activity(
             params, Q, (len(lengths), max(lengths)), int(rng.integers(2**63)), delays, others
         )
-        pieces += [segment[:length] @ H.T for segment, length in zip(states, lengths, strict=True)]
+        for segment, length in zip(states, lengths, strict=True):
+            pieces.append(segment[:length] @ H.T)
+            kept += [segment[margin : length - margin].astype(np.float32)] if keep_activity else []
     if R is None:
         R = 0.03**2 * np.concatenate(pieces).var(0).mean() * np.eye(len(H))
     y = (replace(surroundings, H=H, R=R) if surroundings else Measurement(H, R)).measure(pieces, rng)
@@ -72,6 +75,7 @@ def simulate_scan(
         H=H,
         R=R,
         regions=tuple(regions or (f"region{i + 1}" for i in range(n))),
+        activity=np.vstack(kept) if kept else None,
         provenance={"simulated": True, "seed": seed},
     )
 

@@ -13,7 +13,7 @@ them. So the result is shrunk once more, toward the patterns that dominate it. H
 numbers: the ridge, which sets the weights' pattern, and a factor on their size.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -48,6 +48,18 @@ def unit_profile(profile: np.ndarray, rate: float) -> np.ndarray:
 
 
 @dataclass
+class Trial:
+    """The weights that predict the validation data best, among those fitted without them."""
+
+    weights: np.ndarray
+    gain: float
+    chance: Callable[[np.ndarray], float]  # the standard deviation of the gain of a change in the weights
+
+    def advantage_over(self, other: "Trial") -> float:
+        return (self.gain - other.gain) / self.chance(self.weights - other.weights)
+
+
+@dataclass
 class LaggedWeights:
     weights: np.ndarray  # (2, n, n)
     prior_variances: np.ndarray
@@ -55,6 +67,7 @@ class LaggedWeights:
     strength: float
     evidence: float  # the gain on the held-out data, in standard deviations of chance
     limited: bool  # their size, by the loop gain and not by the held-out data
+    trial: Trial
 
 
 class ImaginaryPart:
@@ -185,6 +198,8 @@ class LaggedRegression:
             unit = self._solve(on_rest, strength**2 * (1 - share), unit, _TRIAL_STEPS)
             weights = self._weights(unit)
             gains.append(np.vdot(weights, on_held) - self._square(weights) / 2)
+            if gains[-1] == max(gains):
+                trial = Trial(weights, gains[-1], lambda change: float(np.sqrt(self._square(change) / share)))
             weights = self._concentrated(weights)
             agreement, square = np.vdot(weights, on_held), self._square(weights)
             scores.append(agreement * np.sqrt(share / square))
@@ -211,4 +226,5 @@ class LaggedRegression:
             strength,
             float(scores[rising - 1]),
             bool(excess > 1),
+            trial,
         )

@@ -18,6 +18,7 @@ from meginv.fitting.evidence.pieces import Pieces
 from meginv.fitting.evidence.record import scan_fields
 from meginv.fitting.free_run import judge_free_run, start_free_run
 from meginv.fitting.full.above_the_band import with_the_rest
+from meginv.fitting.full.connectome import fibre_lengths
 from meginv.fitting.full.quality import Judgement, judge
 from meginv.fitting.full.record import how_it_went, rhythm_without_data
 from meginv.fitting.full.regional import regional_activity
@@ -46,6 +47,8 @@ def whitened_scans(
     scans: Sequence[Scan], observed: Sequence[Observed], settings: FitSettings
 ) -> list[WhitenedScan]:
     anatomy = anatomy_of(scans[0].regions, scans[0].positions)
+    if settings.lengths is not None:
+        anatomy = replace(anatomy, lengths=fibre_lengths(settings.lengths, anatomy.distances))
     pairs = zip(scans, observed, strict=True)
     return [
         WhitenedScan.of(scan, of_rhythms(seen, scan, settings.band is not None), anatomy)

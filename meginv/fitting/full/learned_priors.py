@@ -13,6 +13,7 @@ from meginv.estimation.spectral.likelihood import TermModel, Values
 from meginv.fitting.full.connection_prior import ConnectionPrior
 from meginv.fitting.full.group_connections import GroupConnections
 from meginv.fitting.full.supplied import Supplied
+from meginv.model.anatomy import Anatomy
 from meginv.model.terms.head import Mixing, UnevenParts
 from meginv.model.terms.network import Network
 from meginv.model.terms.rhythms import Rhythm
@@ -37,12 +38,12 @@ class LearnedPriors:
         }
         self._connections: ConnectionPrior | None = None
 
-    def begin_connections(self, supplied: Supplied, angle: float, rate: float) -> ConnectionPrior:
+    def begin_connections(
+        self, supplied: Supplied, anatomy: Anatomy, angle: float, rate: float
+    ) -> ConnectionPrior:
         network, group = self._model.first(Network), supplied.settings.prior
         kind = ConnectionPrior if group is None else GroupConnections
-        self._connections = prior = kind.holding(
-            network.centre, supplied.free, self._model.settings[0].anatomy
-        )
+        self._connections = prior = kind.holding(network.centre, supplied.free, anatomy)
         if isinstance(prior, GroupConnections) and group is not None:
             prior.adopt(group.distribution)
         self._angle = angle

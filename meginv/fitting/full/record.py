@@ -1,5 +1,6 @@
 """What a fit records of how the full model was reached."""
 
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -36,6 +37,8 @@ def how_it_went(stages: Stages) -> dict[str, Any]:
             "weight_evidence": lagged.evidence,
             "weights_limited": lagged.limited,
         }
+    if stages.connectome is not None:
+        record |= {f"connectome_{name}": value for name, value in asdict(stages.connectome).items()}
     return record | nuisance_sizes(model, first)
 
 

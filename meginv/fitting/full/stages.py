@@ -19,6 +19,7 @@ from meginv.estimation.spectral.descent import Search
 from meginv.estimation.spectral.lagged import LaggedRegression, LaggedWeights, by_distance
 from meginv.estimation.spectral.likelihood import TermModel, whiteners
 from meginv.fitting.full.connection_prior import ConnectionPrior
+from meginv.fitting.full.connectome import ConnectomeVerdict, weigh, with_feature
 from meginv.fitting.full.learned_priors import LearnedPriors
 from meginv.fitting.full.supplied import Supplied
 from meginv.fitting.full.whitened_head import WhitenedScan
@@ -56,6 +57,7 @@ class Stages:
     one_rhythm: bool
     lagged: LaggedWeights | None = None
     connections: ConnectionPrior | None = None  # if the weights are from the whole likelihood
+    connectome: ConnectomeVerdict | None = None
 
     @classmethod
     def fitted(
@@ -100,15 +102,24 @@ class Stages:
         if not free.any():
             return
         no_weights = model.values | {network: 0 * network.centre}
-        regression = LaggedRegression(
-            model, no_weights, network.centre, profile * free, self.angle_and_rate()[1]
-        )
         validation, shares = [], []
         for seen in (one.observed for one in self.scans):
             chosen = seen.training[np.arange(len(seen.training)) // _VALIDATION_RUN % _VALIDATION_EVERY == 0]
             validation.append(seen.bands.cross_spectra(chosen))
             shares.append(min(chosen.weights.sum() / seen.training.weights.sum(), 0.9))
-        self.lagged = regression.fit(validation, float(np.mean(shares)), [one.data for one in model.settings])
+
+        def fit_with(sds: np.ndarray) -> LaggedWeights:
+            regression = LaggedRegression(
+                model, no_weights, network.centre, sds * free, self.angle_and_rate()[1]
+            )
+            return regression.fit(validation, float(np.mean(shares)), [one.data for one in model.settings])
+
+        if (connectome := self.supplied.settings.connectome) is None:
+            self.lagged = fit_with(profile)
+        else:
+            self.lagged, self.connectome = weigh(
+                connectome, profile, model.settings[0].anatomy.distances, fit_with
+            )
         model.values[network] = self.lagged.weights
 
     def fit_around_the_weights(self) -> None:
@@ -123,10 +134,17 @@ class Stages:
         model, network, priors = self.model, self.model.first(Network), LearnedPriors(self.model)
         if not self.supplied.free.any():
             return self.search.run(*_AGAIN)
+        anatomy = model.settings[0].anatomy
+        if (connectome := self.supplied.settings.connectome) is not None:
+            self.fit_lagged_weights()  # only for its verdict
+            self.lagged, model.values[network] = None, network.centre
+            anatomy = (
+                with_feature(anatomy, connectome) if self.connectome and self.connectome.trust else anatomy
+            )
         for term in model.every(Mixing):
             term.sd, model.values[term] = _TRUSTED_HEAD * term.sd, term.centre
         model.held -= {network, model.first(Conduction)}
-        self.connections = priors.begin_connections(self.supplied, *self.angle_and_rate())
+        self.connections = priors.begin_connections(self.supplied, anatomy, *self.angle_and_rate())
         model.values[network] = (
             network.centre if self.supplied.settings.start is None else self.supplied.weights
         )

@@ -6,7 +6,7 @@ from scipy.special import expit, logit
 from meginv.model.delays import delay_phases
 from meginv.model.terms.term import PullBack, Setting, Spectra, Term
 
-_SLOWEST, _USUAL = 3.0, 8.0  # m/s, along the straight line between two regions
+_SLOWEST, _USUAL = 3.0, 8.0  # m/s, along the fibres, or else the straight line between two regions
 _STEP = 0.01
 
 
@@ -22,10 +22,10 @@ class Conduction(Term):
 
     def delays(self, value: np.ndarray) -> np.ndarray:
         """In samples."""
-        return self.setting.anatomy.distances * self.setting.sfreq / self.speed(value)
+        return self.setting.anatomy.lengths * self.setting.sfreq / self.speed(value)
 
     def apply(self, value: np.ndarray, spectra: Spectra) -> PullBack:
-        if not spectra.coupled or not self.setting.anatomy.distances.any():
+        if not spectra.coupled or not self.setting.anatomy.lengths.any():
             return lambda adjoint: np.zeros(1)
         dtype = spectra.power.dtype
         spectra.phases = phases = delay_phases(self.delays(value).astype(dtype), spectra.angles)

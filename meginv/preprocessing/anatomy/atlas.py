@@ -18,10 +18,22 @@ class Atlas:
     regions: tuple[str, ...]
     labels: tuple[np.ndarray, np.ndarray]
     warnings: tuple[str, ...] = ()
+    carried: np.ndarray | None = None  # its labels on fs_LR 32k, if it lies on a person's own mesh
 
     @property
     def sizes(self) -> tuple[int, int]:
         return len(self.labels[0]), len(self.labels[1])
+
+    def on_32k(self) -> np.ndarray | None:
+        """The labels of both hemispheres on fs_LR 32k, if it is known how the two meshes correspond."""
+        if self.sizes[0] != self.sizes[1] or self.carried is not None:
+            return self.carried
+        labels = np.array(self.labels)
+        if self.sizes[0] in (N_32K, N_4K):
+            return labels if self.sizes[0] == N_32K else labels[:, bundled("nearest_4k")]
+        # Each finer mesh of fsaverage begins with the vertices of fsaverage5.
+        is_average = self.sizes[0] in (10242, 40962, 163842)
+        return np.take_along_axis(labels, bundled("32k_in_fsaverage5"), 1) if is_average else None
 
     def on_mesh(self, sizes: tuple[int, int]) -> np.ndarray:
         """The labels of both hemispheres of a mesh with so many vertices in each."""

@@ -68,6 +68,7 @@ def _head(forward: Any, atlas: Atlas | None) -> Head:
         kind="forward",
         atlas=chosen.name,
         regions=chosen.regions,
+        vertex_labels=chosen.on_32k(),
         cortex=cortex,
         labels=chosen.on_mesh(sizes),
         shell=template_surface("skull").moved(template_around(cortex.vertices)),  # only for the pictures

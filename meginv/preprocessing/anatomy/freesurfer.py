@@ -73,9 +73,11 @@ def subject_atlas(folder: Path, given: Path | None) -> Atlas:
     path = _atlas_path(folder, given)
     atlas = read_atlas(path) if path else bundled_atlas()
     left, right = (len(_read_surface(folder / f"surf/{side}.white").vertices) for side in ("lh", "rh"))
-    if atlas.sizes == (left, right):
-        return atlas
     spheres = [folder / f"surf/{side}.sphere.reg" for side in ("lh", "rh")]
+    if atlas.sizes == (left, right):
+        if atlas.on_32k() is None and all(sphere.is_file() for sphere in spheres):
+            return fsaverage.with_template_labels(atlas, [_read_surface(file).vertices for file in spheres])
+        return atlas
     average = fsaverage.on_fsaverage(atlas)
     # A file in the subject's own folder claims to be for its mesh, so another size is a mistake.
     if average is not None and not (path and path.resolve().is_relative_to(folder.resolve())):
@@ -121,6 +123,7 @@ def freesurfer_head(folder: Path, atlas: Atlas) -> Head:
         kind="freesurfer",
         atlas=atlas.name,
         regions=atlas.regions,
+        vertex_labels=atlas.on_32k(),
         cortex=cortex,
         labels=labels,
         shell=shell,

@@ -1,5 +1,6 @@
 """An atlas carried to a FreeSurfer subject through the subject's sphere, which is registered to fsaverage."""
 
+from dataclasses import replace
 from functools import cache
 
 import mne
@@ -40,7 +41,7 @@ def on_fsaverage(atlas: Atlas) -> Atlas | None:
         f"The atlas {atlas.name} was carried over from fs_LR by an approximate registration, so borders may "
         "be a few millimetres off. For exact ones, give its fsaverage .annot as --atlas."
     )
-    return Atlas(atlas.name, atlas.regions, (left, right), (warning,))
+    return Atlas(atlas.name, atlas.regions, (left, right), (warning,), atlas.on_32k())
 
 
 def through_spheres(atlas: Atlas, spheres: list[np.ndarray]) -> Atlas:
@@ -49,4 +50,13 @@ def through_spheres(atlas: Atlas, spheres: list[np.ndarray]) -> Atlas:
     left, right = (
         side[tree.query(unit(points))[1]] for side, points in zip(atlas.labels, spheres, strict=True)
     )
-    return Atlas(atlas.name, atlas.regions, (left, right), atlas.warnings)
+    return Atlas(atlas.name, atlas.regions, (left, right), atlas.warnings, atlas.on_32k())
+
+
+def with_template_labels(atlas: Atlas, spheres: list[np.ndarray]) -> Atlas:
+    """An atlas on a subject's own mesh, carried to the template for its maps."""
+    left, right = (
+        side[KDTree(unit(points)).query(fsaverage_sphere(5))[1]]
+        for side, points in zip(atlas.labels, spheres, strict=True)
+    )
+    return replace(atlas, carried=Atlas(atlas.name, atlas.regions, (left, right)).on_32k())

@@ -32,6 +32,7 @@ def hcp_head(headmodel: Path, sourcemodel: Path, atlas: Atlas) -> Head:
         kind="hcp",
         atlas=atlas.name,
         regions=atlas.regions,
+        vertex_labels=atlas.on_32k(),
         cortex=cortex,
         labels=labels,
         shell=shell,

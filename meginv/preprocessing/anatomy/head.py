@@ -16,6 +16,7 @@ class Head:
     kind: str
     atlas: str
     regions: tuple[str, ...]
+    vertex_labels: np.ndarray | None = None  # on fs_LR 32k
     cortex: Surface
     labels: np.ndarray
     shell: Surface
@@ -40,6 +41,7 @@ def template_head(atlas: Atlas) -> Head:
         kind="template",
         atlas=atlas.name,
         regions=atlas.regions,
+        vertex_labels=atlas.on_32k(),
         cortex=template_surface("cortex"),
         labels=atlas.on_mesh((N_4K, N_4K)),
         shell=template_surface("skull"),

@@ -16,8 +16,8 @@ from meginv.model.interface import Arrays
 from meginv.storage import hdf5
 from meginv.storage.fit import Fit
 from meginv.storage.limits import check_region_count
-from meginv.storage.mask import Mask
 from meginv.storage.prior import GroupPrior, read_prior
+from meginv.storage.region_matrix import RegionMatrix
 from meginv.storage.scan import Scan, read_scan
 from meginv.workflows.cohort.display import duration
 from meginv.workflows.cohort.names import distinct_names, file_names
@@ -60,6 +60,8 @@ class FitTask(Task):
 
     def describe(self, result: Fit) -> dict[str, Any]:
         scores = {name: result.quality.get(name) for name in ("heldout_r2", "persistence_r2")}
+        if "connectome_trust" in result.quality:
+            scores["connectome_helped"] = result.quality["connectome_trust"] > 0
         return {"converged": result.converged, "loss_above_var": excess_loss(result.quality), **scores}
 
     def warnings(self, result: Fit) -> list[str]:
@@ -96,21 +98,22 @@ def plan_fits(
     output: Path,
     settings: FitSettings,
     *,
-    mask: Mask | None = None,
+    matrices: Iterable[RegionMatrix] = (),
     start_file: Path | None = None,
     joint: bool = False,
 ) -> tuple[list[FitTask], list[Outcome]]:
-    """A task for each scan, or with `joint` for each subject, and a failure for each unusable input."""
-    if mask is not None:
-        settings = replace(settings, mask=mask.allowed)
+    """A task for each scan, or with `joint` for each subject, and a failure for each unusable input.
+
+    `matrices` are those of `settings` that came from files, and must have each scan's regions.
+    """
     paths = hdf5.find_files(inputs)
     subjects, failures = {}, []
     for path in paths:
         try:
             with hdf5.opening(path, "scan") as file:
                 check_region_count(file["regions"].size)
-                if mask is not None:
-                    mask.for_regions(hdf5.read_names(file["regions"]))
+                for matrix in matrices:
+                    matrix.for_regions(hdf5.read_names(file["regions"]))
                 subjects[path] = hdf5.text(file.attrs["subject"])
         except InputError as error:
             failures.append(Outcome.failure(path, error))

@@ -1,0 +1,80 @@
+"""meginv perturb."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from meginv.cli.common import inputs_argument, output_option, warn
+from meginv.cli.each_fit import condition_option, for_each_fit, overwrite_option
+
+
+@click.command()
+@inputs_argument
+@output_option
+@click.option("--stimulate", multiple=True, metavar="REGION", help="A region or network to stimulate.")
+@click.option("--sine", type=float, metavar="HZ", help="Stimulate with a sine.  [default: one pulse]")
+@click.option(
+    "--waveform",
+    type=click.Path(path_type=Path),
+    metavar="FILE",
+    help="Stimulate with a CSV or NPY file's values: one for each sample, or columns of seconds and values.",
+)
+@click.option(
+    "--lesion",
+    multiple=True,
+    metavar="REGION|SOURCE:TARGET",
+    help="A region or network to cut off from all others, or the connections from one to another.",
+)
+@click.option(
+    "--target",
+    multiple=True,
+    metavar="REGION",
+    help="Find the region and frequency that move this region or network most.",
+)
+@click.option(
+    "--seconds", type=float, help="How long to follow the response.  [default: 1, after any waveform]"
+)
+@click.option(
+    "--size",
+    default=0.2,
+    show_default=True,
+    help="The stimulated regions' largest change, in standard deviations of their activity.",
+)
+@click.option(
+    "--scan", type=click.Path(path_type=Path), help="The fitted scan, for the response at each sensor."
+)
+@click.option("--seed", type=click.IntRange(0), default=0, metavar="N", help="Of the draws and the noise.")
+@condition_option
+@overwrite_option
+def perturb(
+    inputs: tuple[Path, ...], output: Path, condition: str | None, overwrite: bool, **design: Any
+) -> None:
+    """Predict what a stimulus or a lesion does to each fitted network.
+
+    INPUTS are fit files or folders of them. Writes NAME_response.h5 and NAME_response.html for each.
+    """
+    from meginv.analysis.experiments.perturb import perturb_fit
+    from meginv.analysis.experiments.results import write_experiment
+    from meginv.analysis.experiments.wording import findings
+    from meginv.analysis.results.flags import cautions
+    from meginv.errors import InputError
+    from meginv.pages.experiment import write_experiment_page
+    from meginv.storage.atomic import check_writable
+    from meginv.storage.fit import Fit
+
+    def write(fit: Fit, path: Path) -> None:
+        experiment = perturb_fit(fit, **design)
+        for message in experiment.warnings[len(cautions(fit)) :]:
+            warn(message)
+        write_experiment(experiment, path)
+        write_experiment_page(experiment, fit, path.with_suffix(".html"))
+        click.echo("\n".join([*findings(experiment), f"{path}, and its page {path.with_suffix('.html')}"]))
+
+    if not any(design[name] for name in ("stimulate", "lesion", "target")):
+        raise InputError("There is no experiment. Give --stimulate, --lesion or --target.")
+    check_writable(output)
+    settings = {name: str(value) for name, value in design.items()}
+    for_each_fit(
+        inputs, lambda fit, name: output / f"{name}_response.h5", write, overwrite, condition, settings
+    )

@@ -1,0 +1,1 @@
+"""Stimulating and lesioning a fitted network."""

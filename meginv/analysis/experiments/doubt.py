@@ -1,0 +1,66 @@
+"""How a prediction moves with the fit's uncertainty, and what its prior alone would give."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from meginv.analysis.experiments.results import Prediction
+from meginv.analysis.results.values import RHYTHM, WEIGHTS, own_rhythm
+from meginv.fitting.stored_model import linearised
+from meginv.model.linearised import LinearNetwork
+from meginv.model.rhythm import retuned
+from meginv.storage.fit import Fit
+
+_N_DRAWS = 32
+# Whole errors, drawn independently, can make an unstable network. So a part is drawn, and scaled up.
+_PART = 0.3
+
+
+class Doubt:
+    def __init__(self, fit: Fit, seed: int) -> None:
+        self.network = network = linearised(fit)
+        n, rng, per_sample = network.n, np.random.default_rng(seed), 2 * np.pi / fit.sfreq
+        between = network.slope[:n] * (1 - np.eye(n))
+        of_weights = np.array([fit.uncertainty.get(name, 0) * between for name in WEIGHTS])
+        of_loops = per_sample * np.array([fit.uncertainty.get(name, np.zeros(n)) for name in RHYTHM])
+        self._draws = [
+            network.changed(
+                retuned(network.loops, *_PART * of_loops * rng.standard_normal((2, n))),
+                network.weights + _PART * of_weights * rng.standard_normal((2, n, n)),
+            )
+            for _ in range(_N_DRAWS * bool(fit.uncertainty))
+        ]
+        # A fit that stores no prior is set against a network whose connections and rhythms are all alike.
+        alike = {name: np.sum(fit.params[name] * (1 - np.eye(n))) / max(n * n - n, 1) for name in WEIGHTS}
+        changes = [fit.prior.get(name, np.median(own)) - own for name, own in own_rhythm(fit).items()]
+        self._prior = network.changed(
+            retuned(network.loops, *np.multiply(changes, per_sample)),
+            np.array([fit.prior.get(name, alike[name]) * between for name in WEIGHTS]),
+        )
+
+    def of(
+        self, predict: Callable[[LinearNetwork], np.ndarray], value: np.ndarray | None = None
+    ) -> "Propagated":
+        """`value` replaces the linear network's own prediction, about which the draws vary."""
+        linear = predict(self.network)
+        errors = [(predict(draw) - linear).astype(np.float32) / _PART for draw in self._draws]
+        return Propagated(
+            linear if value is None else value, np.array(errors or [0 * linear]), predict(self._prior)
+        )
+
+
+class Propagated:
+    def __init__(self, value: np.ndarray, errors: np.ndarray, prior: np.ndarray) -> None:
+        self.value, self._errors, self._prior = value, errors, prior
+
+    def through(self, matrix: np.ndarray) -> "Propagated":
+        return Propagated(self.value @ matrix.T, self._errors @ matrix.T, self._prior @ matrix.T)
+
+    def prediction(self, left_out: np.ndarray | None = None, least: float = -np.inf) -> Prediction:
+        reach = 1.645 * np.sqrt(np.mean(np.square(self._errors, dtype=float), 0))
+        kept = slice(None) if left_out is None or left_out.all() else ~left_out
+        missed, whole = (np.sum(part[:, kept] ** 2) for part in (self.value - self._prior, self.value))
+        share = float(np.nan_to_num(1 - missed / whole).clip(0)) if whole else float(not missed)
+        return Prediction(
+            self.value, (self.value - reach).clip(least), self.value + reach, self._prior, share
+        )

@@ -1,0 +1,172 @@
+"""`meginv perturb` as a function."""
+
+from numbers import Real
+from pathlib import Path
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from meginv.analysis.experiments.bench import Bench
+from meginv.analysis.experiments.design import Names, cut_connections, listed, regions_named, waveform_at
+from meginv.analysis.experiments.results import Experiment
+from meginv.analysis.results.flags import cautions
+from meginv.errors import InputError, warn_of
+from meginv.fitting.edits import require_runnable
+from meginv.fitting.stored_model import fitted_scans
+from meginv.fitting.supplied import factor_between
+from meginv.storage.checks import checked_count
+from meginv.storage.fit import Fit, as_fit
+from meginv.storage.scan import Scan, as_scan
+
+_HIGHEST, _MOST_SECONDS = 45, 60  # Hz; and of a stimulus
+
+
+def perturb_fit(
+    fit: Fit | str | Path,
+    *,
+    stimulate: Names = (),
+    lesion: Names = (),
+    target: Names = (),
+    sine: float | None = None,
+    waveform: np.ndarray | str | Path | None = None,
+    seconds: float | None = None,
+    size: float = 0.2,
+    scan: Scan | str | Path | None = None,
+    seed: int = 0,
+) -> Experiment:
+    """Stimulate or lesion a fitted network, or find where to stimulate it, as `meginv perturb` does.
+
+    Parameters
+    ----------
+    fit : Fit or path
+    stimulate : str or list of str
+        Regions or networks. They get one pulse, unless `sine` or `waveform` is given.
+    lesion : str or list of str
+        Regions or networks to cut off from all others, or connections as "SOURCE:TARGET".
+    target : str or list of str
+        Regions or networks, for which to find the region and frequency that move them most.
+    sine : float, optional
+        In Hz.
+    waveform : array or path, optional
+        One value for each sample, or two columns of seconds and values.
+    seconds : float, optional
+        How long to follow the response. By default one second, after the end of any waveform.
+    size : float
+        The stimulated regions' largest change, in standard deviations of their own activity.
+    scan : Scan or path, optional
+        The fitted scan, whose lead field gives the response at each sensor.
+    seed : int
+
+    Returns
+    -------
+    experiment : Experiment
+
+    Examples
+    --------
+    >>> experiment = meginv.perturb_fit(fit, stimulate="LH_Vis_1", seconds=0.5)
+    >>> experiment.response.value.shape, float(experiment.response.value[0, 0].round(6))
+    ((250, 6), 1.0)
+    """
+    fit, seed = as_fit(fit), checked_count("The seed", seed, 0)
+    require_runnable(fit)
+    stimulated, aimed = regions_named(stimulate, fit.regions), regions_named(target, fit.regions)
+    cut, cut_off = cut_connections(lesion, fit.regions)
+    if not (stimulated.any() or aimed.any() or cut.any()):
+        raise InputError("There is no experiment. Give --stimulate, --lesion or --target.")
+    if not isinstance(size, Real) or not 0 < size < np.inf:
+        raise InputError(f"The size is {size}. Give a positive number of standard deviations.")
+    shape, kind = _stimulus(fit.sfreq, stimulated.any(), sine, waveform, seconds)
+    channels, to_sensors = _sensors(fit, scan)
+    parts = {f"{kind} to": stimulate, "a lesion of": lesion, "a search for what moves": target}
+    experiment = Experiment(
+        description="; ".join(
+            f"{what} {', '.join(listed(own))}" for what, own in parts.items() if listed(own)
+        ),
+        regions=fit.regions,
+        times=np.arange(len(shape)) / fit.sfreq,
+        frequencies=_frequencies(fit, sine),
+        stimulated=stimulated,
+        target=aimed,
+        channels=channels,
+        warnings=cautions(fit) + _limits(fit, sine),
+    )
+    with threadpool_limits(1):
+        bench = Bench(fit, cut, experiment.frequencies, seed)
+        added: np.ndarray | None = None
+        if stimulated.any():
+            experiment.stimulus, stimulus = shape, np.outer(shape, stimulated)
+            peak = size * bench.one_deviation(stimulus, stimulated)
+            response, added = bench.response(cut, stimulus, peak), peak * stimulus
+            experiment.response = response.prediction(stimulated)
+            experiment.sensors = response.through(to_sensors).prediction()
+            if cut.any():
+                experiment.intact = bench.response(cut & False, stimulus, peak).prediction(stimulated)
+        if stimulated.any() or cut.any():
+            experiment.spectra = bench.spectra(added).prediction(stimulated | cut_off)
+        if aimed.any():
+            experiment.gain = bench.gain(aimed).prediction(aimed, least=0)
+    warn_of(experiment.warnings)
+    return experiment
+
+
+def _stimulus(
+    sfreq: float,
+    is_given: bool,
+    sine: float | None,
+    waveform: np.ndarray | str | Path | None,
+    seconds: float | None,
+) -> tuple[np.ndarray, str]:
+    """Its samples, and its name."""
+    if (sine is not None) + (waveform is not None) > is_given:
+        raise InputError("Give --stimulate, with at most one of --sine and --waveform.")
+    if sine is not None and not 0 < sine < sfreq / 2:
+        raise InputError(f"A sine of {sine:g} Hz cannot be given. Choose one between 0 and {sfreq / 2:g} Hz.")
+    start = np.ones(1) if waveform is None else waveform_at(waveform, sfreq)
+    seconds = 1 + (len(start) - 1) / sfreq if seconds is None else seconds
+    if not max(2, len(start)) / sfreq <= seconds <= _MOST_SECONDS + 1:
+        raise InputError(
+            f"The response cannot be followed for {seconds:g} s. Give from {max(2, len(start)) / sfreq:g} to "
+            f"{_MOST_SECONDS} seconds, or a shorter waveform."
+        )
+    n_times = round(seconds * sfreq)
+    if sine is not None:
+        return np.sin(2 * np.pi * sine / sfreq * np.arange(n_times)), f"a sine of {sine:g} Hz"
+    return np.pad(start, (0, n_times - len(start))), "a pulse" if waveform is None else "a waveform"
+
+
+def _frequencies(fit: Fit, sine: float | None) -> np.ndarray:
+    """Whole Hz within the fitted band, and the sine's own."""
+    low, high = fit.per_scan[0]["band"] if fit.per_scan else (1, fit.sfreq / 2)
+    highest = min(high, 0.45 * fit.sfreq, max(_HIGHEST, 2 * low))
+    return np.unique([*np.arange(np.ceil(max(low, 1)), highest + 1e-6), *([] if sine is None else [sine])])
+
+
+def _sensors(fit: Fit, given: Scan | str | Path | None) -> tuple[tuple[str, ...], np.ndarray]:
+    if given is None:
+        return (), fit.H
+    scan = as_scan(given)
+    if scan.leadfield is None or all(
+        factor_between(one.stated_H, scan.H) is None for one in fitted_scans(fit)
+    ):
+        raise InputError(
+            "the scan has no lead field, or another than the fit. Give the scan that was fitted."
+        )
+    return scan.channels or (), scan.leadfield
+
+
+def _limits(fit: Fit, sine: float | None) -> list[str]:
+    limits = []
+    if "Wp" not in fit.uncertainty:
+        limits.append(
+            "The fit holds no uncertainty for its weights, so the intervals show none. Do not report them."
+        )
+    if fit.quality.get("weights_from") == "lags":
+        limits.append(
+            "This fit's weights come from lags alone, which show broad patterns and no single connection. "
+            "Read the effect on other regions by network, and as a hypothesis to test."
+        )
+    if sine and fit.per_scan and not fit.per_scan[0]["band"][0] <= sine <= fit.per_scan[0]["band"][1]:
+        limits.append(
+            f"{sine:g} Hz lies outside the fitted band, so no data stand behind the response to it."
+        )
+    return limits

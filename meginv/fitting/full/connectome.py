@@ -1,0 +1,95 @@
+"""A structural connectome as a prior on the size of each weight.
+
+    prior sd = (that by distance)^(1 - trust) (root of the strength)^trust
+
+Held-out data choose the trust. It stays zero unless they clearly favour more, so a wrong connectome changes
+no weight.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from meginv.errors import InputError
+from meginv.estimation.spectral.lagged import CONFIRMED, LaggedWeights
+from meginv.model.anatomy import Anatomy
+
+_TRUSTS = 0.5, 1.0
+_N_BANDS = 6  # of distance; the short ones are narrower
+_FLOOR = 0.01  # of the mean strength; tractography misses tracts that exist
+_LIKE_DISTANCE = 0.5  # the least rank correlation of fibre lengths with straight distances
+_DETOUR = 0.6, 4.0  # limits on the typical ratio of the two
+_LONGEST = 0.3  # metres
+
+
+@dataclass(frozen=True)
+class ConnectomeVerdict:
+    trust: float
+    evidence: float  # the best gain over distance alone on held-out data, in standard deviations of chance
+    with_distance: float | None  # the rank correlation
+
+
+def _logs(connectome: np.ndarray) -> np.ndarray:
+    return np.log(connectome / connectome.mean() + _FLOOR)
+
+
+def weigh(
+    connectome: np.ndarray,
+    usual: np.ndarray,
+    distances: np.ndarray,
+    fit_with: Callable[[np.ndarray], LaggedWeights],
+) -> tuple[LaggedWeights, ConnectomeVerdict]:
+    """`fit_with` gives the weights under a prior's standard deviations, of which `usual` is the default."""
+
+    def trusting(strengths: np.ndarray, trust: float) -> LaggedWeights:
+        return fit_with(usual ** (1 - trust) * np.exp(trust * _logs(strengths) / 2))
+
+    without, fits = fit_with(usual), {trust: trusting(connectome, trust) for trust in _TRUSTS}
+    trust = max(fits, key=lambda trust: fits[trust].trial.gain)
+    # Where the usual prior falls too fast with distance, even a shuffled connectome would beat it.
+    rivals = without, trusting(_by_distance_alone(connectome, distances), trust)
+    evidence = min(fits[trust].trial.advantage_over(rival.trial) for rival in rivals)
+    helps = evidence > CONFIRMED and fits[trust].evidence > CONFIRMED
+    with_distance = _rank_correlation(connectome, distances, distances > 0)
+    return fits[trust] if helps else without, ConnectomeVerdict(trust * helps, evidence, with_distance)
+
+
+def _by_distance_alone(connectome: np.ndarray, distances: np.ndarray) -> np.ndarray:
+    """Each strength replaced by the mean of those that are about as long."""
+    bands = np.searchsorted(np.quantile(distances, np.linspace(0, 1, _N_BANDS + 1)[1:-1] ** 2), distances)
+    between = ~np.eye(len(bands), dtype=bool)
+    sums, counts = (np.bincount(bands[between], part, _N_BANDS) for part in (connectome[between], None))
+    return (sums / counts.clip(1))[bands]
+
+
+def with_feature(anatomy: Anatomy, connectome: np.ndarray) -> Anatomy:
+    """For the sparse prior, whose log odds then rise with the log strength by an amount that is learned."""
+    logs = _logs(connectome)
+    features = np.concatenate([anatomy.pair_features, [(logs - logs.mean()) / logs.std()]])
+    return replace(anatomy, pair_features=features, first_coefficients=np.r_[anatomy.first_coefficients, 1])
+
+
+def fibre_lengths(lengths: np.ndarray, distances: np.ndarray) -> np.ndarray:
+    """In metres, from those in metres, cm or mm. Pairs without fibres get the typical detour."""
+    known = lengths > 0
+    if not distances.any():
+        raise InputError("Fibre lengths need `positions`, which this scan lacks. Leave them out.")
+    if (r := _rank_correlation(lengths, distances, known)) is not None and r < _LIKE_DISTANCE:
+        raise InputError(
+            f"The fibre lengths hardly grow with the distance between regions (r = {r:.2f}), so they are of "
+            "other regions or in another order. Give them, and the connectome, the order of the scan's "
+            "`regions`."
+        )
+    ratio = np.median(lengths[known] / distances[known].clip(1e-6))
+    if not (units := [unit for unit in (1, 100, 1000) if _DETOUR[0] < ratio / unit < _DETOUR[1]]):
+        raise InputError(f"The fibre lengths are typically {np.median(lengths[known]):.3g}. Give them in mm.")
+    return (np.where(known, lengths, ratio * distances) / units[0]).clip(max=_LONGEST)
+
+
+def _rank_correlation(values: np.ndarray, distances: np.ndarray, pairs: np.ndarray) -> float | None:
+    from scipy.stats import spearmanr  # slow to import
+
+    if not pairs.any() or not np.ptp(values[pairs]) or not np.ptp(distances[pairs]):
+        return None
+    return float(spearmanr(values[pairs], distances[pairs]).statistic)

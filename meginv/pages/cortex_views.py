@@ -1,0 +1,86 @@
+"""Four views of the template cortex: the region that each pixel shows, and how brightly it is lit."""
+
+from functools import cache, lru_cache
+
+import matplotlib as mpl
+import numpy as np
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.collections import PolyCollection
+from matplotlib.figure import Figure
+from scipy.sparse import coo_array, csr_array
+
+from meginv.meshes.surfaces import Surface, area_vectors, box_centre, unit
+from meginv.meshes.template import on_template_cortex, template_surface
+from meginv.storage.cache import remembered
+
+WIDTH, HEIGHT = 360, 260  # pixels per view
+OUTSIDE = -2
+_OPENING_STEPS = 25  # of smoothing; sulci would hide parts of regions
+_BORDER_STEPS = 2
+
+
+def painted(labels_32k: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each pixel's label, or OUTSIDE, and its light."""
+    return _painted(on_template_cortex(labels_32k).astype(np.int16).tobytes())
+
+
+@lru_cache(4)
+def _painted(labels: bytes) -> tuple[np.ndarray, np.ndarray]:
+    own = np.frombuffer(labels, np.int16)
+    return remembered("views", [mpl.__version__, own], lambda: _paint(own))
+
+
+def _paint(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Of its triangle's labels, a pixel takes the commonest around it. So borders cut through triangles."""
+    vertices, triangles = template_surface("cortex")
+    shares = (labels[:, None] == np.arange(-1, labels.max() + 1)).astype(np.float32)
+    for _ in range(_BORDER_STEPS):
+        shares = (shares + 2 * _neighbours() @ shares) / 3
+    for _ in range(_OPENING_STEPS):
+        vertices = _neighbours() @ vertices
+    facing = np.abs(unit(area_vectors(Surface(vertices, triangles)))[:, 0])
+
+    def view(is_left: bool, side: int) -> np.ndarray:
+        own = triangles[(triangles[:, 0] < len(vertices) // 2) == is_left]
+        inside, corners, weights = _seen(Surface(vertices, own), side)
+        votes = np.einsum("pc,pck->pk", weights, shares[corners[..., None], labels[corners][:, None] + 1])
+        image = np.full((2, HEIGHT, WIDTH), OUTSIDE, np.float32)
+        image[0, inside] = labels[corners[np.arange(len(corners)), votes.argmax(1)]]
+        image[1, inside] = 0.7 + 0.3 * np.vecdot(weights, facing[corners]).clip(0, 1)
+        return image
+
+    regions, light = np.block([[view(True, -1), view(False, 1)], [view(True, 1), view(False, -1)]])
+    return regions.astype(np.int16), light
+
+
+@cache
+def _neighbours() -> csr_array:
+    """Takes the mean of each vertex's."""
+    triangles = template_surface("cortex").triangles
+    edges = triangles.ravel(), np.roll(triangles, 1, axis=1).ravel()
+    return coo_array((1 / np.bincount(edges[0])[edges[0]], edges)).tocsr()
+
+
+def _seen(hemisphere: Surface, side: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """From the right (`side` 1) or the left (-1): the pixels that show cortex, their triangles' corners,
+    and their weights on those."""
+    corners = hemisphere.vertices[hemisphere.triangles]
+    corners = (corners - box_centre(corners.reshape(-1, 3))) * [side, side, 1]
+    far_to_near = np.argsort(corners[..., 0].mean(1))
+    codes = np.c_[far_to_near % 256, far_to_near // 256, 0 * far_to_near] / 255  # a triangle's own number
+    figure = Figure(figsize=(WIDTH / 20, HEIGHT / 20), dpi=20, facecolor="white")
+    axes = figure.add_axes((0, 0, 1, 1))
+    axes.add_collection(
+        PolyCollection(list(corners[far_to_near, :, 1:]), facecolors=codes, linewidths=0, antialiaseds=False)
+    )
+    reach = 1.04 * np.abs(corners[..., 1]).max()
+    axes.set(xlim=(-reach, reach), ylim=(-reach * HEIGHT / WIDTH, reach * HEIGHT / WIDTH))
+    axes.set_axis_off()
+    canvas = FigureCanvasAgg(figure)
+    canvas.draw()
+    red, green, blue, _ = np.moveaxis(np.asarray(canvas.buffer_rgba(), int), 2, 0)
+    (rows, columns), triangle = np.nonzero(inside := blue == 0), (red + 256 * green)[inside]
+    points = (columns + 0.5 - WIDTH / 2 + 1j * (HEIGHT / 2 - rows - 0.5)) * 2 * reach / WIDTH
+    to_corners = corners[triangle, :, 1:] @ [1, 1j] - points[:, None]
+    areas = np.abs((np.roll(to_corners, 1, 1).conj() * np.roll(to_corners, 2, 1)).imag) + 1e-30
+    return inside, hemisphere.triangles[triangle], areas / areas.sum(1, keepdims=True)

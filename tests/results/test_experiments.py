@@ -1,0 +1,184 @@
+"""Stimuli and lesions, against closed forms and the model's equations written out."""
+
+from dataclasses import replace
+
+import h5py
+import numpy as np
+import pytest
+import scipy.linalg
+
+from meginv import Fit, InputError, perturb_fit, simulate_fit, write_fit
+from meginv.analysis.experiments.design import waveform_at
+from meginv.analysis.experiments.engines import PairedRuns
+from meginv.fitting.edits import loop_rhythm
+from meginv.fitting.stored_model import linearised
+from meginv.model.known_networks import random_network
+from meginv.model.rhythm import loop_with
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+N = 6
+REGIONS = tuple(f"7Networks_{side}H_{name}" for side in "LR" for name in ("Vis_1", "Vis_2", "Default_1"))
+
+
+def fit_of(regime, **fields):
+    params, Q = random_network(N, regime, 4)
+    for name in "Wp", "Wr":  # so that every region reaches every other
+        params[name] = params[name] + (0.004 if regime == "resonant" else 0.1) * (1 - np.eye(N))
+    if regime == "resonant":
+        params, Q = params | {"c": np.zeros(2 * N)}, Q * 1e-4
+    H = np.random.default_rng(0).normal(size=(4, N))
+    given = {"subject": "a", "scan": "b", "sfreq": 500.0, "converged": True, "loss": np.zeros(1)}
+    return Fit(params=params, Q=Q, H=H, R=1e-12 * np.eye(4), regions=REGIONS, **given, **fields)
+
+
+def jacobian(fit, kept=1):
+    p = fit.params
+    return np.block(
+        [
+            [np.diag(1 / p["tau_p"]) + p["Wp"] * kept, -np.diag(p["Jp"])],
+            [p["Wr"] * kept, np.diag(1 / p["tau_r"] - p["Jr"])],
+        ]
+    )
+
+
+def spectra(fit, F, frequencies):
+    transfer = np.linalg.inv(np.exp(2j * np.pi * frequencies / 500)[:, None, None] * np.eye(2 * N) - F)[:, :N]
+    return np.einsum("fia,ab,fib->fi", transfer, fit.Q, transfer.conj()).real, transfer[..., :N]
+
+
+def test_a_pulse_gives_the_powers_of_the_jacobian(meginv, tmp_path):
+    write_fit(fit := fit_of("resonant"), tmp_path / "a.h5")
+    assert meginv("perturb", tmp_path / "a.h5", "--stimulate", "LH_Vis_2", "-o", tmp_path).exit_code == 0
+    expected = np.array([np.linalg.matrix_power(jacobian(fit), t)[:N, 1] for t in range(500)])
+    with h5py.File(tmp_path / "a_response.h5") as file:
+        np.testing.assert_allclose(file["times"], np.arange(500) / 500)
+        np.testing.assert_allclose(file["response"], expected, atol=1e-6)
+        np.testing.assert_allclose(file["sensors/value"], expected @ fit.H.T, atol=1e-5)
+        np.testing.assert_array_equal(file["low"], file["high"])
+    assert "holds no uncertainty" in (tmp_path / "a_response.html").read_text("utf-8")
+    other = meginv("perturb", tmp_path / "a.h5", "--lesion", "Vis", "-o", tmp_path)
+    assert other.exit_code == 1 and "--overwrite" in other.output
+
+
+def test_a_sine_settles_at_the_gain_that_the_search_finds():
+    fit = fit_of("resonant")
+    search = perturb_fit(fit, target="RH_Vis_1")
+    np.testing.assert_allclose(
+        search.gain.value, np.abs(spectra(fit, jacobian(fit), search.frequencies)[1][:, 3]), atol=1e-4
+    )
+    row, column = np.unravel_index((search.gain.value * ~search.target).argmax(), search.gain.value.shape)
+    driven = perturb_fit(fit, stimulate=REGIONS[column], sine=search.frequencies[row], seconds=3)
+    assert driven.response.value[-500:, 3].std() * 2**0.5 == pytest.approx(
+        search.gain.value[row, column], 0.01
+    )
+    assert driven.spectra.value[:, column].argmax() == row
+
+
+@pytest.mark.parametrize(
+    ("lesion", "cut"),
+    [("Vis:Default", np.s_[[[2], [5]], [0, 1, 3, 4]]), ("RH_Vis->LH_Vis_1", np.s_[0, 3:5])],
+)
+def test_a_lesion_changes_the_spectra_as_the_closed_form_does(lesion, cut):
+    fit, kept = fit_of("resonant"), np.ones((N, N))
+    kept[cut] = 0
+    result = perturb_fit(fit, lesion=lesion)
+    before, after = (spectra(fit, jacobian(fit, own), result.frequencies)[0] for own in (1, kept))
+    np.testing.assert_allclose(result.spectra.value, 10 * np.log10(after / before), atol=1e-3)
+    assert np.abs(result.spectra.value).max() > 0.1
+
+
+def test_a_region_that_is_cut_off_moves_no_other():
+    result = perturb_fit(fit_of("resonant"), stimulate=REGIONS[1], lesion=REGIONS[1])
+    assert not np.delete(result.response.value, 1, 1).any() and np.delete(result.intact.value, 1, 1).any()
+
+
+def test_paired_runs_agree_with_the_closed_forms_under_delays_and_further_rhythms():
+    loops = loop_with(np.full(N, 0.25), np.full(N, 0.06))[None]
+    sources = {"power": np.full((50, N), 1e-5), "loops": loops}
+    network = linearised(
+        fit_of("resonant", sources=sources, delays=np.random.default_rng(1).uniform(0, 5, (N, N)))
+    )
+    runs, stimulus, none = PairedRuns(network, 0), np.zeros((200, N)), np.zeros((N, N), bool)
+    stimulus[:3, 1] = 1e-3
+    np.testing.assert_allclose(runs.response(none, stimulus), network.response(stimulus), atol=1e-6)
+    frequencies = np.arange(4.0, 30)
+    ratio = runs.power(none, frequencies, 500) / network.power(2 * np.pi * frequencies / 500)
+    np.testing.assert_allclose(ratio.mean(0), 1, atol=0.07)
+
+
+def test_a_saturating_network_is_run_with_its_noise():
+    fit, rng = fit_of("saturating"), np.random.default_rng(5)
+    p, x = fit.params, np.zeros((2, 4000, 2 * N))
+    coupling = np.block([[p["Wp"], -np.diag(p["Jp"])], [p["Wr"], -np.diag(p["Jr"])]])
+    expected, slopes = [], []
+    for t in range(-200, 10):
+        x[0, :, 1] += 0.2 * (t == 0)
+        expected.append((x[0] - x[1]).mean(0)[:N] / 0.2)
+        psi = np.tanh(p["s"] * x + p["c"])
+        slopes.append(p["s"] * (1 - psi[1] ** 2).mean(0))
+        x = (
+            x / np.r_[p["tau_p"], p["tau_r"]]
+            + psi @ coupling.T
+            + rng.normal(size=x.shape[1:]) * np.diag(fit.Q) ** 0.5
+        )
+    result = perturb_fit(
+        fit_of("saturating", rhythm={"slope": slopes[-1]}), stimulate=REGIONS[1], seconds=0.02
+    )
+    np.testing.assert_allclose(result.response.value, expected[-10:], atol=0.1)
+
+
+def test_intervals_hold_nine_in_ten_of_the_networks_that_the_uncertainty_allows():
+    sd, rng = np.full((N, N), 0.003), np.random.default_rng(2)
+    fit = fit_of("resonant", uncertainty={"Wp": sd, "Wr": sd})
+    response, inside = perturb_fit(fit, stimulate=REGIONS[1], seconds=0.1).response, []
+    for _ in range(100):
+        errors = {
+            name: fit.params[name] + sd * rng.normal(size=(N, N)) * (1 - np.eye(N)) for name in ("Wp", "Wr")
+        }
+        F = jacobian(replace(fit, params=fit.params | errors))
+        true = np.array([np.linalg.matrix_power(F, t)[:N, 1] for t in range(50)])
+        inside.append(np.delete((true >= response.low) & (true <= response.high), 1, 1)[1:].mean())
+    assert 0.85 < np.mean(inside) < 0.95
+
+
+def test_the_share_of_the_prior_is_all_or_nothing_at_the_extremes():
+    plain = fit_of("resonant")
+    for factor in 0, 1:
+        prior = {name: factor * plain.params[name] for name in ("Wp", "Wr")} | loop_rhythm(plain)
+        result = perturb_fit(replace(plain, prior=prior), stimulate=REGIONS[1])
+        assert result.response.from_prior == pytest.approx(factor, abs=1e-4)
+
+
+def test_a_waveform_is_the_sum_of_its_pulses_however_it_is_saved(tmp_path):
+    fit, values = fit_of("resonant"), np.array([0, 1, 0.5, -0.25])
+    (tmp_path / "w.csv").write_text(
+        "s;mA\n" + "".join(f"{k / 1000};{values[k // 2]}\n".replace(".", ",") for k in range(8))
+    )
+    np.testing.assert_allclose(waveform_at(tmp_path / "w.csv", 500), values, atol=1e-9)
+    pulse, given = (
+        perturb_fit(fit, stimulate="Default", waveform=w, seconds=0.2).response.value for w in (None, values)
+    )
+    np.testing.assert_allclose(given, scipy.linalg.convolution_matrix(values, 100)[:100] @ pulse, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("design", "message"),
+    [
+        ({}, "no experiment"),
+        ({"stimulate": "LH_Vis_9"}, "such as LH_Vis_"),
+        ({"lesion": "LH_Vis_1:LH_Vis_1"}, "cuts no connection"),
+        ({"lesion": "Vis", "sine": 10}, "--stimulate"),
+        ({"stimulate": "Vis", "sine": 300}, "250 Hz"),
+        ({"stimulate": "Vis", "waveform": np.zeros(5)}, "all zero"),
+        ({"stimulate": "Vis", "waveform": np.ones(900), "seconds": 1}, "shorter waveform"),
+    ],
+)
+def test_an_experiment_that_cannot_be_made_is_refused(design, message):
+    with pytest.raises(InputError, match=message):
+        perturb_fit(fit_of("resonant"), **design)
+
+
+def test_simulated_activity_is_what_the_sensors_saw():
+    scan = simulate_fit(fit := fit_of("resonant"), seconds=3, activity=True)
+    np.testing.assert_allclose(scan.activity @ fit.H.T, scan.y, atol=1e-5)
+    assert simulate_fit(fit, seconds=3).activity is None
