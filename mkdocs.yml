@@ -28,16 +28,18 @@ nav:
   - tutorial.md
   - task-tutorial.md
   - trust.md
+  - paper.md
   - Commands:
       - preprocess.md
       - fitting.md
       - tasks.md
-      - masks.md
+      - connections.md
       - pooling.md
       - using-a-fit.md
       - compare-scans.md
       - contrast.md
       - dynamics.md
+      - perturb.md
       - cohorts.md
   - Reference:
       - python.md

@@ -17,10 +17,12 @@ _COUPLING_SPREAD = 10.0  # of the weights' prior, times the number of regions
 _GAIN, _QUIET = 0.1, 2.0  # tanh must stay linear to well within the noise, which is small in smooth data
 # An autoregression fixes only the loop's product, so r starts as a quiet, fast relay of p.
 _INHIBITION, _SELF_INHIBITION, _INHIBITORY_DECAY, _INHIBITORY_NOISE = 0.5, 0.02, 0.1, 0.03
+# An exact start stays linear through the largest waves, but its weights are too large for the paper's steps.
+_EXACT_GAIN, _EXACT_NOISE = 0.002, 0.003
 _SENSOR_NOISE = 0.02  # as a share of the innovations' variance
 
 
-def linear_start(scans: Sequence[Standardised], connected: bool) -> System:
+def linear_start(scans: Sequence[Standardised], connected: bool, exact: bool) -> System:
     """Unless `connected`, each region has only the dynamics that all of them share."""
     n = scans[0].H.shape[1]
     own, coupling, Q = (np.mean(parts, axis=0) for parts in zip(*map(_in_regions, scans), strict=True))
@@ -28,7 +30,8 @@ def linear_start(scans: Sequence[Standardised], connected: bool) -> System:
     # r leaks a little into its next value, which the other weights must take back.
     leak, decay = _INHIBITORY_DECAY - _SELF_INHIBITION, np.clip(own[0], 0.1, 0.9)
     excitation = one_back - leak * np.eye(n)
-    gain = _GAIN * min(1, _QUIET * np.sqrt(np.trace(Q) / n))
+    gain, relayed = (_EXACT_GAIN, _EXACT_NOISE) if exact else (_GAIN, _INHIBITORY_NOISE)
+    gain *= min(1, _QUIET * np.sqrt(np.trace(Q) / n))
     params = {
         "W": np.vstack([excitation - decay * np.eye(n), -(two_back + leak * excitation) / _INHIBITION])
         / gain,
@@ -38,7 +41,7 @@ def linear_start(scans: Sequence[Standardised], connected: bool) -> System:
         "c": np.zeros(2 * n),
     }
     R = [_SENSOR_NOISE * np.eye(len(scan.H)) + _unreachable(scan.H) for scan in scans]
-    return System(params, np.kron(np.diag([1, _INHIBITORY_NOISE]), Q), [scan.H for scan in scans], R)
+    return System(params, np.kron(np.diag([1, relayed]), Q), [scan.H for scan in scans], R)
 
 
 def _in_regions(scan: Standardised) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -28,11 +28,11 @@ def _looks_even(scan: Standardised) -> bool:
     return bool(high < _EVEN_ENOUGH * low)
 
 
-def first_guess(scans: Sequence[Standardised], masked: bool) -> tuple[System, str]:
+def first_guess(scans: Sequence[Standardised], masked: bool, exact: bool) -> tuple[System, str]:
     """Also returns its name."""
     if _looks_even(scans[0]):
         return ringing_start(scans), "generic"
-    return linear_start(scans, connected=not masked), "linear"
+    return linear_start(scans, not masked, exact), "linear"
 
 
 def ringing_start(scans: Sequence[Standardised]) -> System:

@@ -44,7 +44,7 @@ def make_start(scans: Sequence[Scan], units: Sequence[Standardised], settings: F
     scan, first, earlier, fixed = scans[0], units[0], settings.start, set(settings.fixed)
     is_paper, unit = settings.recipe == "paper", first.state_unit
     system, name = (
-        first_guess(units, settings.mask is not None)
+        first_guess(units, settings.mask is not None, exact=not is_paper)
         if is_paper or settings.model
         else (ringing_start(units), "generic")
     )
