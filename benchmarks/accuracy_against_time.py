@@ -17,7 +17,7 @@ from matplotlib.figure import Figure
 
 from meginv.analysis.simulation.scan import simulate_scan
 from meginv.estimation.monitor import Monitor, Progress
-from meginv.estimation.paper_recipe import saved_parameters
+from meginv.estimation.time_domain.paper_recipe import saved_parameters
 from meginv.fitting.scans_to_fit import fit_scans
 from meginv.fitting.settings import FitSettings
 from meginv.model.ei_network import split_populations

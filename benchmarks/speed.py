@@ -12,12 +12,12 @@ from jax_baseline import gradient_seconds, least_seconds
 from known_networks import known_scan
 from threadpoolctl import threadpool_limits
 
-from meginv.estimation.batches import draw_batch
-from meginv.estimation.fast_recipe import N_CHUNKS
-from meginv.estimation.objective import N_REFERENCE_STATES, Objective
-from meginv.estimation.paper_recipe import Minibatches, PaperSettings
 from meginv.estimation.threads import thread_mapper, usable_cores
-from meginv.estimation.windows import gather
+from meginv.estimation.time_domain.batches import draw_batch
+from meginv.estimation.time_domain.fast_recipe import N_CHUNKS
+from meginv.estimation.time_domain.objective import N_REFERENCE_STATES, Objective
+from meginv.estimation.time_domain.paper_recipe import Minibatches, PaperSettings
+from meginv.estimation.time_domain.windows import gather
 from meginv.fitting.plain.parametrisation import EIParametrisation
 from meginv.fitting.plain.start import ringing_start
 from meginv.fitting.plain.units import Standardised, as_recorded, standardise

@@ -1,6 +1,7 @@
 """meginv fit."""
 
 from pathlib import Path
+from typing import Any
 
 import click
 
@@ -100,22 +101,13 @@ from meginv.workflows.cohort.task import RunOptions
 def fit(
     inputs: tuple[Path, ...],
     output: Path,
-    seed: int,
-    recipe: str,
-    model: str | None,
-    iterations: int | None,
-    mask: Path | None,
-    connectome: Path | None,
-    lengths: Path | None,
-    band: tuple[float, float] | None,
-    distance_prior: bool,
     fix: tuple[str, ...],
     start: Path | None,
     joint: bool,
-    conditions: tuple[str, ...],
     pool: bool,
     prior: Path | None,
     options: RunOptions,
+    **given: Any,
 ) -> None:
     """Fit an excitatory/inhibitory network to each scan.
 
@@ -129,21 +121,12 @@ def fit(
     from meginv.storage.region_matrix import read_matrix
     from meginv.workflows.cohort.fits import plan_fits
 
-    files = {"mask": (mask, MASK), "connectome": (connectome, CONNECTOME), "lengths": (lengths, LENGTHS)}
-    matrices = {name: read_matrix(path, kind) for name, (path, kind) in files.items() if path is not None}
-    settings = FitSettings(
-        **{name: matrix.values for name, matrix in matrices.items()},  # type: ignore[arg-type]
-        recipe=recipe,
-        model=model,
-        seed=seed,
-        iterations=iterations,
-        band=band,
-        conditions=conditions,  # type: ignore[arg-type]
-        distance_prior=distance_prior,
-        fixed=tuple(" ".join(fix).replace(",", " ").split()),
-        start=None if start is None else read_fit(start),
-    )
-    if conditions and not joint:
+    kinds = {"mask": MASK, "connectome": CONNECTOME, "lengths": LENGTHS}
+    matrices = {name: read_matrix(given[name], kind) for name, kind in kinds.items() if given[name]}
+    given |= {name: matrix.values for name, matrix in matrices.items()}
+    given |= {"fixed": " ".join(fix).replace(",", " ").split(), "start": start and read_fit(start)}
+    settings = FitSettings(**given)
+    if settings.conditions and not joint:
         raise InputError(
             "--condition takes whole scans as conditions, so add --joint. To label marks, give it to "
             "`meginv preprocess`."

@@ -1,7 +1,10 @@
 """Failures that are reported to the user as a message, without a traceback."""
 
+import logging
 import warnings
 from collections.abc import Iterable
+
+logger = logging.getLogger("meginv")
 
 
 class MeginvError(Exception):

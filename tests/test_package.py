@@ -45,9 +45,9 @@ def test_help_loads_nothing_heavy():
 
 def test_numerical_core_knows_only_arrays():
     modules = [
-        f"meginv.{folder}.{path.stem}"
+        ".".join(path.relative_to(ROOT).with_suffix("").parts)
         for folder in ("model", "estimation")
-        for path in (ROOT / "meginv" / folder).glob("[a-z]*.py")
+        for path in (ROOT / "meginv" / folder).rglob("[a-z]*.py")
     ]
     loaded = loaded_by(f"import {', '.join(modules)}")
     assert "numpy" in loaded

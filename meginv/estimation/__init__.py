@@ -1,1 +1,1 @@
-"""Parameter estimation by backpropagation through a Kalman filter. Arrays in, arrays out."""
+"""The two estimators, `spectral` and `time_domain`, and what they share. Arrays in, arrays out."""

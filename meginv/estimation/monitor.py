@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from meginv.errors import logger
 from meginv.model.interface import Arrays
 
 
@@ -22,3 +23,13 @@ class Monitor:
 
     def update(self, progress: Progress, state: Callable[[], Arrays]) -> None:
         """Called after each iteration. A fit resumed from `state()` gives exactly the same numbers."""
+
+
+class LoggedProgress(Monitor):
+    def update(self, progress: Progress, state: Callable[[], Arrays]) -> None:
+        logger.info(
+            "Iteration %d: loss %.4f, about %.0f %% done.",
+            progress.iteration,
+            progress.loss,
+            100 * progress.share_done,
+        )

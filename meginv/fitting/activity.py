@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from meginv.estimation.parametrisation import System
+from meginv.estimation.time_domain.parametrisation import System
 from meginv.meshes.networks import means_by_network, regions_by_network
 from meginv.model.ei_network import split_populations
 from meginv.model.interface import Arrays

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from meginv.estimation.parametrisation import System
+from meginv.estimation.time_domain.parametrisation import System
 from meginv.fitting.activity import RegionalActivity, activity_of_free_run, network_summary
 from meginv.fitting.cautions import failed_checks, far_too_short
 from meginv.fitting.settings import FitSettings

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from meginv.estimation.spectral.lagged import CONFIRMED
-from meginv.fitting.evidence.observed import SLOWEST_RATE
+from meginv.fitting.data.observed import SLOWEST_RATE
 from meginv.model.terms.rhythms import Alpha
 from meginv.storage.fit import Fit
 
@@ -201,7 +201,9 @@ def _of_the_search(fit: Fit) -> dict[str, str]:
         )
     if not fit.converged:
         reason = fit.quality.get("stop_reason") or "its parameters might still have changed"
-        failed["did not converge"] = f"The fit has not converged: {reason}."
+        failed["did not converge"] = (
+            f"The fit has not converged: {reason}. Fit it again without --iterations, or with more."
+        )
     if (excess := excess_loss(fit.quality)) is not None and excess > POOR_EXCESS:
         failed["is in a poor minimum"] = (
             f"The fit stopped in a poor minimum, or the model does not suit these data: its held-out loss is "
@@ -214,7 +216,8 @@ def _of_the_dynamics(fit: Fit) -> dict[str, str]:
     failed = {}
     if fit.quality.get("stable") is False:
         failed["has unstable dynamics"] = (
-            "The fitted model has unstable dynamics: small disturbances grow until the activation saturates."
+            "The fitted model has unstable dynamics: small disturbances grow until the activation "
+            "saturates. Look for slow drifts in the recording before you interpret it."
         )
     if runs_unlike_the_data(fit.quality):
         decibels, covariance = _free_run_errors(fit.quality)

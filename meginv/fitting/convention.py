@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from meginv.estimation.parametrisation import System
+from meginv.estimation.time_domain.parametrisation import System
 
 
 def scale_states(system: System, factors: np.ndarray | float) -> System:

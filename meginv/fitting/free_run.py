@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from meginv.estimation.parametrisation import System
 from meginv.estimation.threads import Mapper, meanwhile
-from meginv.fitting.evidence.observed import Observed
+from meginv.estimation.time_domain.parametrisation import System
+from meginv.fitting.data.observed import Observed
 from meginv.model.ei_network import split_populations
 from meginv.model.interface import Arrays
 from meginv.model.known_networks import simulate_activity
@@ -42,12 +42,12 @@ def judge_free_run(
         list(states[..., :n] @ measurement.H.T), np.random.default_rng(1)
     )
     y = y.reshape(n_runs, length, m) @ observed.whitener.T
-    pieces = replace(
+    epochs = replace(
         observed.training[np.arange(n_runs) % len(observed.training)], y=y - y.mean(1, keepdims=True)
     )
 
     colouring = np.linalg.inv(observed.whitener)
-    spectra = colouring @ np.array([observed.spectra, bands.cross_spectra(pieces)]).real @ colouring.T
+    spectra = colouring @ np.array([observed.spectra, bands.cross_spectra(epochs)]).real @ colouring.T
     data, model = 2 / sfreq * np.einsum("kfii->kf", spectra)
     covariances = np.tensordot(spectra, bands.shares, (1, 0))
     quality = {

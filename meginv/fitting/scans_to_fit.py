@@ -1,22 +1,22 @@
 """From scans to a fit."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from meginv.errors import FitError, InputError, warn_of
-from meginv.estimation.batches import count_samples
-from meginv.estimation.monitor import Monitor
+from meginv.errors import FitError, InputError, logger, warn_of
+from meginv.estimation.monitor import LoggedProgress, Monitor
 from meginv.estimation.riccati import FilterDiverged
 from meginv.estimation.threads import Mapper, meanwhile, thread_mapper, usable_cores
+from meginv.estimation.time_domain.batches import count_samples
 from meginv.fitting.assembly import assemble
 from meginv.fitting.baselines import source_baselines
 from meginv.fitting.choice import fit_best
 from meginv.fitting.conditions.runs import labelled
-from meginv.fitting.evidence.flat import without_flat_stretches
+from meginv.fitting.data.flat import without_flat_stretches
 from meginv.fitting.plain.fit import fit_as_published
 from meginv.fitting.pooling.contribution import contribute
 from meginv.fitting.settings import FitSettings
@@ -76,6 +76,10 @@ def fit_scan(
     -------
     fit : Fit
 
+    Notes
+    -----
+    Progress goes to the logger "meginv". To see it, call `logging.basicConfig(level=logging.INFO)`.
+
     Warns
     -----
     UserWarning
@@ -87,23 +91,12 @@ def fit_scan(
     >>> print(np.median(fit.rhythm["frequency"]).round(-1))  # simulated at 10 Hz
     10.0
     """
-    settings = FitSettings(
-        recipe=recipe,
-        seed=seed,
-        iterations=iterations,
-        mask=mask,
-        distance_prior=distance_prior,
-        fixed=tuple(fixed) if isinstance(fixed, Iterable) and not isinstance(fixed, str) else (fixed,),
-        start=None if start is None else as_fit(start),
-        band=band,
-        model=model,
-        connectome=connectome,
-        lengths=lengths,
-        conditions=conditions,  # type: ignore[arg-type]
-        prior=prior if isinstance(prior, GroupPrior | None) else read_prior(prior),
-    )
+    options = {name: value for name, value in locals().items() if name != "scan"}
+    options["start"] = None if start is None else as_fit(start)
+    options["prior"] = prior if isinstance(prior, GroupPrior | None) else read_prior(prior)
+    settings = FitSettings(**options)
     given = scan if isinstance(scan, Sequence) and not isinstance(scan, str) else [scan]
-    fit = fit_scans([as_scan(one) for one in given], settings, threads=usable_cores())
+    fit = fit_scans([as_scan(one) for one in given], settings, LoggedProgress(), usable_cores())
     warn_of(fit.quality["warnings"])
     return fit
 
@@ -122,6 +115,7 @@ def fit_scans(
         baselines = meanwhile(mapper, lambda: source_baselines(scans[0]))
         result = recipe(scans, settings, monitor or Monitor(), mapper)
         result.quality["seconds_flat"] = seconds_flat
+        logger.info("Fitted the %s model to %s.", result.quality["model"], scans[0].subject)
         return assemble(scans, result, baselines(), settings)
 
 

@@ -1,7 +1,8 @@
 """What a user may tell a fit."""
 
 import hashlib
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from meginv.storage.prior import GroupPrior
 
 RECIPES = ("fast", "paper")
 MODELS = ("full", "plain")
+_IF_GIVEN = "model", "conditions", "connectome", "lengths"  # so that the records of older fits still match
 _OPEN_EDGE = 1e9  # stands for infinity, which JSON lacks
 FIXABLE = ("Wp", "Wr", "Jp", "Jr", "tau_p", "tau_r", "s", "c", "Q", "R")
 
@@ -36,6 +38,8 @@ class FitSettings:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "conditions", checked_conditions(self.conditions, "scan", "closed=R02"))
+        is_list = isinstance(self.fixed, Iterable) and not isinstance(self.fixed, str)
+        object.__setattr__(self, "fixed", tuple(self.fixed) if is_list else (self.fixed,))
         if self.recipe not in RECIPES:
             raise InputError(f"There is no recipe {self.recipe!r}. Choose one of: {', '.join(RECIPES)}.")
         object.__setattr__(self, "seed", checked_count("The seed", self.seed, 0))
@@ -96,21 +100,24 @@ class FitSettings:
 
     def record(self) -> dict[str, Any]:
         """As JSON, with hashes in place of arrays. Equal records give equal fits of the same scan."""
-        conditions = {name: list(own) for name, own in (self.conditions or {}).items()}
-        tracts = {"connectome": self.connectome, "lengths": self.lengths}
-        given = {"model": self.model, "conditions": conditions}
-        given |= {name: _hash(value) for name, value in tracts.items() if value is not None}
-        return {name: value for name, value in given.items() if value} | {
-            "recipe": self.recipe,
-            "seed": self.seed,
-            "iterations": self.iterations,
-            "mask": None if self.mask is None else _hash(self.mask),
-            "distance_prior": self.distance_prior,
-            "fixed": sorted(set(self.fixed)),
-            "start": None if self.start is None else start_hash(self.start),
-            "band": None if self.band is None else [min(float(edge), _OPEN_EDGE) for edge in self.band],
-            "prior": None if self.prior is None else self.prior.digest(),
-        }
+        record = {one.name: _recorded(getattr(self, one.name)) for one in fields(self)}
+        record["fixed"] = sorted(set(self.fixed))
+        return {name: value for name, value in record.items() if value or name not in _IF_GIVEN}
+
+
+def _recorded(value: Any) -> Any:
+    match value:
+        case np.ndarray() | list():
+            return _hash(np.asarray(value))
+        case Fit():
+            return start_hash(value)
+        case GroupPrior():
+            return value.digest()
+        case dict():
+            return {name: list(own) for name, own in value.items()}
+        case tuple():
+            return [item if isinstance(item, str) else min(float(item), _OPEN_EDGE) for item in value]
+    return value
 
 
 def start_hash(fit: Fit) -> str:

@@ -10,9 +10,9 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from meginv.errors import FitError, InputError, warn_of
-from meginv.estimation.kalman import extended_kalman
 from meginv.estimation.riccati import FilterDiverged
 from meginv.estimation.threads import thread_mapper, usable_cores
+from meginv.estimation.time_domain.kalman import extended_kalman
 from meginv.fitting.cautions import failed_checks
 from meginv.fitting.edits import in_condition, require_runnable
 from meginv.fitting.shared_gain_states import SharedGainEstimator, Stretch

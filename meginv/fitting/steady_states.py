@@ -8,7 +8,7 @@ import numpy as np
 import scipy.fft
 
 from meginv.estimation.threads import Mapper
-from meginv.fitting.evidence.autoregressions import BINS_AT_ONCE, Autoregression
+from meginv.fitting.data.autoregressions import BINS_AT_ONCE, Autoregression
 from meginv.model.linearised import LinearNetwork
 from meginv.model.measurement import Measurement
 from meginv.model.terms.term import adjoint_of

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from meginv.fitting.evidence.usable_band import ABOVE_HIGH_PASS, MARGIN
-from meginv.model.background import AutoregressiveBackground, Background
+from meginv.fitting.data.usable_band import ABOVE_HIGH_PASS, MARGIN
+from meginv.model.background import AutoregressiveBackground, StoredBackground
 from meginv.model.ei_network import stack_populations
 from meginv.model.interface import Arrays
 from meginv.model.linearised import LinearNetwork
@@ -68,7 +68,9 @@ def linearised(fit: Fit) -> LinearNetwork:
     )
 
 
-def background_of(fields: Arrays, network: LinearNetwork) -> Background | AutoregressiveBackground | None:
+def background_of(
+    fields: Arrays, network: LinearNetwork
+) -> StoredBackground | AutoregressiveBackground | None:
     """Of one entry of `Fit.per_scan`. The regions' parts have the spectra of this network."""
     if "background_root" in fields:
         root, terms, poles = (fields[f"background_{name}"] for name in ("root", "terms", "poles"))
@@ -77,6 +79,6 @@ def background_of(fields: Arrays, network: LinearNetwork) -> Background | Autore
     if "background_spectra" not in fields:
         return None
     own_power = network.own_power(np.linspace(0, np.pi, 2 * fields["background_spectra"].shape[1]))
-    return Background(
+    return StoredBackground(
         fields["background_covariances"], fields["background_spectra"], fields["part_patterns"], own_power
     )

@@ -10,9 +10,9 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from meginv.errors import FitError, InputError
-from meginv.estimation.kalman import extended_kalman
 from meginv.estimation.riccati import FilterDiverged
-from meginv.estimation.window_filter import Setting
+from meginv.estimation.time_domain.kalman import extended_kalman
+from meginv.estimation.time_domain.window_filter import Setting
 from meginv.general import user_fit
 from meginv.general.derivatives import check_derivatives, check_shapes
 from meginv.general.inputs import (
@@ -148,7 +148,7 @@ def _fit_in_general(
     if transition is model:
         some = slice(len(states) // 8, None, -(-len(states) // 8))
         check_derivatives(transition, params, states[some], data.inputs_at(rows[some]))
-    problem = user_fit.Standardised(transition, theta, flatten(free), data, states, rows)
+    problem = user_fit.Rescaled(transition, theta, flatten(free), data, states, rows)
     found = (user_fit.fit_by_paper if recipe == "paper" else user_fit.fit_by_default)(
         problem, iterations, seed
     )

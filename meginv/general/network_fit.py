@@ -6,9 +6,9 @@ from functools import partial
 
 import numpy as np
 
-from meginv.estimation.fast_recipe import fit_fast
-from meginv.estimation.parametrisation import Block, System
 from meginv.estimation.riccati import FilterDiverged
+from meginv.estimation.time_domain.fast_recipe import fit_fast
+from meginv.estimation.time_domain.parametrisation import Block, System
 from meginv.general.inputs import Observations
 from meginv.general.network_search import LOOSE, STRICT, search
 from meginv.general.network_streams import Streams

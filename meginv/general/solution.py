@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from meginv.estimation.batches import Measurements
 from meginv.estimation.monitor import Monitor
-from meginv.estimation.paper_recipe import PaperSettings, fit_paper
-from meginv.estimation.parametrisation import System
-from meginv.estimation.windows import hold_out
+from meginv.estimation.time_domain.batches import Measurements
+from meginv.estimation.time_domain.paper_recipe import PaperSettings, fit_paper
+from meginv.estimation.time_domain.parametrisation import System
+from meginv.estimation.time_domain.windows import hold_out
 from meginv.general.inputs import Observations
 from meginv.model.interface import Arrays, Model
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from meginv.estimation.window_filter import Setting
+from meginv.estimation.time_domain.window_filter import Setting
 from meginv.general.inputs import Observations
 from meginv.model.interface import Arrays, DenseJacobians
 

@@ -7,12 +7,12 @@ from functools import partial
 import numpy as np
 from scipy.optimize import minimize
 
-from meginv.estimation.fast_recipe import fit_fast
-from meginv.estimation.kalman import extended_kalman
-from meginv.estimation.parametrisation import Block, System
 from meginv.estimation.riccati import FilterDiverged
-from meginv.estimation.window_filter import Setting, changing_objective
-from meginv.estimation.windows import gather, tile
+from meginv.estimation.time_domain.fast_recipe import fit_fast
+from meginv.estimation.time_domain.kalman import extended_kalman
+from meginv.estimation.time_domain.parametrisation import Block, System
+from meginv.estimation.time_domain.window_filter import Setting, changing_objective
+from meginv.estimation.time_domain.windows import gather, tile
 from meginv.general.inputs import Observations
 from meginv.general.solution import Solution, fit_as_published, split_for_stopping
 from meginv.general.transition import GeneralDynamics, Transition, in_units, setting_at, with_inputs
@@ -34,7 +34,7 @@ def typical_states(model: Transition, theta: np.ndarray, data: Observations) -> 
     return extended_kalman(*at(0), data.y[rows], *data.initial(rows[0]), setting_at=at).filtered, rows
 
 
-class Standardised:
+class Rescaled:
     """Implements `Parametrisation`, in units that do not depend on the user's.
 
     States have a mean of 0 and a deviation of 1. A coordinate of 1 changes a free parameter from its
@@ -113,7 +113,7 @@ class Standardised:
         return np.inf, np.zeros(len(self.units))
 
 
-def fit_by_default(problem: Standardised, iterations: int | None, seed: int) -> Solution:
+def fit_by_default(problem: Rescaled, iterations: int | None, seed: int) -> Solution:
     candidates = [np.zeros(len(problem.units))]
     # One gain for all states does not suit every model, nor any whose setting changes.
     with suppress(FilterDiverged, np.linalg.LinAlgError):
@@ -140,7 +140,7 @@ def fit_by_default(problem: Standardised, iterations: int | None, seed: int) -> 
     )
 
 
-def fit_by_paper(problem: Standardised, iterations: int | None, seed: int) -> Solution:
+def fit_by_paper(problem: Rescaled, iterations: int | None, seed: int) -> Solution:
     """NADAM moves the parameters in the user's units."""
     start = problem.params(np.zeros(len(problem.units)))
     return fit_as_published(problem.model, start, {"theta": problem.free}, problem.data, iterations, seed)

@@ -10,7 +10,7 @@ _LEAST_ANGLE = 0.02  # times the reference; the power law levels off below it
 
 
 @dataclass
-class Background:
+class StoredBackground:
     """S = sum_b spectra[b] covariances[b] + sum_i own_power[:, i] P_i P_i', where P_i is `parts[:, i]`.
 
     Spectra are at even steps from 0 to half the sampling rate.

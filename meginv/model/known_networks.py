@@ -15,14 +15,14 @@ REGIMES = ("saturating", "resonant")
 _DENSITY = 0.25
 
 
-class Network(NamedTuple):
+class KnownNetwork(NamedTuple):
     """Parameters under the names of a fit file, and the process noise per sample."""
 
     params: Arrays
     Q: np.ndarray
 
 
-def random_network(n_regions: int, regime: str, seed: int) -> Network:
+def random_network(n_regions: int, regime: str, seed: int) -> KnownNetwork:
     """Draw a network in which a quarter of the pairs of regions are connected, in both directions.
 
     "saturating" oscillates by itself, far into the flat of tanh. "resonant" is weakly coupled and
@@ -39,7 +39,7 @@ def random_network(n_regions: int, regime: str, seed: int) -> Network:
     return draw(long_range, rng)
 
 
-def _saturating(long_range: np.ndarray, rng: np.random.Generator) -> Network:
+def _saturating(long_range: np.ndarray, rng: np.random.Generator) -> KnownNetwork:
     n = long_range.shape[1]
 
     def around(value: float, size: int = n) -> np.ndarray:
@@ -55,10 +55,10 @@ def _saturating(long_range: np.ndarray, rng: np.random.Generator) -> Network:
         "s": around(2.0, 2 * n),
         "c": rng.normal(0, 0.1, 2 * n),
     }
-    return Network(params, np.diag(around(0.45, 2 * n) ** 2))
+    return KnownNetwork(params, np.diag(around(0.45, 2 * n) ** 2))
 
 
-def _resonant(long_range: np.ndarray, rng: np.random.Generator) -> Network:
+def _resonant(long_range: np.ndarray, rng: np.random.Generator) -> KnownNetwork:
     n = long_range.shape[1]
     angle = 2 * np.pi * rng.uniform(8, 12, n) / 500
     retained = rng.uniform(0.92, 0.94, n)
@@ -75,7 +75,7 @@ def _resonant(long_range: np.ndarray, rng: np.random.Generator) -> Network:
         "s": np.ones(2 * n),
         "c": rng.normal(0, 0.05, 2 * n),
     }
-    return Network(params, np.diag(rng.uniform(0.11, 0.14, 2 * n) ** 2))
+    return KnownNetwork(params, np.diag(rng.uniform(0.11, 0.14, 2 * n) ** 2))
 
 
 def simulate_states(

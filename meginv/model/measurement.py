@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.fft
 
-from meginv.model.background import AutoregressiveBackground, Background
+from meginv.model.background import AutoregressiveBackground, StoredBackground
 from meginv.model.roots import covariance_root
 
 
@@ -16,7 +16,7 @@ from meginv.model.roots import covariance_root
 class Measurement:
     H: np.ndarray
     R: np.ndarray
-    background: Background | AutoregressiveBackground | None = None
+    background: StoredBackground | AutoregressiveBackground | None = None
     filter_gain: np.ndarray | None = None  # of the power, at even steps from 0 to half the sampling rate
     loudness: np.ndarray | None = None  # factors on the power, each of which lasts about one `period`
 

@@ -117,10 +117,14 @@ def spatial_operator(
     if recipe.regress_references and len(references := good_rows(recording, "ref")):
         regression = without_references(covariance, rows, references)
         if signals.n_times < 50 * len(references):
-            notes.warn("The recording is too short to regress out the reference channels.")
+            notes.warn(
+                "The recording is too short to regress out the reference channels. Look for room noise on "
+                "the check page."
+            )
         elif np.linalg.norm((regression - operator) @ gain) > _MAX_BRAIN_LOSS * np.linalg.norm(gain[rows]):
             notes.warn(
-                "The reference channels follow the brain, not the room, so they were not regressed out."
+                "The reference channels follow the brain, not the room, so they were not regressed out. "
+                "Look for room noise on the check page."
             )
         else:
             operator = regression
@@ -137,7 +141,7 @@ def spatial_operator(
     frontal = forward > np.quantile(forward, 0.7)
     found = artefacts.physiological_components(signals, weights[:, None] * operator, monitors, frontal)
     if found is None:
-        notes.warn("There are too few samples to look for heart and eye components.")
+        notes.warn("There are too few samples to look for heart and eye components. Use a longer recording.")
         return operator
     topographies, reasons = found
     for reason in reasons:

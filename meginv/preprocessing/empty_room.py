@@ -108,11 +108,17 @@ def noise_of_channels(
             "Give an empty room from the same scanner."
         )
     if room.sfreq < 0.99 * sfreq:
-        notes.warn(f"The empty room was sampled at only {room.sfreq:g} Hz, so R lacks the faster noise.")
+        notes.warn(
+            f"The empty room was sampled at only {room.sfreq:g} Hz, so R lacks the faster noise. Give one "
+            "at the rate of the recording, if there is one."
+        )
     rows = [row_of.get(bare_name(name), 0) for name in channels]
     covariance = room.covariance[np.ix_(rows, rows)] * np.outer(present, present)
     if room.n_times < 10 * len(channels):
-        notes.warn("The empty room is too short to tell correlations, so R uses its variances only.")
+        notes.warn(
+            "The empty room is too short to tell correlations, so R uses its variances only. Give a longer "
+            "one, if there is one."
+        )
         covariance = np.diag(np.diag(covariance))
     if not present.all():
         for index in np.flatnonzero(~present):

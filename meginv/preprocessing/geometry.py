@@ -28,7 +28,10 @@ def checked_geometry(
     head = placement.head.moved(placement.to_sensors)
     notes.warnings += head.warnings
     if head.kind == "template":
-        notes.warn("Template anatomy was used, not this person's: the lead field is approximate.")
+        notes.warn(
+            "Template anatomy was used, not this person's: the lead field is approximate. Read the results "
+            "by network, or give an MRI with --anatomy."
+        )
     _report_sources(fields, head, sensors.is_eeg, notes)
     gaps = 1000 * placement.gaps(helmet)
     nearest, typical = float(np.nanmin(gaps)), float(np.nanmedian(gaps))
@@ -76,8 +79,17 @@ def _report_sources(fields: RegionFields, head: Head, is_eeg: bool, notes: Notes
         head.kind != "template" and (counts["outside_shell"] or (is_eeg and counts["moved"]))
     ):
         grown = f", which was grown by {1000 * head.margin:g} mm" if head.margin else ""
+        advice = (
+            "Look at the head on the check page, and make the inner skull again if it cuts through the "
+            "cortex."
+            if counts["lost"]
+            else (
+                "That is usual, and needs no action unless the check page shows cortex well outside the "
+                "skull."
+            )
+        )
         notes.warn(
-            f"Of {counts['total']} sources, {counts['outside_shell']} lay outside the shell{grown}; "
-            f"{counts['moved']} were moved to {1000 * MIN_DEPTH:g} mm inside it, "
-            f"and {counts['lost']} were lost{losers}."
+            f"{counts['outside_shell']} of {counts['total']} cortical sources lay outside the head model's "
+            f"inner skull{grown}. Those outside it or very near it were moved to {1000 * MIN_DEPTH:g} mm "
+            f"inside; {counts['lost']} were too far out, and were lost{losers}. {advice}"
         )

@@ -182,7 +182,8 @@ def _report_hidden_cleaning(rank: int, known_rank: int, recording: Recording) ->
     if not recording.rank:
         recording.notes.warn(
             f"The data have rank {rank}, not {known_rank}, as after ICA or interpolation. The file does not "
-            "say what was applied, so the lead field was projected onto the patterns that are left."
+            "say what was applied, so the lead field was projected onto the patterns that are left. If you "
+            "can, give the recording from before that step, with --clean."
         )
 
 
@@ -195,6 +196,9 @@ def _warn_of_weak_result(
             "room noise or a wrong head position."
         )
     if seconds < SHORT_SECONDS:
-        notes.warn(f"There are only {seconds:.1f} s of data, far too short for a reliable fit.")
+        notes.warn(
+            f"There are only {seconds:.1f} s of data, far too short for a reliable fit. Use a longer "
+            "recording, or fit several with --joint."
+        )
     if line := mains_peak(*spectrum, prominence=10):
         notes.warn(f"A strong peak is left at {line:g} Hz. If it is mains noise, use --notch {line:g}.")

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from meginv.errors import InputError
+from meginv.errors import InputError, logger
 from meginv.preprocessing.anatomy.freesurfer import subject_folder
 from meginv.preprocessing.cleaning import Recipe
 from meginv.preprocessing.conditions import marks_in_words
@@ -154,6 +154,7 @@ class Preprocessor:
                 lambda: self._locator.geometry(run, recording, paths),
                 noise if has_room else None,
             )
+        logger.info("Preprocessed %s.", run.label)
         scan.provenance |= {
             "source": self.settings.source if run.layout == "hcp" else Path(run.label).name,
             "files": {role: Path(str(file)).name for role, file in run.files.items()},

@@ -79,7 +79,10 @@ def complete_brainvision(recording: Recording, path: Path, raw: Any) -> None:
     if filters := _channel_filters(header.decode("latin-1"), raw.ch_names):
         recording.use_channel_filters(filters)
     if markers and not markers.is_file():
-        recording.notes.warn(f"Its marker file {markers.name} is missing, so cuts and bad spans are unknown.")
+        recording.notes.warn(
+            f"Its marker file {markers.name} is missing, so cuts and bad spans are unknown. Copy it beside "
+            "the header."
+        )
     elif markers:
         fields = r"(?m)^Mk\d+=([^,]*),([^,]*), *(\d+), *(\d*),? *(\d*)"
         for kind, text, position, size, channel in re.findall(fields, markers.read_text("latin-1")):

@@ -35,6 +35,7 @@ def complete_ctf(recording: Recording, path: Path, raw: Any) -> None:
     n_whole, rest = divmod(raw.n_times, length)
     if n_whole + bool(rest) < n_stated:
         recording.notes.warn(
-            f"It holds {n_whole} whole trials of {n_stated}: it was stopped early, or is truncated."
+            f"It holds {n_whole} whole trials of {n_stated}: it was stopped early, or is truncated. Compare "
+            "its size with the original."
         )
     recording.segments = back_to_back([length] * n_whole + [rest] * bool(rest))

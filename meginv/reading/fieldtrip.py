@@ -86,7 +86,10 @@ def _planar_scale(values: np.ndarray, stated: np.ndarray, notes: Notes) -> np.nd
     size = np.nanmedian(np.nanstd(values, axis=1)) / _TYPICAL_GRADIENT
     if not size * np.sqrt(stated[0]) > 1:
         return stated
-    notes.warn("The gradiometers' values are too large for the unit in `grad`, so they were taken to be T/m.")
+    notes.warn(
+        "The gradiometers' values are too large for the unit in `grad`, so they were taken to be T/m. "
+        "Check the amplitudes on the check page."
+    )
     return 1.0
 
 

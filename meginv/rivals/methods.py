@@ -9,8 +9,8 @@ from functools import partial
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from meginv.estimation.kalman import extended_kalman
 from meginv.estimation.monitor import Monitor, Progress
+from meginv.estimation.time_domain.kalman import extended_kalman
 from meginv.general.fit_and_filter import fit_model
 from meginv.general.inputs import checked_observations, free_entries
 from meginv.general.solution import fit_as_published
@@ -27,7 +27,7 @@ _FILTER_STEPS = 10  # between looks at the clock
 
 
 @dataclass(frozen=True)
-class Result:
+class MethodResult:
     """An extrapolated result has no accuracy."""
 
     seconds: float
@@ -89,15 +89,15 @@ METHODS: dict[str, Callable[[Problem, _Clock], np.ndarray]] = {
 }
 
 
-def run_method(name: str, problem: Problem, truth: Truth, time_limit: float = np.inf) -> Result:
+def run_method(name: str, problem: Problem, truth: Truth, time_limit: float = np.inf) -> MethodResult:
     """On one thread. `seconds` covers the estimation of the weights, and not the scoring."""
     with threadpool_limits(1):
         clock = _Clock(time_limit)
         with suppress(_TooSlow):
             weights = METHODS[name](problem, clock)
-            return Result(clock.elapsed(), False, *score(weights, problem, truth))
+            return MethodResult(clock.elapsed(), False, *score(weights, problem, truth))
     assert clock.forecast is not None
-    return Result(clock.forecast, extrapolated=True)
+    return MethodResult(clock.forecast, extrapolated=True)
 
 
 def score(weights: np.ndarray, problem: Problem, truth: Truth) -> tuple[float, float, float]:

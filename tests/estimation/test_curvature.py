@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy.linalg import block_diag
 
-from meginv.estimation.curvature import Factors, Posterior, estimate_factors
-from meginv.estimation.overlap import Overlap
-from meginv.estimation.parametrisation import Block
+from meginv.estimation.time_domain.curvature import Factors, Posterior, estimate_factors
+from meginv.estimation.time_domain.overlap import Overlap
+from meginv.estimation.time_domain.parametrisation import Block
 
 N = 4
 SPREAD = np.repeat([0.3, 0.7], N)

@@ -5,10 +5,10 @@ import pytest
 from scipy.linalg import solve_discrete_are
 from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 
-from meginv.estimation import kalman
 from meginv.estimation.riccati import FilterDiverged, steady_state
-from meginv.estimation.shared_filter import SharedFilter
-from meginv.estimation.windows import gather
+from meginv.estimation.time_domain import kalman
+from meginv.estimation.time_domain.shared_filter import SharedFilter
+from meginv.estimation.time_domain.windows import gather
 from meginv.model.ei_network import EINetwork
 
 GAIN = 1e-7  # tanh(s x) / s is then x to within rounding

@@ -5,9 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from meginv.estimation.shared_filter import SharedFilter
-from meginv.estimation.window_filter import window_objective
-from meginv.estimation.windows import gather
+from meginv.estimation.time_domain.shared_filter import SharedFilter
+from meginv.estimation.time_domain.window_filter import window_objective
+from meginv.estimation.time_domain.windows import gather
 from meginv.model.ei_network import EINetwork
 from meginv.model.interface import cast
 

@@ -2,7 +2,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from meginv.estimation.windows import draw_starts, hold_out, tile
+from meginv.estimation.time_domain.windows import draw_starts, hold_out, tile
 
 
 @st.composite

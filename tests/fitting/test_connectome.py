@@ -36,7 +36,7 @@ def test_the_right_connectome_helps(far_apart, meginv, tmp_path):
     before, after = (
         correlation(np.hypot(one.params["Wp"], one.params["Wr"]), connectome) for one in (without, fit)
     )
-    assert fit.quality["connectome_trust"] > 0 and after > max(before + 0.3, 0.8)
+    assert fit.quality["connectome_weight"] > 0 and after > max(before + 0.3, 0.8)
     assert meginv("report", tmp_path / "f/scan.h5", "-o", tmp_path).exit_code == 0
     assert "The connectome helped" in (tmp_path / "scan_report.html").read_text("utf-8")
 
@@ -46,7 +46,7 @@ def test_a_shuffled_connectome_changes_no_weight(far_apart):
     order = np.random.default_rng(1).permutation(N)
     fit = fit_scan(scan, connectome=np.exp(-DISTANCES / 0.01)[np.ix_(order, order)])
     np.testing.assert_array_equal(fit.params["Wp"], without.params["Wp"])
-    assert fit.quality["connectome_trust"] == 0 and "order" in " ".join(fit.quality["warnings"])
+    assert fit.quality["connectome_weight"] == 0 and "order" in " ".join(fit.quality["warnings"])
 
 
 def test_lengths_set_the_delays_and_must_be_those_of_the_regions(far_apart):

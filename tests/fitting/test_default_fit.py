@@ -8,10 +8,10 @@ from fit_tools import between, correlation, explained_by_plain_filter
 from meginv import FitError, InputError, fit_scan, scan_from_arrays
 from meginv.analysis.simulation.scan import simulate_scan
 from meginv.estimation.monitor import Monitor
-from meginv.estimation.objective import Objective
-from meginv.estimation.paper_recipe import PaperSettings
 from meginv.estimation.riccati import FilterDiverged
 from meginv.estimation.spectral.likelihood import TermModel
+from meginv.estimation.time_domain.objective import Objective
+from meginv.estimation.time_domain.paper_recipe import PaperSettings
 from meginv.fitting.cautions import WORSE_THAN_PERSISTENCE, failed_checks
 from meginv.fitting.plain import fit as plain_fit
 from meginv.fitting.scans_to_fit import fit_scans

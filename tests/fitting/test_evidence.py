@@ -7,7 +7,7 @@ import pytest
 from scipy import signal
 
 from meginv import InputError, scan_from_arrays
-from meginv.fitting.evidence.observed import observe
+from meginv.fitting.data.observed import observe
 
 SFREQ = 500.0
 

@@ -7,7 +7,7 @@ from meginv.analysis.simulation.scan import simulate_scan
 from meginv.estimation.monitor import Monitor
 from meginv.fitting.cautions import excess_loss
 from meginv.fitting.conditions.runs import Runs
-from meginv.fitting.evidence.observed import observe
+from meginv.fitting.data.observed import observe
 from meginv.fitting.full.filter_stage import FilterStage
 from meginv.fitting.full.fit import fit_full
 from meginv.fitting.settings import FitSettings

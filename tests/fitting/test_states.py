@@ -10,7 +10,7 @@ from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 from meginv import InputError, estimate_states, write_fit, write_scan
 from meginv.analysis.simulation.scan import simulate_scan
 from meginv.fitting.steady_states import SteadyEstimator
-from meginv.model.background import Background
+from meginv.model.background import StoredBackground
 from meginv.model.ei_network import EINetwork, stack_populations
 from meginv.model.known_networks import random_network, simulate_states
 from meginv.model.linearised import LinearNetwork
@@ -65,7 +65,7 @@ def test_steady_estimator_is_the_kalman_filter_and_smoother():
     H, y = np.random.default_rng(0).normal(size=(3, 5)), np.random.default_rng(1).normal(size=(1500, 3))
     y, R = y - y.mean(0), 0.02 * np.eye(3)
     network = LinearNetwork(stack_populations(params), np.ones(10), Q)
-    white = Background(0.01 * np.eye(3)[None], np.ones((1, 2)), np.zeros((3, 5, 0)), np.ones((2, 5)))
+    white = StoredBackground(0.01 * np.eye(3)[None], np.ones((1, 2)), np.zeros((3, 5, 0)), np.ones((2, 5)))
     filtered, smoothed = np.empty((2, len(y), 10))
     SteadyEstimator(network, Measurement(H, R, white, np.ones(501)), map).estimate(y, filtered, smoothed)
 

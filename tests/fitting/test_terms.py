@@ -9,7 +9,7 @@ from cortex import N, cortex_scan
 from meginv.estimation.spectral.curvature import Curvature
 from meginv.estimation.spectral.lagged import LaggedRegression
 from meginv.estimation.spectral.likelihood import TermModel
-from meginv.fitting.evidence.observed import observe
+from meginv.fitting.data.observed import observe
 from meginv.fitting.full.fit import whitened_scans
 from meginv.fitting.settings import FitSettings
 from meginv.model.terms.background import Background

@@ -44,7 +44,7 @@ def test_the_gradient_is_that_of_the_loss():
     y, H, Q, R, u = simulate(200)
     model, theta, data = network_transition(2), flatten(TRUE), checked_observations(y, H, Q, R, None, u)
     check_derivatives(model, TRUE, u[:5], u[5:10])
-    problem = user_fit.Standardised(
+    problem = user_fit.Rescaled(
         model, theta, np.ones(8, bool), data, *user_fit.typical_states(model, theta, data)
     )
     differences = [

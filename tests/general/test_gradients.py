@@ -5,9 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from meginv.estimation.shared_filter import SharedFilter
-from meginv.estimation.window_filter import window_objective
-from meginv.estimation.windows import gather
+from meginv.estimation.time_domain.shared_filter import SharedFilter
+from meginv.estimation.time_domain.window_filter import window_objective
+from meginv.estimation.time_domain.windows import gather
 from meginv.general import RecurrentNetwork, Transition, check_derivatives
 from meginv.general.transition import GeneralDynamics, flatten, in_units, unflatten
 

@@ -240,7 +240,10 @@ def test_the_regions_that_lost_sources_are_named(home, reference):
     ) * unit(vertices[moved] - sphere.CENTRE)
     hcp.write_anatomy(home, cortex=cortex._replace(vertices=vertices))
     warnings = preprocess_recording(home, scan="3").provenance["warnings"]
-    assert any(f"5 were lost, from {reference.regions[30]} (" in warning for warning in warnings)
+    assert any(
+        f"5 were too far out, and were lost, from {reference.regions[30]} (" in warning
+        for warning in warnings
+    )
 
 
 @pytest.mark.parametrize("encoding", ["ascii", "utf-8-sig", "utf-16"])

@@ -8,7 +8,7 @@ from meginv.analysis.simulation.from_fit import simulate_fit
 from meginv.analysis.simulation.stand_in_brains import Brain, common_brain, unrelated_brain
 from meginv.fitting.scans_to_fit import fit_scans
 from meginv.fitting.settings import FitSettings
-from meginv.model.known_networks import Network, simulate_states
+from meginv.model.known_networks import KnownNetwork, simulate_states
 
 N = 40
 BETWEEN = ~np.eye(N, dtype=bool)
@@ -16,7 +16,7 @@ BETWEEN = ~np.eye(N, dtype=bool)
 
 def unrelated_network(fit, rng):
     brain = unrelated_brain(fit, rng)
-    return Network(brain.params, brain.Q)
+    return KnownNetwork(brain.params, brain.Q)
 
 
 def unrelated_scans(fit, seed):

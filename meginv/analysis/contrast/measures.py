@@ -84,7 +84,7 @@ def share_not_shown(members: list[Member], measure: str) -> np.ndarray:
 
 
 @dataclass(eq=False)
-class Block:
+class MeasureBlock:
     """The tests of one measure at one level. `values` has a row for each fit."""
 
     measure: str
@@ -94,7 +94,7 @@ class Block:
     values: np.ndarray
 
 
-def blocks_of(members: list[Member]) -> list[Block]:
+def blocks_of(members: list[Member]) -> list[MeasureBlock]:
     """Only of the measures that every fit has."""
     regions = members[0].regions
     networks, blocks = regions_by_network(regions), []
@@ -106,7 +106,7 @@ def blocks_of(members: list[Member]) -> list[Block]:
         values = np.array([member.features[measure] for member in members])
         if values.ndim == 3:  # by network already
             ends = [list(side) for side in zip(*((a, b) for b in networks for a in networks), strict=True)]
-            blocks.append(Block(measure, "network", ends[0], ends[1], values.reshape(len(values), -1)))
+            blocks.append(MeasureBlock(measure, "network", ends[0], ends[1], values.reshape(len(values), -1)))
             continue
         if measure in WEIGHTS:
             names = [regions[k] for k in sources], [regions[k] for k in targets]
@@ -117,11 +117,13 @@ def blocks_of(members: list[Member]) -> list[Block]:
         else:
             names = [""] * len(regions), list(regions)
             cells, pairs = number, [("", name) for name in networks]
-        blocks.append(Block(measure, "region", *names, values))
+        blocks.append(MeasureBlock(measure, "region", *names, values))
         if networks:
             used, cells, counts = np.unique(cells, return_inverse=True, return_counts=True)
             means = values @ csr_array((1 / counts[cells], (np.arange(len(cells)), cells)))
             blocks.append(
-                Block(measure, "network", [pairs[k][0] for k in used], [pairs[k][1] for k in used], means)
+                MeasureBlock(
+                    measure, "network", [pairs[k][0] for k in used], [pairs[k][1] for k in used], means
+                )
             )
     return sorted(blocks, key=lambda block: block.level)

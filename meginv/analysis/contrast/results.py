@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from meginv.analysis.contrast.linear_model import estimate
-from meginv.analysis.contrast.measures import LEVELS, Block, blocks_of
+from meginv.analysis.contrast.measures import LEVELS, MeasureBlock, blocks_of
 from meginv.analysis.contrast.permutation import (
     Rearrangements,
     p_values,
@@ -40,7 +40,7 @@ class Results:
     """Values that are the same for everybody have no row."""
 
     study: Study
-    blocks: list[Block]
+    blocks: list[MeasureBlock]
     moves: list[Rearrangements]
     rows: list[Row]
     smallest_p: float
@@ -85,7 +85,7 @@ def run_tests(study: Study, n_permutations: int, seed: int) -> Results:
     return Results(study, blocks, moves, rows, smallest_p(study.design, moves))
 
 
-def _testable(study: Study, blocks: list[Block]) -> tuple[list[tuple[str, ...]], np.ndarray]:
+def _testable(study: Study, blocks: list[MeasureBlock]) -> tuple[list[tuple[str, ...]], np.ndarray]:
     """The names of the tests that vary between people, and each person's values."""
     if not blocks:
         return [], np.empty(0)

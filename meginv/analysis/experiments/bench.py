@@ -3,7 +3,7 @@
 import numpy as np
 
 from meginv.analysis.experiments.doubt import Doubt, Propagated
-from meginv.analysis.experiments.engines import PairedRuns, bends, lesioned
+from meginv.analysis.experiments.engines import PairedRuns, lesioned, saturates
 from meginv.errors import InputError
 from meginv.model.linearised import LinearNetwork
 from meginv.storage.fit import Fit
@@ -13,7 +13,7 @@ class Bench:
     def __init__(self, fit: Fit, cut: np.ndarray, frequencies: np.ndarray, seed: int) -> None:
         self._doubt, self._cut, self._frequencies, self._sfreq = Doubt(fit, seed), cut, frequencies, fit.sfreq
         self._network, self._angles = self._doubt.network, 2 * np.pi * frequencies / fit.sfreq
-        self._runs = PairedRuns(self._network, seed) if bends(self._network) else None
+        self._runs = PairedRuns(self._network, seed) if saturates(self._network) else None
         if lesioned(self._network, cut).growth() >= 1:
             raise InputError(
                 f"{'with this lesion ' * bool(cut.any())}its network is unstable at its mean slopes, so a "

@@ -1,6 +1,6 @@
 """Two ways to find what a stimulus or a lesion changes. The runs that are compared share their noise.
 
-In a linear network the noise then cancels, which leaves closed forms. One whose tanh bends must be run.
+In a linear network the noise then cancels, which leaves closed forms. One whose tanh saturates must be run.
 """
 
 from dataclasses import dataclass
@@ -12,11 +12,11 @@ from meginv.model.roots import covariance_root
 from meginv.model.running import SETTLING_SAMPLES, Running, other_activity
 
 _N_RUNS, _N_SPECTRAL_RUNS, _SPECTRAL_SECONDS = 1024, 48, 4
-_BENDS = 0.05  # the share by which tanh's mean slope may lie below its slope at zero
+_SATURATES = 0.05  # the share by which tanh's mean slope may lie below its slope at zero
 
 
-def bends(network: LinearNetwork) -> bool:
-    return bool(np.mean(1 - network.slope / network.params["s"]) > _BENDS)
+def saturates(network: LinearNetwork) -> bool:
+    return bool(np.mean(1 - network.slope / network.params["s"]) > _SATURATES)
 
 
 def lesioned(network: LinearNetwork, cut: np.ndarray) -> LinearNetwork:

@@ -33,12 +33,12 @@ def data_notices(fit: Fit) -> list[str]:
 
 
 def connectome_verdict(fit: Fit) -> list[str]:
-    trust, evidence = (recorded_number(fit.quality, f"connectome_{key}") for key in ("trust", "evidence"))
-    if trust is None or evidence is None:
+    weight, evidence = (recorded_number(fit.quality, f"connectome_{key}") for key in ("weight", "evidence"))
+    if weight is None or evidence is None:
         return []
     score = f"On held-out data it beats a prior of distance alone by {evidence:.1f} standard deviations"
-    if trust:
-        return [f"The connectome helped. {score}, so it was given a weight of {trust:g} out of 1."]
+    if weight:
+        return [f"The connectome helped. {score}, so it was given a weight of {weight:g} out of 1."]
     return [
         f"The connectome did not clearly help, so its strengths were not used. {score}; {CONFIRMED:g} are "
         "needed."

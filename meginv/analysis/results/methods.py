@@ -154,11 +154,11 @@ def what_was_chosen(fit: Fit) -> tuple[str, ...]:
         (
             "A structural connectome shaped the prior on the weights, since that predicted held-out data "
             "better."
-        ): fit.quality.get("connectome_trust"),
+        ): fit.quality.get("connectome_weight"),
         (
             "A structural connectome did not predict held-out data better than distance did, and was not "
             "used."
-        ): fit.quality.get("connectome_trust") == 0,
+        ): fit.quality.get("connectome_weight") == 0,
         "Conduction delays were proportional to fibre lengths.": settings.get("lengths"),
         "The prior on the weights depended on distance.": settings.get("distance_prior"),
         "The search began from an earlier fit.": settings.get("start"),

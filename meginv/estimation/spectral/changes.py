@@ -19,7 +19,7 @@ _FIRST_SHARE, _PSEUDO_COUNT = 0.1, 0.5  # each variance is drawn to this share o
 
 
 @dataclass(frozen=True, eq=False)
-class Field:
+class ChangeField:
     """Consecutive parameters, whose covariance is a sum of `kernels` times `variances`."""
 
     kernels: np.ndarray
@@ -29,7 +29,7 @@ class Field:
 class Changes:
     """`information` is that of as much data as a condition has, and scores are scaled likewise."""
 
-    def __init__(self, information: np.ndarray, fields: list[Field]) -> None:
+    def __init__(self, information: np.ndarray, fields: list[ChangeField]) -> None:
         self._fields, self.broad = fields, [field.variances for field in fields]
         ends = np.cumsum([field.kernels.shape[1] for field in fields])
         self._columns = [

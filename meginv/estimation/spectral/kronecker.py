@@ -5,6 +5,8 @@ from typing import Self
 
 import numpy as np
 
+from meginv.estimation.linear_systems import conjugate_gradients
+
 _SOLVE_STEPS = 7  # it only preconditions, so it need not be exact
 
 
@@ -56,19 +58,13 @@ class KroneckerSystem:
         residual = gradient * self._sd
         if not (norm := np.abs(residual).max()):
             return np.zeros_like(residual)
-        residual = (residual / norm).astype(np.float32)
-        step, direction = np.zeros_like(residual), precondition(residual)
-        size = first_size = np.vdot(residual, direction)
-        for _ in range(_SOLVE_STEPS):
-            if size <= 1e-8 * first_size:
-                break
-            change = direction + self._sd * self.times(self._sd * direction)
-            length = size / np.vdot(direction, change)
-            step += length * direction
-            residual -= length * change
-            solved = precondition(residual)
-            size, previous = np.vdot(residual, solved), size
-            direction = solved + size / previous * direction
+        step = conjugate_gradients(
+            lambda part: part + self._sd * self.times(self._sd * part),
+            precondition,
+            (residual / norm).astype(np.float32),
+            _SOLVE_STEPS,
+            1e-4,
+        )
         return step * self._sd * norm
 
     def information_of_each(self, posterior: np.ndarray, free: np.ndarray) -> np.ndarray:

@@ -17,8 +17,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator, cg
 
+from meginv.estimation.linear_systems import conjugate_gradients
 from meginv.estimation.spectral.kronecker import DiagonalisedSystem
 from meginv.estimation.spectral.likelihood import TermModel, whiteners
 from meginv.model.anatomy import bell
@@ -171,12 +171,7 @@ class LaggedRegression:
                 + unit / variance
             )
 
-        solve, shape = self._system.solver(variance), (len(pull),) * 2
-        system, guess = (
-            LinearOperator(shape, each, dtype=float)
-            for each in (times, lambda v: solve(v).ravel().astype(float))
-        )
-        return cg(system, pull, start, rtol=0.01, maxiter=n_steps, M=guess)[0]
+        return conjugate_gradients(times, self._system.solver(variance), pull, n_steps, 0.01, start)
 
     def loop_gain(self, weights: np.ndarray) -> float:
         """The largest eigenvalue of M in any band, from the growth of its powers."""

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from meginv.estimation.spectral.changes import Changes, Field
+from meginv.estimation.spectral.changes import ChangeField, Changes
 from meginv.estimation.spectral.curvature import Curvature
 from meginv.estimation.spectral.lagged import by_distance, unit_profile
 from meginv.estimation.spectral.likelihood import TermModel
@@ -84,7 +84,7 @@ class ConditionEstimator:
             np.average([one.information for one in self._coupling], 0, training) if has_coupling else None
         )
 
-    def _regional_fields(self) -> list[Field]:
+    def _regional_fields(self) -> list[ChangeField]:
         anatomy = self.model.settings[0].anatomy
         n = len(anatomy.distances)
         members = np.array([np.isin(np.arange(n), own) for own in self.networks], float).reshape(-1, n)
@@ -95,8 +95,10 @@ class ConditionEstimator:
             for source in self.model.every(Source)
             for row in source.fields()
         ]
-        sizes = [Field(np.ones((1, 1, 1)), np.array([_SIZE_SD**2]))] * len(self.model.every(Background, 0))
-        return [Field(kernels, shares * sd**2) for sd in sds] + sizes
+        sizes = [ChangeField(np.ones((1, 1, 1)), np.array([_SIZE_SD**2]))] * len(
+            self.model.every(Background, 0)
+        )
+        return [ChangeField(kernels, shares * sd**2) for sd in sds] + sizes
 
     def _baselines(self, scores: np.ndarray) -> np.ndarray:
         """What the shared model leaves in all of a scan's conditions. Scans of one condition share it."""
@@ -161,7 +163,7 @@ class ConditionEstimator:
         n_pairs = len(self.networks) ** 2
         changes = Changes(
             self._typical * self._lag_information,
-            [Field(np.eye(n_pairs)[None], np.array([_COUPLING_SD**2]))] * 2,
+            [ChangeField(np.eye(n_pairs)[None], np.array([_COUPLING_SD**2]))] * 2,
         )
         noise, of_blocks = self._noise_and_blocks(changes, self._lags)
         scores, baselines = np.zeros((len(self.names), 2 * n_pairs)), self._baselines(self._lags)

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from meginv.fitting.conditions.runs import Runs
-from meginv.fitting.evidence.observed import Observed
-from meginv.fitting.evidence.pieces import Pieces
+from meginv.fitting.data.epochs import Epochs
+from meginv.fitting.data.observed import Observed
 from meginv.storage.scan import conditions_at
 
 _SECONDS = 8.0  # of a stretch: longer than a rhythm takes to wax and wane
@@ -51,7 +51,7 @@ class Stretches:
         """Of each stretch, at the mean variance that it had before each epoch was brought to one."""
         for row in self.rows:
             seen, n = self.observed[row.scan], len(self.observed[row.scan].training)
-            parts: list[Pieces] = [
+            parts: list[Epochs] = [
                 seen.training[row.epochs[row.epochs < n]],
                 seen.held_out[row.epochs[row.epochs >= n] - n],
             ]

@@ -3,8 +3,8 @@
 import numpy as np
 import scipy.linalg
 
-from meginv.fitting.evidence.bands import bands_between
-from meginv.fitting.evidence.observed import Observed
+from meginv.fitting.data.bands import bands_between
+from meginv.fitting.data.observed import Observed
 from meginv.model.interface import Arrays
 from meginv.model.linearised import LinearNetwork
 from meginv.model.measurement import Measurement

@@ -1,9 +1,9 @@
 """A structural connectome as a prior on the size of each weight.
 
-    prior sd = (that by distance)^(1 - trust) (root of the strength)^trust
+    prior sd = (that by distance)^(1 - weight) (root of the strength)^weight
 
-Held-out data choose the trust. It stays zero unless they clearly favour more, so a wrong connectome changes
-no weight.
+Held-out data choose the weight. It stays zero unless they clearly favour more, so a wrong connectome changes
+nothing.
 """
 
 from collections.abc import Callable
@@ -15,7 +15,7 @@ from meginv.errors import InputError
 from meginv.estimation.spectral.lagged import CONFIRMED, LaggedWeights
 from meginv.model.anatomy import Anatomy
 
-_TRUSTS = 0.5, 1.0
+_WEIGHTS = 0.5, 1.0
 _N_BANDS = 6  # of distance; the short ones are narrower
 _FLOOR = 0.01  # of the mean strength; tractography misses tracts that exist
 _LIKE_DISTANCE = 0.5  # the least rank correlation of fibre lengths with straight distances
@@ -25,7 +25,7 @@ _LONGEST = 0.3  # metres
 
 @dataclass(frozen=True)
 class ConnectomeVerdict:
-    trust: float
+    weight: float
     evidence: float  # the best gain over distance alone on held-out data, in standard deviations of chance
     with_distance: float | None  # the rank correlation
 
@@ -42,17 +42,17 @@ def weigh(
 ) -> tuple[LaggedWeights, ConnectomeVerdict]:
     """`fit_with` gives the weights under a prior's standard deviations, of which `usual` is the default."""
 
-    def trusting(strengths: np.ndarray, trust: float) -> LaggedWeights:
-        return fit_with(usual ** (1 - trust) * np.exp(trust * _logs(strengths) / 2))
+    def blended(strengths: np.ndarray, weight: float) -> LaggedWeights:
+        return fit_with(usual ** (1 - weight) * np.exp(weight * _logs(strengths) / 2))
 
-    without, fits = fit_with(usual), {trust: trusting(connectome, trust) for trust in _TRUSTS}
-    trust = max(fits, key=lambda trust: fits[trust].trial.gain)
+    without, fits = fit_with(usual), {weight: blended(connectome, weight) for weight in _WEIGHTS}
+    weight = max(fits, key=lambda weight: fits[weight].trial.gain)
     # Where the usual prior falls too fast with distance, even a shuffled connectome would beat it.
-    rivals = without, trusting(_by_distance_alone(connectome, distances), trust)
-    evidence = min(fits[trust].trial.advantage_over(rival.trial) for rival in rivals)
-    helps = evidence > CONFIRMED and fits[trust].evidence > CONFIRMED
+    rivals = without, blended(_by_distance_alone(connectome, distances), weight)
+    evidence = min(fits[weight].trial.advantage_over(rival.trial) for rival in rivals)
+    helps = evidence > CONFIRMED and fits[weight].evidence > CONFIRMED
     with_distance = _rank_correlation(connectome, distances, distances > 0)
-    return fits[trust] if helps else without, ConnectomeVerdict(trust * helps, evidence, with_distance)
+    return fits[weight] if helps else without, ConnectomeVerdict(weight * helps, evidence, with_distance)
 
 
 def _by_distance_alone(connectome: np.ndarray, distances: np.ndarray) -> np.ndarray:

@@ -4,10 +4,11 @@
 
 K is the steady gain of the linearised network. Spectra say nothing of saturation, so this stage fits the gain
 and the leak of each population, keeping the linearisation as it is. The errors z are weighed by the inverse
-of the linear filter's own cross-spectra, so that no linear change can lower the loss: only a true bend does.
+of the linear filter's own cross-spectra, so that no linear change can lower the loss: only a true
+nonlinearity does.
 
-If held-out data confirm a bend, what it predicts is taken out of the data, and the spectral stages refine the
-rest of the model on what is left.
+If held-out data confirm a nonlinearity, what it predicts is taken out of the data, and the spectral stages
+refine the rest of the model on what is left.
 """
 
 from dataclasses import dataclass, replace
@@ -15,12 +16,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.optimize import minimize
 
-from meginv.estimation.fixed_gain import FixedGainPass
 from meginv.estimation.riccati import FilterDiverged, steady_state
-from meginv.fitting.evidence.bands import Bands, even_bands
-from meginv.fitting.evidence.filling import filled_like_the_data
-from meginv.fitting.evidence.observed import Observed
-from meginv.fitting.evidence.pieces import Pieces
+from meginv.estimation.time_domain.fixed_gain import FixedGainPass
+from meginv.fitting.data.bands import Bands, even_bands
+from meginv.fitting.data.epochs import Epochs
+from meginv.fitting.data.filling import filled_like_the_data
+from meginv.fitting.data.observed import Observed
 from meginv.fitting.full.network_form import Linearisation
 from meginv.model.ei_network import EINetwork
 from meginv.model.interface import Arrays, cast
@@ -29,7 +30,7 @@ from meginv.model.rhythm import mean_slope
 # The parameters are the logarithms of s times the typical state, and of the leak, for p and for r.
 _FAINT, _FIRST, _MOST = np.log([0.03, 0.3, 2.0])
 _LEAK_SD = 1.0
-_SAMPLES, _MOST_PASSES, _PIECES_AT_ONCE = 24_000, 14, 64
+_SAMPLES, _MOST_PASSES, _EPOCHS_AT_ONCE = 24_000, 14, 64
 _VALUES_PER_COMPONENT = 8  # in each band of the errors' cross-spectra
 _BEYOND_CHANCE = 15.0  # a fall of the loss, for four parameters
 _N_STATES = 512  # enough for each mean slope to a few per cent
@@ -46,7 +47,7 @@ class Activations:
 
 
 class FilterStage:
-    """`H` and `R` are for the pieces of `observed`, and `R` stands for all that is not the network."""
+    """`H` and `R` are for the epochs of `observed`, and `R` stands for all that is not the network."""
 
     def __init__(
         self, linear: Linearisation, H: np.ndarray, R: np.ndarray, observed: Observed, wide: Observed
@@ -55,27 +56,27 @@ class FilterStage:
         self._F = linear.jacobian()
         self._K, self._errors = _steady_gain(self._F, H, linear.Q, R)
         self._found = np.r_[_FAINT, _FAINT, 0, 0]
-        n_pieces = -(-_SAMPLES // observed.training.y.shape[1])
-        chosen = np.unique(np.linspace(0, len(observed.training) - 1, n_pieces).astype(int))
-        self._pieces = self._filled(observed.training[chosen])
-        self._n_values = self._pieces.weights.sum() / 2
-        self._bands = even_bands(self._pieces, int(self._n_values / _VALUES_PER_COMPONENT / len(H)))
+        n_epochs = -(-_SAMPLES // observed.training.y.shape[1])
+        chosen = np.unique(np.linspace(0, len(observed.training) - 1, n_epochs).astype(int))
+        self._epochs = self._filled(observed.training[chosen])
+        self._n_values = self._epochs.weights.sum() / 2
+        self._bands = even_bands(self._epochs, int(self._n_values / _VALUES_PER_COMPONENT / len(H)))
 
-        done = self._run(self._straight(), self._pieces)
-        columns, steps = np.nonzero(self._pieces.tapers > 0.9)
+        done = self._run(self._straight(), self._epochs)
+        columns, steps = np.nonzero(self._epochs.tapers > 0.9)
         picks = np.linspace(0, len(steps) - 1, _N_STATES).astype(int)
         self._states = done.states[steps[picks] + 1, :, columns[picks]].astype(float)
         self._sizes = np.sqrt(((self._states**2).mean(0) + self._errors).reshape(2, -1).mean(1))
-        products = self._products(done, self._pieces)[0]
+        products = self._products(done, self._epochs)[0]
         products += 1e-6 * products * np.eye(len(H))
-        self._weights = (self._bands.shares * self._pieces.weights.sum())[:, None, None] * np.linalg.inv(
+        self._weights = (self._bands.shares * self._epochs.weights.sum())[:, None, None] * np.linalg.inv(
             products
         )
 
-    def _filled(self, pieces: Pieces) -> Pieces:
+    def _filled(self, epochs: Epochs) -> Epochs:
         """A filter in time cannot skip a band that the recording's filters have emptied."""
         to_wide = self._wide.whitener @ np.linalg.inv(self._observed.whitener)
-        return filled_like_the_data(self._wide, pieces.mixed(to_wide)).mixed(np.linalg.inv(to_wide))
+        return filled_like_the_data(self._wide, epochs.mixed(to_wide)).mixed(np.linalg.inv(to_wide))
 
     def _straight(self) -> Arrays:
         s = np.full(len(self._F), 1e-4 / np.sqrt(np.diag(self._linear.Q).max()))
@@ -88,43 +89,43 @@ class FilterStage:
         slope = mean_slope({"s": averaged, "c": 0 * s}, self._states)
         return self._linear.params(averaged, slope, self._linear.decays(vector[2:])), s, slope
 
-    def _run(self, params: Arrays, pieces: Pieces) -> FixedGainPass:
+    def _run(self, params: Arrays, epochs: Epochs) -> FixedGainPass:
         with np.errstate(all="ignore"):
-            y = np.ascontiguousarray(pieces.y.transpose(1, 2, 0))
+            y = np.ascontiguousarray(epochs.y.transpose(1, 2, 0))
             done = FixedGainPass(EINetwork(cast(params, y.dtype.type)), self._H, self._K, y)
         if not np.isfinite(done.innovations).all():
             raise FilterDiverged("the filtered states overflowed")
         return done
 
-    def _products(self, done: FixedGainPass, pieces: Pieces) -> tuple[np.ndarray, np.ndarray]:
-        spectrum = pieces.transform(done.innovations.transpose(2, 0, 1))
+    def _products(self, done: FixedGainPass, epochs: Epochs) -> tuple[np.ndarray, np.ndarray]:
+        spectrum = epochs.transform(done.innovations.transpose(2, 0, 1))
         return self._bands.products(spectrum), spectrum
 
-    def _score(self, params: Arrays, pieces: Pieces) -> float:
-        return float(np.vdot(self._weights, self._products(self._run(params, pieces), pieces)[0]).real)
+    def _score(self, params: Arrays, epochs: Epochs) -> float:
+        return float(np.vdot(self._weights, self._products(self._run(params, epochs), epochs)[0]).real)
 
     def loss(self, vector: np.ndarray) -> tuple[float, np.ndarray]:
         """Above the linear filter's, with the prior on the leaks; and its gradient."""
-        params, pieces, bands = self._network(vector)[0], self._pieces, self._bands
-        done = self._run(params, pieces)
-        products, spectrum = self._products(done, pieces)
+        params, epochs, bands = self._network(vector)[0], self._epochs, self._bands
+        done = self._run(params, epochs)
+        products, spectrum = self._products(done, epochs)
         by_error = done.pull_back(
             np.ascontiguousarray(
-                pieces.pull_back(_weighed(spectrum, bands, self._weights)).transpose(1, 2, 0)
+                epochs.pull_back(_weighed(spectrum, bands, self._weights)).transpose(1, 2, 0)
             )
         )
         nudged = [self._network(vector + step)[0] for step in _STEP * np.eye(4)]
         gradient = np.array(
             [sum(np.vdot(by_error[name], one[name] - params[name]) for name in params) for one in nudged]
         )
-        loss = np.vdot(self._weights, products).real - bands.shares.sum() * pieces.weights.sum() * len(
+        loss = np.vdot(self._weights, products).real - bands.shares.sum() * epochs.weights.sum() * len(
             self._H
         )
         pull = np.r_[0, 0, vector[2:]] / _LEAK_SD**2
         return float(loss + pull @ vector / 2), gradient / _STEP + pull
 
     def fit(self) -> float:
-        """Returns the gain on held-out data, per sample, or zero if the bend stays faint."""
+        """Returns the gain on held-out data, per sample, or zero if the nonlinearity stays faint."""
         scale = np.sqrt(self._n_values)
 
         def scaled(vector: np.ndarray) -> tuple[float, np.ndarray]:
@@ -148,28 +149,28 @@ class FilterStage:
         return gain / held_out.weights.sum()
 
     def adopt(self, other: "FilterStage") -> None:
-        """The bend that another scan of the same person showed."""
+        """The nonlinearity that another scan of the same person showed."""
         self._found = other._found + np.r_[np.log(self._sizes / other._sizes), 0, 0]
 
     def activations(self, gain: float) -> Activations:
         params, s, slope = self._network(self._found)
         return Activations(s, slope, params["decay"], self._states, gain)
 
-    def straightened(self, pieces: Pieces) -> Pieces:
-        """Less what the bend predicts: the data that would give the linear filter the same errors."""
-        y, bent, straight = pieces.y.copy(), self._network(self._found)[0], self._straight()
+    def straightened(self, epochs: Epochs) -> Epochs:
+        """Less what the nonlinearity predicts: the data that would give the linear filter the same errors."""
+        y, nonlinear, straight = epochs.y.copy(), self._network(self._found)[0], self._straight()
         F, K, H = (part.astype(y.dtype) for part in (self._F, self._K, self._H))
-        for first in range(0, len(pieces), _PIECES_AT_ONCE):
-            rows = slice(first, first + _PIECES_AT_ONCE)
-            some = self._filled(pieces[rows])
-            changes = self._run(bent, some).innovations.copy()
+        for first in range(0, len(epochs), _EPOCHS_AT_ONCE):
+            rows = slice(first, first + _EPOCHS_AT_ONCE)
+            some = self._filled(epochs[rows])
+            changes = self._run(nonlinear, some).innovations.copy()
             changes -= self._run(straight, some).innovations
             x = np.zeros((len(F), len(some)), y.dtype)
             for t, change in enumerate(changes):
                 x = F @ x
                 y[rows, t] += (H @ x[: H.shape[1]] + change).T
                 x += K @ change
-        return replace(pieces, y=y)
+        return replace(epochs, y=y)
 
 
 def _weighed(spectrum: np.ndarray, bands: Bands, weights: np.ndarray) -> np.ndarray:

@@ -7,15 +7,15 @@ from functools import partial
 import numpy as np
 
 from meginv.estimation.monitor import Monitor, Progress
-from meginv.estimation.parametrisation import System
 from meginv.estimation.spectral.curvature import Curvature
 from meginv.estimation.threads import Mapper, meanwhile
+from meginv.estimation.time_domain.parametrisation import System
 from meginv.fitting.assembly import Result, halves
 from meginv.fitting.conditions.fit import fit_conditions
 from meginv.fitting.conditions.runs import Runs, has_conditions
-from meginv.fitting.evidence.observed import Observed, of_rhythms
-from meginv.fitting.evidence.pieces import Pieces
-from meginv.fitting.evidence.record import scan_fields
+from meginv.fitting.data.epochs import Epochs
+from meginv.fitting.data.observed import Observed, of_rhythms
+from meginv.fitting.data.record import scan_fields
 from meginv.fitting.free_run import judge_free_run, start_free_run
 from meginv.fitting.full.above_the_band import with_the_rest
 from meginv.fitting.full.connectome import fibre_lengths
@@ -27,7 +27,7 @@ from meginv.fitting.full.stages import Report, Stages, fit_spectra
 from meginv.fitting.full.stored import measurement_fields
 from meginv.fitting.full.supplied import Supplied
 from meginv.fitting.full.units import stored_network
-from meginv.fitting.full.weight_trust import trust_in_weights
+from meginv.fitting.full.weight_uncertainty import weight_uncertainty
 from meginv.fitting.full.whitened_head import WhitenedScan
 from meginv.fitting.settings import FitSettings
 from meginv.fitting.stored_model import background_of
@@ -86,7 +86,7 @@ def fit_full(
     network, slope, unit = stored.network, stored.network.slope, stored.unit
     system = System(network.params, network.Q, [], [])
     running = start_free_run(system, network.delays, network.others, first.observed, mapper)
-    seen = [_as_measured(stages, k, network, unit, pieces, mapper) for k, pieces in enumerate(held_out)]
+    seen = [_as_measured(stages, k, network, unit, epochs, mapper) for k, epochs in enumerate(held_out)]
     measurements, per_scan, judged = zip(*seen, strict=True)
     growth = meanwhile(mapper, network.growth)
     of_free_run, spectra = judge_free_run(running(), measurements[0], first.observed, sfreq)
@@ -98,14 +98,14 @@ def fit_full(
         if has_conditions(scans)
         else ({}, None)
     )
-    trust, radius = trust_in_weights(stages, visible_projector([scan.H for scan in scans])), growth()
+    errors, radius = weight_uncertainty(stages, visible_projector([scan.H for scan in scans])), growth()
 
     def as_weights(linearised: np.ndarray) -> Arrays:
         return halves(np.vstack(list(linearised)) / slope[: network.n])
 
     scores = {name: np.mean([part.quality[name] for part in judged]) for name in judged[0].quality}
     quality = {name: float(value) for name, value in (scores | of_free_run).items()} | how_it_went(stages)
-    quality |= {"spectral_radius": radius, "stable": radius < 1, "share_from_data": trust.share_from_data}
+    quality |= {"spectral_radius": radius, "stable": radius < 1, "share_from_data": errors.share_from_data}
     H, R = [one.H for one in measurements], [one.R for one in measurements]
     return Result(
         system=System(system.params, system.Q, H, R),
@@ -118,9 +118,9 @@ def fit_full(
         diagnostics=judged[0].diagnostics | spectra,
         delays=network.delays,
         per_scan=list(per_scan),
-        uncertainty=as_weights(trust.sd),
-        well_determined=halves(np.vstack(list(trust.well_determined))),
-        prior=as_weights(trust.without_data) | rhythm_without_data(stages, sfreq),
+        uncertainty=as_weights(errors.sd),
+        well_determined=halves(np.vstack(list(errors.well_determined))),
+        prior=as_weights(errors.without_data) | rhythm_without_data(stages, sfreq),
         activity=activity,
         sources=stored.sources,
         conditions=conditions,
@@ -134,7 +134,7 @@ def _stated_unit(stages: Stages, k: int) -> float:
 
 
 def _as_measured(
-    stages: Stages, k: int, network: LinearNetwork, unit: float, held_out: Pieces, mapper: Mapper
+    stages: Stages, k: int, network: LinearNetwork, unit: float, held_out: Epochs, mapper: Mapper
 ) -> tuple[Measurement, Arrays, Judgement]:
     """How scan k sees the network, what the fit stores of that, and its score on held-out data."""
     model, scan, observed = stages.model, stages.scans[k].scan, stages.scans[k].observed

@@ -1,4 +1,4 @@
-"""How well the full model accounts for one scan's held-out pieces. Matrices are in whitened units."""
+"""How well the full model accounts for one scan's held-out epochs. Matrices are in whitened units."""
 
 from dataclasses import dataclass
 
@@ -6,16 +6,16 @@ import numpy as np
 
 from meginv.estimation.threads import Mapper
 from meginv.fitting.cautions import VAR_ORDERS
-from meginv.fitting.evidence.autoregressions import (
+from meginv.fitting.data.autoregressions import (
     BINS_AT_ONCE,
     Autoregression,
     DataMoments,
     data_moments,
     lagged_covariances,
 )
-from meginv.fitting.evidence.bands import single_bins
-from meginv.fitting.evidence.observed import Observed
-from meginv.fitting.evidence.pieces import Pieces
+from meginv.fitting.data.bands import single_bins
+from meginv.fitting.data.epochs import Epochs
+from meginv.fitting.data.observed import Observed
 from meginv.fitting.one_step import one_step_scores
 from meginv.model.interface import Arrays
 from meginv.model.linearised import LinearNetwork
@@ -35,15 +35,15 @@ def judge(
     network: LinearNetwork,
     measurement: Measurement,
     observed: Observed,
-    straightened: Pieces,
+    straightened: Epochs,
     sfreq: float,
     mapper: Mapper,
 ) -> Judgement:
     """`measurement` is in the scan's units. The model scores `straightened` in place of the data."""
-    pieces, whitener, colouring = observed.held_out, observed.whitener, np.linalg.inv(observed.whitener)
-    bins, usable = single_bins(pieces), observed.usable.holds(pieces.frequencies)
+    epochs, whitener, colouring = observed.held_out, observed.whitener, np.linalg.inv(observed.whitener)
+    bins, usable = single_bins(epochs), observed.usable.holds(epochs.frequencies)
     moments = data_moments(observed, _PREDICTOR_ORDER)
-    ours, theirs = (part.transform() / np.sqrt(pieces.weights.sum()) for part in (straightened, pieces))
+    ours, theirs = (part.transform() / np.sqrt(epochs.weights.sum()) for part in (straightened, epochs))
     rivals = [Autoregression.matching(moments.lagged_if_filled, order) for order in VAR_ORDERS]
 
     def run(rows: slice) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -1,11 +1,11 @@
-"""Running the filter stage on a model whose spectra are fitted, and refining the model if it finds a bend."""
+"""Running the filter stage after the spectral ones, and refining the model if it finds saturation."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
-from meginv.fitting.evidence.observed import Observed
-from meginv.fitting.evidence.pieces import Pieces
+from meginv.fitting.data.epochs import Epochs
+from meginv.fitting.data.observed import Observed
 from meginv.fitting.full.filter_stage import Activations, FilterStage
 from meginv.fitting.full.network_form import Linearisation
 from meginv.fitting.full.stages import Stages
@@ -15,8 +15,8 @@ from meginv.model.terms.rhythms import Rhythm
 
 def fit_saturation(
     stages: Stages, wide: Sequence[Observed]
-) -> tuple[Activations, list[Pieces], dict[str, float]]:
-    """Also gives the held-out pieces less what saturation predicts, and how far the stage moved the fit."""
+) -> tuple[Activations, list[Epochs], dict[str, float]]:
+    """Also gives the held-out epochs less what saturation predicts, and how far the stage moved the fit."""
     before, first = Linearisation.of(stages.model), _filter_stage(stages, 0, wide[0])
     held_out = [one.observed.held_out for one in stages.scans]
     gain = 0.0 if stages.supplied.holds_params or stages.search.exhausted else first.fit()

@@ -42,7 +42,7 @@ _MAY_BE_COHERENT, _COHERENT = 0.7, 0.35
 _CLEARLY_BETTER = 0.0015  # per component and frequency, like the next
 _NOTHING_LEFT = 0.006  # recordings leave 0.01 or more
 _OVERFIT = 0.2  # per pair of components: what a background gains by chance, which sways both in a short scan
-_VALIDATION_RUN, _VALIDATION_EVERY = 2, 4  # neighbouring pieces are alike, so they are set aside in pairs
+_VALIDATION_RUN, _VALIDATION_EVERY = 2, 4  # neighbouring epochs are alike, so they are set aside in pairs
 
 Report = Callable[[float], None]
 
@@ -139,7 +139,7 @@ class Stages:
             self.fit_lagged_weights()  # only for its verdict
             self.lagged, model.values[network] = None, network.centre
             anatomy = (
-                with_feature(anatomy, connectome) if self.connectome and self.connectome.trust else anatomy
+                with_feature(anatomy, connectome) if self.connectome and self.connectome.weight else anatomy
             )
         for term in model.every(Mixing):
             term.sd, model.values[term] = _TRUSTED_HEAD * term.sd, term.centre

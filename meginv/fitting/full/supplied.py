@@ -7,8 +7,8 @@ from typing import ClassVar, Self
 import numpy as np
 
 from meginv.errors import InputError
-from meginv.estimation.parametrisation import System
 from meginv.estimation.spectral.likelihood import TermModel
+from meginv.estimation.time_domain.parametrisation import System
 from meginv.fitting.convention import settle_signs
 from meginv.fitting.full.whitened_head import WhitenedScan
 from meginv.fitting.settings import FitSettings

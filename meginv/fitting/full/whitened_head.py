@@ -7,7 +7,7 @@ import scipy.linalg
 
 from meginv.errors import InputError
 from meginv.fitting.activity import to_leadfield_units
-from meginv.fitting.evidence.observed import Observed
+from meginv.fitting.data.observed import Observed
 from meginv.model.anatomy import Anatomy
 from meginv.model.terms.term import Setting
 from meginv.storage.scan import Scan

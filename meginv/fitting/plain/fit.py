@@ -5,23 +5,23 @@ from dataclasses import replace
 
 import numpy as np
 
-from meginv.estimation.batches import count_samples
-from meginv.estimation.estimate import Estimate
-from meginv.estimation.fast_recipe import fit_fast
 from meginv.estimation.monitor import Monitor
-from meginv.estimation.paper_recipe import PaperSettings, fit_paper
-from meginv.estimation.parametrisation import System
 from meginv.estimation.riccati import symmetric
 from meginv.estimation.threads import Mapper, meanwhile
+from meginv.estimation.time_domain.batches import count_samples
+from meginv.estimation.time_domain.estimate import Estimate
+from meginv.estimation.time_domain.fast_recipe import fit_fast
+from meginv.estimation.time_domain.paper_recipe import PaperSettings, fit_paper
+from meginv.estimation.time_domain.parametrisation import System
 from meginv.fitting.assembly import Result, halves
 from meginv.fitting.convention import conventional_factors, scale_states, settle_signs, state_signs
-from meginv.fitting.evidence.observed import Observed
-from meginv.fitting.evidence.record import scan_fields
+from meginv.fitting.data.observed import Observed
+from meginv.fitting.data.record import scan_fields
 from meginv.fitting.plain.cleaned import clean
 from meginv.fitting.plain.parametrisation import EIParametrisation, activation_size
 from meginv.fitting.plain.quality import Rivals, assess, rivals_of
 from meginv.fitting.plain.supplied import Start, make_start, pair_kinds
-from meginv.fitting.plain.trust import connection_trust, rhythm_uncertainty
+from meginv.fitting.plain.uncertainty import connection_uncertainty, rhythm_uncertainty
 from meginv.fitting.plain.units import Standardised, as_recorded, standardise
 from meginv.fitting.settings import FitSettings
 from meginv.fitting.visibility import visible_projector
@@ -85,17 +85,18 @@ def fit_plain(
     assert estimate.descent is not None
     params, projector = estimate.system.params, visible_projector([scan.H for scan in scans])
     size = activation_size(params["s"][: len(projector)])
-    trust = connection_trust(estimate.descent, params["W"] * size, start.held["W"], projector)
+    errors = connection_uncertainty(estimate.descent, params["W"] * size, start.held["W"], projector)
     frequency, damping = (
         rhythm_uncertainty(parametrisation, estimate.descent, estimate.states) * sfreq / (2 * np.pi)
     )
     return replace(
         result,
         n_samples=sum(seen.n_samples for seen in observed),
-        quality=result.quality | {"model": "plain", "share_from_data": trust.share_from_data},
+        quality=result.quality | {"model": "plain", "share_from_data": errors.share_from_data},
         per_scan=list(map(scan_fields, scans, observed, result.system.H, gains)),
-        uncertainty=halves(trust.sd * factors[:, None] / size) | {"frequency": frequency, "damping": damping},
-        well_determined=halves(trust.well_determined),
+        uncertainty=halves(errors.sd * factors[:, None] / size)
+        | {"frequency": frequency, "damping": damping},
+        well_determined=halves(errors.well_determined),
     )
 
 

@@ -9,8 +9,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from meginv.estimation.autoregression import least_squares
-from meginv.estimation.batches import count_samples
-from meginv.estimation.parametrisation import System
+from meginv.estimation.time_domain.batches import count_samples
+from meginv.estimation.time_domain.parametrisation import System
 from meginv.fitting.plain.units import Standardised
 
 _COUPLING_SPREAD = 10.0  # of the weights' prior, times the number of regions

@@ -9,8 +9,8 @@ for all regions, which settles the scale of each inhibitory state relative to th
 
 import numpy as np
 
-from meginv.estimation.parametrisation import System
 from meginv.estimation.riccati import symmetric
+from meginv.estimation.time_domain.parametrisation import System
 from meginv.fitting.plain.priors import coupling_block, local_block, mix_block, pooled_block
 from meginv.model.ei_network import EINetwork
 from meginv.model.interface import Arrays, Model

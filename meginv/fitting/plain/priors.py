@@ -5,7 +5,7 @@ Weights are shrunk toward their mean, and regions toward each other, by amounts 
 
 import numpy as np
 
-from meginv.estimation.parametrisation import Block
+from meginv.estimation.time_domain.parametrisation import Block
 from meginv.fitting.visibility import visible_projector
 
 # For each row of the local block: the spread of its pooled value, and the first and the most of a region's

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from meginv.estimation.autoregression import lagged_moments, least_squares
-from meginv.estimation.batches import warmup_for
-from meginv.estimation.parametrisation import System
 from meginv.estimation.riccati import FilterDiverged, SteadyState, steady_state
-from meginv.estimation.windows import gather
+from meginv.estimation.time_domain.batches import warmup_for
+from meginv.estimation.time_domain.parametrisation import System
+from meginv.estimation.time_domain.windows import gather
 from meginv.fitting.cautions import VAR_ORDERS
-from meginv.fitting.evidence.autoregressions import Autoregression
+from meginv.fitting.data.autoregressions import Autoregression
 from meginv.fitting.one_step import one_step_scores
 from meginv.fitting.plain.units import BASELINE_ORDER, Standardised
 from meginv.model.ei_network import EINetwork

@@ -8,8 +8,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from meginv.estimation.parametrisation import System
 from meginv.estimation.riccati import symmetric
+from meginv.estimation.time_domain.parametrisation import System
 from meginv.fitting.plain.linear_start import linear_start
 from meginv.fitting.plain.units import BASELINE_ORDER, Standardised
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from meginv.errors import InputError
-from meginv.estimation.parametrisation import System
+from meginv.estimation.time_domain.parametrisation import System
 from meginv.fitting.convention import scale_states, settle_signs
 from meginv.fitting.plain.start import first_guess, ringing_start
 from meginv.fitting.plain.units import Standardised

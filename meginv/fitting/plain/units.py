@@ -6,10 +6,10 @@ import numpy as np
 
 from meginv.errors import InputError
 from meginv.estimation.autoregression import lagged, lagged_moments, least_squares
-from meginv.estimation.batches import Measurements, count_samples
 from meginv.estimation.threads import Mapper
-from meginv.estimation.windows import hold_out
-from meginv.fitting.evidence.pieces import MIN_SEGMENT, require_full_rank, require_samples
+from meginv.estimation.time_domain.batches import Measurements, count_samples
+from meginv.estimation.time_domain.windows import hold_out
+from meginv.fitting.data.epochs import MIN_SEGMENT, require_full_rank, require_samples
 from meginv.storage.scan import Scan
 
 BASELINE_ORDER = 5  # the longest autoregression that one-step scores are set against
@@ -63,7 +63,7 @@ def standardise(scan: Scan, data: Measurements, mapper: Mapper = map) -> Standar
 
 
 def _transform(y: np.ndarray, matrix: np.ndarray, out: np.ndarray) -> np.ndarray:
-    """In pieces, so that a long scan is never held in double precision."""
+    """In epochs, so that a long scan is never held in double precision."""
     for first in range(0, len(y), _ROWS_AT_ONCE):
         out[first : first + _ROWS_AT_ONCE] = y[first : first + _ROWS_AT_ONCE] @ matrix.T
     return out

@@ -21,7 +21,7 @@ import numpy as np
 from meginv.estimation.monitor import Monitor
 from meginv.estimation.spectral.curvature import Curvature
 from meginv.estimation.spectral.kronecker import common_factors
-from meginv.fitting.evidence.observed import observe
+from meginv.fitting.data.observed import observe
 from meginv.fitting.full.fit import reporting_to, whitened_scans
 from meginv.fitting.full.regional import is_shown
 from meginv.fitting.full.stages import Stages, fit_spectra

@@ -7,7 +7,7 @@ loss in the group's weights, on which their prior is learned just as a single fi
 import numpy as np
 
 from meginv.estimation.spectral.kronecker import DiagonalisedSystem
-from meginv.fitting.pooling.backbone import BackbonePrior
+from meginv.fitting.pooling.group_mean import GroupMeanPrior
 from meginv.fitting.pooling.members import Members, mean_over
 from meginv.model.anatomy import Anatomy
 from meginv.model.interface import Arrays
@@ -17,10 +17,10 @@ _STEP = 0.7  # of Newton's, since the summed curvature is known only roughly
 _LEAST_OWN = 0.02  # of a departure's variance, over the mean
 
 
-def group_weights(members: Members, anatomy: Anatomy, angle: float) -> tuple[np.ndarray, BackbonePrior]:
+def group_weights(members: Members, anatomy: Anatomy, angle: float) -> tuple[np.ndarray, GroupMeanPrior]:
     """`angle` is the typical rhythm's, which limits a region's input."""
     mean, free = mean_over(members, lambda scan: scan["weights"]), next(members())[1]["free"]
-    prior = BackbonePrior.holding(mean, free, anatomy)
+    prior = GroupMeanPrior.holding(mean, free, anatomy)
     prior.begin(mean)
     if not free.any():
         return mean, prior

@@ -33,7 +33,7 @@ def smooth_window(length: int) -> np.ndarray:
 
 
 @dataclass
-class _Run:
+class _Settling:
     number: int
     jump: float = _FIRST_JUMP
     direction: float = 0.0
@@ -42,7 +42,7 @@ class _Run:
 
 def settle(network: FreeNetwork, starts: np.ndarray, window: int, patience: int) -> list[Ending]:
     """`window` doubles, `patience` times at most, while the size of some run wavers."""
-    states, runs = network.held_at(starts), [_Run(number) for number in range(len(starts))]
+    states, runs = network.held_at(starts), [_Settling(number) for number in range(len(starts))]
     endings: dict[int, Ending] = {}
     judge, length = _Judge(network), window
     for _ in range(_MOST_ROUNDS):
@@ -84,7 +84,7 @@ class _Judge:
         self._known: list[tuple[np.ndarray, bool]] = []
 
     def ends(
-        self, run: _Run, ending: Ending, centres: np.ndarray, spreads: np.ndarray, patience: int
+        self, run: _Settling, ending: Ending, centres: np.ndarray, spreads: np.ndarray, patience: int
     ) -> bool:
         """Completes the ending, or moves its state on."""
         network = self._network
@@ -111,7 +111,7 @@ class _Judge:
         run.n_uneven += 1
         return run.n_uneven > patience
 
-    def _jump(self, run: _Run, ending: Ending, direction: float) -> bool:
+    def _jump(self, run: _Settling, ending: Ending, direction: float) -> bool:
         run.jump /= 3 if direction == -run.direction else 1
         if run.jump < _LAST_JUMP:
             return False

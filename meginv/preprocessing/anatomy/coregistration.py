@@ -54,7 +54,8 @@ def place_head(head: Head, sensors: Sensors, helmet: np.ndarray, notes: Notes) -
             if sensors.is_eeg or (0.65 < placement.scale < 1.25 and _is_in_helmet(placement, helmet, -0.015)):
                 return placement
             notes.warn(
-                "Implausible geometry: the digitised head does not sit in the helmet, so it was ignored."
+                "Implausible geometry: the digitised head does not sit in the helmet, so it was ignored. "
+                "Check the head position on the check page."
             )
         else:
             for scale in (TYPICAL_SCALE, 0.9) if resizable else (1.0,):
@@ -63,12 +64,14 @@ def place_head(head: Head, sensors: Sensors, helmet: np.ndarray, notes: Notes) -
                 if _is_in_helmet(placement, helmet, 0.005):
                     if not resizable:
                         notes.warn(
-                            "There are no digitised points, so the MRI was placed by its fiducials alone."
+                            "There are no digitised points, so the MRI was placed by its fiducials alone. "
+                            "Check the fit on the check page, or give --trans."
                         )
                     return placement
     notes.warn(
         "The recording has no usable head position. By default the head was put upright in the middle of the "
-        f"helmet, about {DEFAULT_GAP * 1000:.0f} mm from the coils, so regions may be off by centimetres."
+        f"helmet, about {DEFAULT_GAP * 1000:.0f} mm from the coils, so regions may be off by centimetres. "
+        "Read the results by network, or give a recording with its head position."
     )
     return _rest_in_helmet(head, helmet, resizable)
 
@@ -93,7 +96,8 @@ def place_with_trans(head: Head, path: Path, sensors: Sensors, helmet: np.ndarra
         if not _is_in_helmet(placement, helmet, min(_least_gap(sensors), 0)):
             return place_head(head, sensors, helmet, notes)
         notes.warn(
-            "The recording has no head position. By default its sensors were taken to be in the head frame."
+            "The recording has no head position. By default its sensors were taken to be in the head "
+            "frame. Check the head position on the check page."
         )
     return placement
 

@@ -132,5 +132,5 @@ def _check_same_sensors(info: Any, recording: Recording) -> None:
     if shift > _MAX_SHIFT:
         recording.notes.warn(
             f"Implausible geometry: the forward solution's sensors lie {1000 * shift:.0f} mm from the "
-            "recording's, so it was computed for another head position."
+            "recording's, so it was computed for another head position. Compute it again for this recording."
         )

@@ -60,8 +60,8 @@ class FitTask(Task):
 
     def describe(self, result: Fit) -> dict[str, Any]:
         scores = {name: result.quality.get(name) for name in ("heldout_r2", "persistence_r2")}
-        if "connectome_trust" in result.quality:
-            scores["connectome_helped"] = result.quality["connectome_trust"] > 0
+        if "connectome_weight" in result.quality:
+            scores["connectome_helped"] = result.quality["connectome_weight"] > 0
         return {"converged": result.converged, "loss_above_var": excess_loss(result.quality), **scores}
 
     def warnings(self, result: Fit) -> list[str]:

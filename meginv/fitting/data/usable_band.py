@@ -7,7 +7,7 @@ from scipy.ndimage import median_filter
 
 from meginv.preprocessing.spans import joined
 
-LOWEST = 2.0  # below this a piece holds too few cycles, and drifts and blinks dominate
+LOWEST = 2.0  # below this an epoch holds too few cycles, and drifts and blinks dominate
 _HIGHEST = 0.98  # times half the sampling rate
 ABOVE_HIGH_PASS = 1.3  # times its stated edge, where it still takes power
 # A filter's edge: falls in dB over a first and a second fifth of the frequency, and over an octave. Neither
@@ -46,7 +46,7 @@ class UsableBand:
 def find_usable_band(
     frequencies: np.ndarray,
     power: np.ndarray,
-    n_pieces: int,
+    n_epochs: int,
     stated: np.ndarray | None,
     notches: np.ndarray | None,
     chosen: np.ndarray | None,
@@ -65,7 +65,7 @@ def find_usable_band(
     low, high = (max(low, LOWEST), high) if chosen is None else chosen
     low, high = max(low, 1.5 * step), min(high, top)
 
-    gaps = _peaks_and_dips(frequencies, decibels, n_pieces) + ([] if notches is None else notches.tolist())
+    gaps = _peaks_and_dips(frequencies, decibels, n_epochs) + ([] if notches is None else notches.tolist())
     widened = np.reshape(gaps, (-1, 2)) + max(MARGIN, step) * np.array([-1, 1])
     return UsableBand(float(low), float(high), widened, filter_edges).without(np.empty((0, 2)))
 
@@ -84,13 +84,13 @@ def _edge(frequencies: np.ndarray, level: np.ndarray, outward: int) -> float:
     return float(np.exp(outward * edge))
 
 
-def _peaks_and_dips(frequencies: np.ndarray, decibels: np.ndarray, n_pieces: int) -> list[list[float]]:
+def _peaks_and_dips(frequencies: np.ndarray, decibels: np.ndarray, n_epochs: int) -> list[list[float]]:
     """Dips in all components at once, and peaks in any of them at a multiple of a mains frequency."""
     step = frequencies[1]
     if step > _AROUND / 4:
         return []
     excess = decibels - median_filter(decibels, (2 * round(_AROUND / step) + 1, 1), mode="nearest")
-    common, chance = excess.mean(1), 10 / np.log(10) / np.sqrt(n_pieces)
+    common, chance = excess.mean(1), 10 / np.log(10) / np.sqrt(n_epochs)
     lines = np.concatenate([np.arange(mains, frequencies[-1] + 1, mains) for mains in _MAINS])
     at_mains = (np.abs(frequencies - lines[:, None]) <= max(step, 0.5)).any(0)
     # Mains noise is narrower than any rhythm, so it stands above both of its near neighbours.

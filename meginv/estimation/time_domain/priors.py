@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from meginv.estimation.connection_prior import ConnectionPrior
-from meginv.estimation.curvature import Posterior
-from meginv.estimation.parametrisation import Block
+from meginv.estimation.time_domain.curvature import Posterior
+from meginv.estimation.time_domain.mixture_prior import MixturePrior
+from meginv.estimation.time_domain.parametrisation import Block
 
 _SPREAD_ROUNDS = 2  # few, since learning goes on at every refresh
 _MAX_SPREAD_CHANGE = 1.5  # per round
@@ -22,7 +22,7 @@ _SPREAD_COUNTS = 2.0  # the starting spread weighs as much as this many well-det
 class Prior:
     centre: np.ndarray
     spread: np.ndarray  # one per row
-    connections: ConnectionPrior | None = None  # the prior that this Gaussian stands in for
+    connections: MixturePrior | None = None  # the prior that this Gaussian stands in for
     mean_spread: np.ndarray | None = None  # as `spread`, but counting weights that are held at zero
     variances: np.ndarray | None = None  # of each weight, given the data and `connections`
     damping: float = _DAMPING
@@ -80,7 +80,7 @@ def learn_spread(block: Block, prior: Prior, posterior: Posterior, natural: np.n
 
 
 def learn_connections(block: Block, prior: Prior, posterior: Posterior, natural: np.ndarray) -> None:
-    """Expectation propagation: the Gaussian prior that has the effect of a learned `ConnectionPrior`."""
+    """Expectation propagation: the Gaussian prior that has the effect of a learned `MixturePrior`."""
     assert block.pair_kinds is not None
     n = block.start.shape[1]
     shape = (block.n_groups, n, n)
@@ -88,7 +88,7 @@ def learn_connections(block: Block, prior: Prior, posterior: Posterior, natural:
     free = _free(block).reshape(shape) & between
     if prior.connections is None or prior.mean_spread is None:
         scale = np.sqrt(prior.spread[::n] ** 2 + (prior.centre.reshape(shape) ** 2).mean((1, 2)))
-        prior.connections = ConnectionPrior.vague(scale, block.pair_kinds.max() + 1)
+        prior.connections = MixturePrior.vague(scale, block.pair_kinds.max() + 1)
         prior.mean_spread = prior.spread * np.sqrt(free.mean() / between.mean())
 
     for _ in range(_CONNECTION_ROUNDS):

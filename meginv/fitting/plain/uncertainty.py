@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from meginv.estimation.descent import Descent
-from meginv.estimation.parametrisation import Layout, Parametrisation
+from meginv.estimation.time_domain.descent import Descent
+from meginv.estimation.time_domain.parametrisation import Layout, Parametrisation
 from meginv.model.rhythm import angle_and_rate, mean_slope
 
 # The curvature misses the bias that comes from approximating the filter. These allowances for it were set on
@@ -26,7 +26,7 @@ class Trust:
     share_from_data: float | None  # of the variance of the visible part of Wp
 
 
-def connection_trust(
+def connection_uncertainty(
     descent: Descent, coupling: np.ndarray, held: np.ndarray, projector: np.ndarray
 ) -> Trust:
     """In the units of the coupling block. `held` marks the weights that were not estimated."""

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
-from meginv.fitting.evidence.bands import Bands, single_bins
-from meginv.fitting.evidence.observed import Observed
+from meginv.fitting.data.bands import Bands, single_bins
+from meginv.fitting.data.observed import Observed
 
 _RIDGE = 1e-7  # of each variance; a band that a filter emptied leaves the equations nearly singular
 BINS_AT_ONCE = 32
@@ -49,7 +49,7 @@ def lagged_covariances(spectra: np.ndarray, bins: Bands, n_lags: int) -> np.ndar
 
 @dataclass
 class DataMoments:
-    """Of the training pieces."""
+    """Of the training epochs."""
 
     power: np.ndarray  # in each bin, summed over the scan's own components
     lagged: np.ndarray
@@ -58,17 +58,17 @@ class DataMoments:
 
 def data_moments(observed: Observed, n_lags: int) -> DataMoments:
     """An autoregression of the filled data spends nothing on imitating a filter, and so is a fair rival."""
-    pieces, colouring = observed.training, np.linalg.inv(observed.whitener)
+    epochs, colouring = observed.training, np.linalg.inv(observed.whitener)
     bins, spectrum, usable = (
-        single_bins(pieces),
-        pieces.transform(),
-        observed.usable.holds(pieces.frequencies),
+        single_bins(epochs),
+        epochs.transform(),
+        observed.usable.holds(epochs.frequencies),
     )
     power, lagged = [], np.zeros((2, n_lags + 1, *colouring.shape))
     for first in range(0, len(bins), BINS_AT_ONCE):
         rows = slice(first, first + BINS_AT_ONCE)
         part = spectrum[rows].astype(complex)  # in single precision the equations would be indefinite
-        spectra = part.mT @ part.conj() / pieces.weights.sum()
+        spectra = part.mT @ part.conj() / epochs.weights.sum()
         power.append(np.tensordot(spectra.real, colouring.T @ colouring, 2))
         lagged[0] += lagged_covariances(spectra, bins[rows], n_lags)
         spectra[~usable[rows]] = observed.nearest_spectra(bins.angles[rows][~usable[rows]])

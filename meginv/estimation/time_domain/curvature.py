@@ -8,7 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from meginv.estimation.parametrisation import Block
+from meginv.estimation.linear_systems import conjugate_gradients
+from meginv.estimation.time_domain.parametrisation import Block
 
 _MASKED_SOLVE_STEPS = 25  # it only preconditions, so it need not be exact
 
@@ -98,20 +99,13 @@ class Posterior:
         """(information + prior precision)^-1 times the gradient, within the free entries."""
         if free is None:
             return self._left @ (self._left.T @ gradient @ self._right * self._kept) @ self._right.T
-        step, residual = np.zeros_like(gradient), gradient * free
-        direction = self.solve(residual) * free
-        size = first_size = np.vdot(residual, direction)
-        for _ in range(_MASKED_SOLVE_STEPS):  # conjugate gradients
-            if size <= 1e-6 * first_size:
-                break
-            change = (self.information_times(direction) + self.prior_times(direction)) * free
-            length = size / np.vdot(direction, change)
-            step += length * direction
-            residual -= length * change
-            solved = self.solve(residual) * free
-            size, previous_size = np.vdot(residual, solved), size
-            direction = solved + size / previous_size * direction
-        return step
+        return conjugate_gradients(
+            lambda step: (self.information_times(step) + self.prior_times(step)) * free,
+            lambda residual: self.solve(residual) * free,
+            (gradient * free).astype(float),
+            _MASKED_SOLVE_STEPS,
+            1e-3,
+        )
 
     def variances(self) -> np.ndarray:
         """A limited reach counts here as less information, not as more certainty beforehand."""

@@ -5,20 +5,26 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from meginv.estimation.batches import Batch, Measurements, count_samples, draw_batch, held_out_chunks
-from meginv.estimation.coarse_search import coarse_search
-from meginv.estimation.connection_prior import ConnectionPrior
-from meginv.estimation.curvature import Factors, Posterior
-from meginv.estimation.descent import Descent
-from meginv.estimation.estimate import Estimate, History
 from meginv.estimation.monitor import Monitor, Progress
-from meginv.estimation.objective import N_REFERENCE_STATES, Chunk, Evaluation, Objective
-from meginv.estimation.overlap import Overlap
-from meginv.estimation.parametrisation import Parametrisation
-from meginv.estimation.priors import Prior
-from meginv.estimation.snapshot import from_arrays, to_arrays
 from meginv.estimation.threads import Mapper
-from meginv.estimation.windows import gather
+from meginv.estimation.time_domain.batches import (
+    Batch,
+    Measurements,
+    count_samples,
+    draw_batch,
+    held_out_chunks,
+)
+from meginv.estimation.time_domain.coarse_search import coarse_search
+from meginv.estimation.time_domain.curvature import Factors, Posterior
+from meginv.estimation.time_domain.descent import Descent
+from meginv.estimation.time_domain.estimate import Estimate, History
+from meginv.estimation.time_domain.mixture_prior import MixturePrior
+from meginv.estimation.time_domain.objective import N_REFERENCE_STATES, Chunk, Evaluation, Objective
+from meginv.estimation.time_domain.overlap import Overlap
+from meginv.estimation.time_domain.parametrisation import Parametrisation
+from meginv.estimation.time_domain.priors import Prior
+from meginv.estimation.time_domain.snapshot import from_arrays, to_arrays
+from meginv.estimation.time_domain.windows import gather
 
 MAX_ITERATIONS = 300  # a backstop; fits end by their held-out loss long before
 N_CHUNKS = 4  # at least; their scatter gives the curvature
@@ -51,7 +57,7 @@ class _State:
     stop_reason: str | None = None
 
 
-_CLASSES = _State, Descent, Prior, ConnectionPrior, Evaluation, Factors, Posterior, Overlap, History
+_CLASSES = _State, Descent, Prior, MixturePrior, Evaluation, Factors, Posterior, Overlap, History
 
 
 def fit_fast(

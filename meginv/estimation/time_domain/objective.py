@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from meginv.estimation.parametrisation import Layout, Parametrisation
 from meginv.estimation.riccati import FilterDiverged
-from meginv.estimation.shared_filter import SharedFilter
 from meginv.estimation.threads import Mapper
-from meginv.estimation.windows import Windows
+from meginv.estimation.time_domain.parametrisation import Layout, Parametrisation
+from meginv.estimation.time_domain.shared_filter import SharedFilter
+from meginv.estimation.time_domain.windows import Windows
 from meginv.model.aligned import keep_freed_memory
 from meginv.model.interface import cast
 

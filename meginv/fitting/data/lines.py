@@ -10,7 +10,7 @@ import numpy as np
 import scipy.fft
 import scipy.linalg
 
-from meginv.fitting.evidence.pieces import Pieces
+from meginv.fitting.data.epochs import Epochs
 
 _SECONDS, _FEWEST_WINDOWS, _MOST_SECONDS = 8.0, 8, 400.0  # of a window, where segments allow; of all windows
 _BEYOND_LOBE, _AROUND = 3, 2.0  # bins that a Hann window spreads a line over; Hz that a peak is compared with
@@ -72,15 +72,15 @@ def _windows(y: np.ndarray, segments: np.ndarray, whitener: np.ndarray, rate: fl
     return np.array(windows)[(sizes < 2 * np.median(sizes)) & (sizes >= np.median(sizes) / 4)]
 
 
-def without_lines(pieces: Pieces, lines: np.ndarray) -> Pieces:
-    """Subtracted from each piece, since a strong line would leak far beyond the bins that are left out."""
+def without_lines(epochs: Epochs, lines: np.ndarray) -> Epochs:
+    """Subtracted from each epoch, since a strong line would leak far beyond the bins that are left out."""
     if not len(lines):
-        return pieces
-    phases = 2 * np.pi * np.outer(np.arange(pieces.y.shape[1]) / pieces.rate, lines)
-    waves, y = np.hstack([np.cos(phases), np.sin(phases)]), pieces.y.copy()
-    for piece, length in zip(y, np.diff(pieces.bounds).ravel(), strict=True):
+        return epochs
+    phases = 2 * np.pi * np.outer(np.arange(epochs.y.shape[1]) / epochs.rate, lines)
+    waves, y = np.hstack([np.cos(phases), np.sin(phases)]), epochs.y.copy()
+    for epoch, length in zip(y, np.diff(epochs.bounds).ravel(), strict=True):
         weights = np.sqrt(np.hanning(length + 2)[1:-1, None])
-        piece[:length] -= (
-            waves[:length] @ np.linalg.lstsq(weights * waves[:length], weights * piece[:length])[0]
+        epoch[:length] -= (
+            waves[:length] @ np.linalg.lstsq(weights * waves[:length], weights * epoch[:length])[0]
         )
-    return replace(pieces, y=y)
+    return replace(epochs, y=y)

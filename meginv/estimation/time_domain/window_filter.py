@@ -14,7 +14,7 @@ import numpy as np
 from scipy.linalg import get_lapack_funcs
 
 from meginv.estimation.riccati import FilterDiverged
-from meginv.estimation.windows import Windows
+from meginv.estimation.time_domain.windows import Windows
 from meginv.model.interface import Arrays, Dynamics, Jacobians, accumulate
 
 # The model with H, Q and R at one step. Each matrix is one for all windows, or a stack with one for each.

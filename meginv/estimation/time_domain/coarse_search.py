@@ -10,7 +10,7 @@ import numpy as np
 from scipy.optimize import BFGS
 
 from meginv.estimation.lbfgs import backtrack
-from meginv.estimation.objective import Chunk, Evaluation, Objective
+from meginv.estimation.time_domain.objective import Chunk, Evaluation, Objective
 
 _MAX_EVALUATIONS = 60  # this stage need only come near, and the descent does the rest
 _STEPS_PER_REFERENCE = 5  # the reference states go stale as the model moves

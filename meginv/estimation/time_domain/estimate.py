@@ -4,8 +4,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from meginv.estimation.descent import Descent
-from meginv.estimation.parametrisation import System
+from meginv.estimation.time_domain.descent import Descent
+from meginv.estimation.time_domain.parametrisation import System
 
 
 @dataclass

@@ -1,10 +1,10 @@
-"""Whether the data show that tanh bends, before any network is fitted."""
+"""Whether the data show that tanh saturates, before any network is fitted."""
 
 import numpy as np
 import scipy.linalg
 
-from meginv.fitting.evidence.filling import filled_like_the_data
-from meginv.fitting.evidence.observed import Observed
+from meginv.fitting.data.filling import filled_like_the_data
+from meginv.fitting.data.observed import Observed
 
 _SAMPLES, _LAGS = 24_000, 3  # enough to choose a model, and cheap beside fitting one
 _PATTERNS = 12  # of the errors, the most predictable, that are tested
@@ -16,13 +16,13 @@ def nonlinear_gain(observed: Observed, H: np.ndarray) -> float:
 
     Linear data give zero or less, since the extra terms only fit noise.
     """
-    n_pieces = -(-_SAMPLES // observed.training.y.shape[1])
-    chosen = np.unique(np.linspace(0, len(observed.training) - 1, n_pieces).astype(int))
+    n_epochs = -(-_SAMPLES // observed.training.y.shape[1])
+    chosen = np.unique(np.linspace(0, len(observed.training) - 1, n_epochs).astype(int))
     to_sources = np.linalg.pinv(H, 1e-3) @ np.linalg.inv(observed.whitener)
     lagged = []
-    for pieces in observed.training[chosen], observed.held_out[:n_pieces]:
-        y = filled_like_the_data(observed, pieces).y
-        rows, times = np.nonzero(pieces.tapers[:, _LAGS:] > 0)
+    for epochs in observed.training[chosen], observed.held_out[:n_epochs]:
+        y = filled_like_the_data(observed, epochs).y
+        rows, times = np.nonzero(epochs.tapers[:, _LAGS:] > 0)
         lagged.append([y[rows, times + _LAGS - lag].astype(float) for lag in range(_LAGS + 1)])
 
     def signals(past: list[np.ndarray]) -> np.ndarray:
@@ -43,5 +43,5 @@ def nonlinear_gain(observed: Observed, H: np.ndarray) -> float:
         )
         covariances.append([part.T @ part / len(part) + 1e-9 * np.eye(len(H)) for part in errors])
     patterns = scipy.linalg.eigh(covariances[1][0], covariances[0][0])[1][:, :_PATTERNS]
-    linear, bent = (np.einsum("ik,ij,jk->k", patterns, pair[1], patterns) for pair in covariances)
-    return float(np.log(linear / bent).cumsum().max())
+    linear, nonlinear = (np.einsum("ik,ij,jk->k", patterns, pair[1], patterns) for pair in covariances)
+    return float(np.log(linear / nonlinear).cumsum().max())

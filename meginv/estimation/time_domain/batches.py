@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from meginv.estimation.objective import Chunk
-from meginv.estimation.windows import gather, tile
+from meginv.estimation.time_domain.objective import Chunk
+from meginv.estimation.time_domain.windows import gather, tile
 
 WARMUP = 25  # samples in which the filter forgets that a window starts from zero
 _LENGTHS = 16, 250  # scored samples in a window

@@ -18,14 +18,14 @@ _MAX_INFLATION = 30.0  # a bound, so that the data always count for something
 
 
 @dataclass
-class ConnectionPrior:
+class MixturePrior:
     scale: np.ndarray  # (n_blocks,)
     class_shares: np.ndarray  # (n_kinds, n_classes), for each kind of pair
     bump_shares: np.ndarray  # (n_blocks, n_classes, n_bumps)
     inflation: np.ndarray  # (n_blocks,) how much noisier the estimates are than their stated variance
 
     @classmethod
-    def vague(cls, scale: np.ndarray, n_kinds: int) -> "ConnectionPrior":
+    def vague(cls, scale: np.ndarray, n_kinds: int) -> "MixturePrior":
         size = np.abs(_MEANS)
         bumps = np.array([size == 0, np.exp(-2 * size), np.exp(-size / 2) * (size > 0)], float)
         bumps /= bumps.sum(1, keepdims=True)

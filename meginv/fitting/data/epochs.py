@@ -1,4 +1,4 @@
-"""A scan cut into short tapered pieces, and their Fourier transforms."""
+"""A scan cut into short tapered epochs, and their Fourier transforms."""
 
 from dataclasses import dataclass, replace
 
@@ -6,20 +6,20 @@ import numpy as np
 import scipy.fft
 
 from meginv.errors import InputError
-from meginv.estimation.windows import tile
+from meginv.estimation.time_domain.windows import tile
 from meginv.storage.scan import Scan, conditions_at
 
 MIN_SAMPLES, MIN_SEGMENT = 200, 24  # below these, a taper and a warm-up leave too little
-PIECE_SECONDS = 2.0  # resolves bands 1 Hz wide, and still isolates a burst
-_RAMP_SECONDS = 0.15  # of the taper; neighbouring pieces overlap by this much, so every sample counts once
-_EVEN = 1.15  # the ratio within which the conditions' pieces count as equally long
-_FEWEST_PIECES = 8  # a short scan gets shorter pieces, so that some can be held out
+EPOCH_SECONDS = 2.0  # resolves bands 1 Hz wide, and still isolates a burst
+_RAMP_SECONDS = 0.15  # of the taper; neighbouring epochs overlap by this much, so every sample counts once
+_EVEN = 1.15  # the ratio within which the conditions' epochs count as equally long
+_FEWEST_EPOCHS = 8  # a short scan gets shorter epochs, so that some can be held out
 _FLATTEN_ABOVE = 5.0  # Hz; a leaky difference keeps strong slow activity from leaking into other frequencies
 
 
 @dataclass
-class Pieces:
-    """`y` has shape (n_pieces, n_times, n_components), padded with zeros beyond each piece's `bounds`."""
+class Epochs:
+    """`y` has shape (n_epochs, n_times, n_components), padded with zeros beyond each epoch's `bounds`."""
 
     y: np.ndarray
     tapers: np.ndarray
@@ -30,8 +30,8 @@ class Pieces:
     def __len__(self) -> int:
         return len(self.y)
 
-    def __getitem__(self, rows: np.ndarray | slice) -> "Pieces":
-        return Pieces(self.y[rows], self.tapers[rows], self.bounds[rows], self.rate, self.loudness[rows])
+    def __getitem__(self, rows: np.ndarray | slice) -> "Epochs":
+        return Epochs(self.y[rows], self.tapers[rows], self.bounds[rows], self.rate, self.loudness[rows])
 
     @property
     def n_fft(self) -> int:
@@ -48,14 +48,14 @@ class Pieces:
 
     @property
     def weights(self) -> np.ndarray:
-        """How many samples each piece is worth."""
+        """How many samples each epoch is worth."""
         return np.vecdot(self.tapers, self.tapers).astype(float)
 
-    def mixed(self, matrix: np.ndarray) -> "Pieces":
+    def mixed(self, matrix: np.ndarray) -> "Epochs":
         return replace(self, y=self.y @ matrix.T.astype(self.y.dtype))
 
     def transform(self, series: np.ndarray | None = None) -> np.ndarray:
-        """Of `y` or a series like it, shape (n_bins, n_pieces, n_components)."""
+        """Of `y` or a series like it, shape (n_bins, n_epochs, n_components)."""
         series = self.y if series is None else series
         flat = np.array(series, order="C")
         flat[:, 1:] -= self._leak * series[:, :-1]
@@ -82,10 +82,10 @@ class Pieces:
         return (1 / np.abs(z - self._leak)).astype(self.y.dtype)
 
 
-def cut_pieces(scan: Scan, rate: float) -> tuple[Pieces, np.ndarray]:
-    """Pieces of about unit size, each without its mean, and the matrix that was applied to every sample."""
+def cut_epochs(scan: Scan, rate: float) -> tuple[Epochs, np.ndarray]:
+    """Epochs of about unit size, each without its mean, and the matrix that was applied to every sample."""
     segments, typical = _long_enough(scan.segments, (y := scan.y).shape[1])
-    length = int(min(PIECE_SECONDS * rate, max(np.diff(segments).sum() / _FEWEST_PIECES, MIN_SEGMENT)))
+    length = int(min(EPOCH_SECONDS * rate, max(np.diff(segments).sum() / _FEWEST_EPOCHS, MIN_SEGMENT)))
     ramp = int(np.clip(min(length, typical) / 6, 4, _RAMP_SECONDS * rate))
     bounds = _tiled_alike(scan, segments[segments[:, 0].argsort()], length, ramp)
     lengths, times = np.diff(bounds), np.arange(np.diff(bounds).max())
@@ -93,20 +93,20 @@ def cut_pieces(scan: Scan, rate: float) -> tuple[Pieces, np.ndarray]:
     tapers = np.sin(np.pi / 2 * np.sin(np.pi / 2 * rise) ** 2).astype(np.float32)  # squares of ramps sum to 1
 
     def centred(index: int) -> np.ndarray:
-        piece = y[slice(*bounds[index])].astype(float)
-        return piece - np.average(piece, axis=0, weights=tapers[index, : len(piece)])
+        epoch = y[slice(*bounds[index])].astype(float)
+        return epoch - np.average(epoch, axis=0, weights=tapers[index, : len(epoch)])
 
-    covariance = sum((piece := centred(index)).T @ piece for index in range(len(bounds))) / lengths.sum()
+    covariance = sum((epoch := centred(index)).T @ epoch for index in range(len(bounds))) / lengths.sum()
     require_full_rank(covariance)
     whitener = np.linalg.inv(np.linalg.cholesky(covariance))
     white = np.zeros((*tapers.shape, y.shape[1]), np.float32)
     for index, size in enumerate(lengths.ravel()):
         white[index, :size] = centred(index) @ whitener.T
-    return Pieces(white, tapers, bounds, rate, np.ones(len(bounds))), whitener
+    return Epochs(white, tapers, bounds, rate, np.ones(len(bounds))), whitener
 
 
 def _tiled_alike(scan: Scan, segments: np.ndarray, longest: int, ramp: int) -> np.ndarray:
-    """Short pieces blur a peak, so a condition with shorter ones than another would seem more damped."""
+    """Short epochs blur a peak, so a condition with shorter ones than another would seem more damped."""
 
     def unevenness(bounds: np.ndarray) -> float:
         if not scan.conditions:

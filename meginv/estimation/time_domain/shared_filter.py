@@ -11,10 +11,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from meginv.estimation.riccati import FilterDiverged, SteadyState, steady_state, symmetric
-from meginv.estimation.windows import Windows
-from meginv.model.aligned import aligned_zeros, reused
+from meginv.estimation.time_domain.fixed_gain import FixedGainPass
+from meginv.estimation.time_domain.windows import Windows
+from meginv.model.aligned import reused
 from meginv.model.interface import Arrays, Dynamics, accumulate
-from meginv.model.sweep import sweep_of
 
 
 @dataclass
@@ -22,9 +22,7 @@ class Pass:
     """What filtering one batch of windows gave."""
 
     loss: float
-    states: (
-        np.ndarray
-    )  # `n_kept` rows spread over the scored samples; or all, before each step of each window
+    states: np.ndarray  # `n_kept` rows spread over the scored samples; or all, before each window's steps
     gradient: Arrays = field(default_factory=dict)
 
 
@@ -33,19 +31,12 @@ def _filter_windows(
 ) -> Pass:
     """Filter with a fixed gain, then backpropagate with that gain held constant. Windows are columns."""
     (n_steps, n_windows, m), dtype = windows.y.shape, windows.y.dtype
-    H, gain, precision = (np.ascontiguousarray(a, dtype) for a in (steady.H, steady.gain, steady.precision))
-    n, n_states, sweep = H.shape[1], len(gain), sweep_of(dynamics, n_windows)
-    states = reused("states", (n_steps + 1, n_states, n_windows), dtype)
-    y, innovations, scaled = reused("innovations", (3, n_steps, m, n_windows), dtype)
-    change = reused("change", (n_states, n_windows), dtype)
-    states[0] = 0 if windows.initial is None else windows.initial.T
+    y, scaled = reused("samples", (2, n_steps, m, n_windows), dtype)
     y[...] = windows.y.mT
-    for previous, x, sample, z in zip(states[:-1], states[1:], y, innovations, strict=True):
-        sweep.step(previous, x)
-        np.subtract(sample, np.matmul(H, x[:n], out=z), out=z)
-        x += np.matmul(gain, z, out=change)
+    done = FixedGainPass(dynamics, steady.H, steady.gain, y, windows.initial)
+    states, innovations = done.states, done.innovations
 
-    np.matmul(precision, innovations, out=scaled)
+    np.matmul(np.ascontiguousarray(steady.precision, dtype), innovations, out=scaled)
     scaled *= windows.scored[:, None]
     loss = np.vecdot(_by_step(scaled), _by_step(innovations)).sum(dtype=float) / 2
     steps, columns = np.nonzero(windows.scored)
@@ -60,23 +51,10 @@ def _filter_windows(
     if not backward:
         return result
 
-    # Stacked, so that one product serves the adjoints of both K and S.
-    stacked = reused("adjoints", (n_states + m, n_windows), dtype)
-    adjoint, direct = stacked[:n_states], stacked[n_states:]
-    part, total = aligned_zeros((2, n_states + m, m), dtype)
-    H_transposed, gain_transposed = np.ascontiguousarray(H.T), np.ascontiguousarray(gain.T)
-    adjoint[:] = 0
-    for t in range(n_steps - 1, -1, -1):
-        z_adjoint = scaled[t]
-        direct[:] = z_adjoint
-        total += np.matmul(stacked, innovations[t].T, out=part)
-        np.matmul(gain_transposed, adjoint, out=z_adjoint)
-        z_adjoint += direct
-        adjoint[:n] -= np.matmul(H_transposed, z_adjoint, out=change[:n])
-        sweep.pull_back(states[t], adjoint)
-    result.gradient = sweep.gradient() | {
-        "K": total[:n_states],
-        "S": -symmetric(total[n_states:] @ steady.precision) / 2,
+    gradient = done.pull_back(scaled, with_gain=True)
+    scatter = gradient.pop("scatter")
+    result.gradient = gradient | {
+        "S": -symmetric(scatter @ steady.precision) / 2,
         "log_gain": len(steps) * m - np.vecdot(_by_step(scaled), _by_step(y)).sum(dtype=float),
     }
     return result

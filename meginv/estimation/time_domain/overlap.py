@@ -7,8 +7,8 @@ there, a fit keeps an imprint of the lead field in its weights. This is the exac
 
 import numpy as np
 
-from meginv.estimation.curvature import Posterior
-from meginv.estimation.parametrisation import Block
+from meginv.estimation.time_domain.curvature import Posterior
+from meginv.estimation.time_domain.parametrisation import Block
 from meginv.model.interface import Arrays
 
 

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from meginv.fitting.evidence.observed import Observed
+from meginv.fitting.data.observed import Observed
 from meginv.model.interface import Arrays
 from meginv.storage.scan import Scan
 
 
 def scan_fields(scan: Scan, observed: Observed, stated_H: np.ndarray, gain: np.ndarray) -> Arrays:
-    """`gain` is that of the filters, on the power in each bin of the pieces."""
+    """`gain` is that of the filters, on the power in each bin of the epochs."""
     usable, to_hertz = observed.usable, scan.sfreq / observed.rate
     grid = np.linspace(0, observed.rate / 2, len(gain))
     return _stated_errors(scan, stated_H) | {

@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from meginv.errors import InputError
-from meginv.fitting.evidence import bursts
-from meginv.fitting.evidence.bands import Bands, make_bands
-from meginv.fitting.evidence.lines import find_lines, without_lines
-from meginv.fitting.evidence.pieces import Pieces, cut_pieces
-from meginv.fitting.evidence.usable_band import MARGIN, UsableBand, find_usable_band
+from meginv.fitting.data import bursts
+from meginv.fitting.data.bands import Bands, make_bands
+from meginv.fitting.data.epochs import Epochs, cut_epochs
+from meginv.fitting.data.lines import find_lines, without_lines
+from meginv.fitting.data.usable_band import MARGIN, UsableBand, find_usable_band
 from meginv.storage.scan import Scan
 
 SLOWEST_RATE = 80.0  # slower data count as if at this rate, so that the constants in Hz still suit them
@@ -20,16 +20,16 @@ _HELD_OUT_SAMPLES = 8000  # wanted, between a twentieth and a tenth of the data
 
 @dataclass(eq=False)
 class Observed:
-    """The pieces are `whitener` times the scan's samples, each brought to the mean `loudness`."""
+    """The epochs are `whitener` times the scan's samples, each brought to the mean `loudness`."""
 
-    training: Pieces
-    held_out: Pieces
+    training: Epochs
+    held_out: Epochs
     whitener: np.ndarray
     usable: UsableBand
     bands: Bands
-    spectra: np.ndarray  # of the training pieces, in those bands
+    spectra: np.ndarray  # of the training epochs, in those bands
     loudness: np.ndarray
-    n_dropped: float  # samples in pieces that were left out as bursts
+    n_dropped: float  # samples in epochs that were left out as bursts
     lines: tuple[float, ...] = ()  # Hz, of the narrow ones that were taken out
 
     @property
@@ -47,32 +47,32 @@ class Observed:
 
 def observe(scan: Scan, band: tuple[float, float] | None) -> Observed:
     rate = max(scan.sfreq, SLOWEST_RATE)
-    pieces, whitener = cut_pieces(scan, rate)
-    spectrum, weights = pieces.transform(), pieces.weights
+    epochs, whitener = cut_epochs(scan, rate)
+    spectrum, weights = epochs.transform(), epochs.weights
     power = np.abs(spectrum) ** 2 / weights[:, None].astype(np.float32)
     known = [
         None if v is None else np.multiply(v, rate / scan.sfreq) for v in (scan.band, scan.notches, band)
     ]
     # The median is not moved by a spike, which would fill every empty band.
-    usable = find_usable_band(pieces.frequencies, np.median(power, axis=1), len(pieces) // 2 + 1, *known)
-    bands = _enough_bands(pieces, usable, scan.sfreq)
+    usable = find_usable_band(epochs.frequencies, np.median(power, axis=1), len(epochs) // 2 + 1, *known)
+    bands = _enough_bands(epochs, usable, scan.sfreq)
 
     loud = bursts.loudness(spectrum, weights, bands)
     del spectrum, power
     kept = np.flatnonzero(bursts.ordinary(loud))
     loud = loud[kept] / np.average(loud[kept], weights=weights[kept])
-    pieces.y[kept] /= np.sqrt(loud)[:, None, None].astype(np.float32)
+    epochs.y[kept] /= np.sqrt(loud)[:, None, None].astype(np.float32)
 
-    pieces.loudness[kept] = loud
+    epochs.loudness[kept] = loud
 
     n_held = max(1, round(len(kept) * np.clip(_HELD_OUT_SAMPLES / weights[kept].sum(), 0.05, 0.1)))
     held = kept[((np.arange(n_held) + 0.5) * len(kept) / n_held).astype(int)]
-    training = pieces[np.setdiff1d(kept, held)]
+    training = epochs[np.setdiff1d(kept, held)]
     spectra = bands.cross_spectra(training)
     second = _whitener(spectra)
     return Observed(
         training.mixed(second),
-        pieces[held].mixed(second),
+        epochs[held].mixed(second),
         second @ whitener,
         usable,
         bands,
@@ -107,10 +107,10 @@ def of_rhythms(observed: Observed, scan: Scan, band_chosen: bool) -> Observed:
     )
 
 
-def _enough_bands(pieces: Pieces, usable: UsableBand, sfreq: float) -> Bands:
-    bands = make_bands(pieces, usable.holds(pieces.frequencies))
+def _enough_bands(epochs: Epochs, usable: UsableBand, sfreq: float) -> Bands:
+    bands = make_bands(epochs, usable.holds(epochs.frequencies))
     if len(bands) < _FEWEST_BANDS:
-        low, high = (edge * sfreq / pieces.rate for edge in (usable.low, usable.high))
+        low, high = (edge * sfreq / epochs.rate for edge in (usable.low, usable.high))
         raise InputError(
             f"the usable band, {low:.3g} to {high:.3g} Hz, is too narrow to fit. Give a wider one as --band, "
             "or preprocess the recording with a wider filter."

@@ -14,14 +14,14 @@ _SETTLED_SHARE = 0.5  # of a weight's prior variance, that the data must have re
 
 
 @dataclass
-class WeightTrust:
+class WeightUncertainty:
     sd: np.ndarray
     well_determined: np.ndarray
     without_data: np.ndarray
     share_from_data: float | None
 
 
-def trust_in_weights(stages: Stages, projector: np.ndarray) -> WeightTrust:
+def weight_uncertainty(stages: Stages, projector: np.ndarray) -> WeightUncertainty:
     """Lags say who leads and not what two regions share, so they determine no single weight well."""
     network, free = stages.model.first(Network), stages.supplied.free
     weights, none = stages.model.values[network], np.zeros_like(free)
@@ -37,6 +37,6 @@ def trust_in_weights(stages: Stages, projector: np.ndarray) -> WeightTrust:
         mean, before, after = network.centre, lagged.prior_variances, lagged.variances
         sd, sure = np.sqrt(after), none
     else:
-        return WeightTrust(0.0 * none, none, weights, None)
+        return WeightUncertainty(0.0 * none, none, weights, None)
     share = share_from_data((weights - mean)[0] * free[0], np.array([before[0], after[0]]), projector)
-    return WeightTrust(sd, sure, mean, share if free[0].any() else None)
+    return WeightUncertainty(sd, sure, mean, share if free[0].any() else None)

@@ -4,11 +4,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from meginv.estimation.curvature import Factors, Posterior, estimate_factors
 from meginv.estimation.lbfgs import backtrack, lbfgs_direction
-from meginv.estimation.objective import Chunk, Evaluation, Objective
-from meginv.estimation.overlap import Overlap
-from meginv.estimation.priors import Prior, learn_connections, learn_spread
+from meginv.estimation.time_domain.curvature import Factors, Posterior, estimate_factors
+from meginv.estimation.time_domain.objective import Chunk, Evaluation, Objective
+from meginv.estimation.time_domain.overlap import Overlap
+from meginv.estimation.time_domain.priors import Prior, learn_connections, learn_spread
 
 _MEMORY = 30  # steps; each costs two copies of the parameters
 _NOISE_ROWS = 48  # the latest only, since older gradients belong to another model

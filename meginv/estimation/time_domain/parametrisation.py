@@ -21,7 +21,7 @@ class Block:
     max_step: float = np.inf  # while the fit is far from its optimum
     symmetric: bool = False
     free: np.ndarray | None = None  # False where an entry stays at its start
-    pair_kinds: np.ndarray | None = None  # marks each group as a network's weights; see `ConnectionPrior`
+    pair_kinds: np.ndarray | None = None  # marks each group as a network's weights; see `MixturePrior`
     reach: np.ndarray | None = None  # T: each group strays from its centre as T @ (plain deviation) @ T
     adds_to_diagonal: str | None = None  # a block of weights; row k of this one adds to its group k
 

@@ -23,7 +23,7 @@ _FIRST_SHARED, _SHARED_LIMITS = 0.6, (0.05, 0.9)  # at either limit, the estimat
 _MOST_RATIO = 2.0  # by which one update changes the odds of own to shared variance
 
 
-class BackbonePrior(ConnectionPrior):
+class GroupMeanPrior(ConnectionPrior):
     """After each sweep, `distribution` is that of a new person's weights, and `own` their variance."""
 
     shared = _FIRST_SHARED

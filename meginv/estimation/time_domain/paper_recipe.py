@@ -5,15 +5,15 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from meginv.estimation.batches import Measurements
-from meginv.estimation.estimate import Estimate, History
 from meginv.estimation.monitor import Monitor, Progress
-from meginv.estimation.parametrisation import System
 from meginv.estimation.riccati import FilterDiverged
-from meginv.estimation.snapshot import from_arrays, to_arrays
 from meginv.estimation.threads import Mapper
-from meginv.estimation.window_filter import filter_step, window_objective
-from meginv.estimation.windows import draw_starts, gather
+from meginv.estimation.time_domain.batches import Measurements
+from meginv.estimation.time_domain.estimate import Estimate, History
+from meginv.estimation.time_domain.parametrisation import System
+from meginv.estimation.time_domain.snapshot import from_arrays, to_arrays
+from meginv.estimation.time_domain.window_filter import filter_step, window_objective
+from meginv.estimation.time_domain.windows import draw_starts, gather
 from meginv.model.aligned import keep_freed_memory
 from meginv.model.interface import Arrays, Model, accumulate, cast
 
@@ -36,7 +36,7 @@ class PaperSettings:
 
 
 @dataclass
-class _State:
+class _PaperState:
     params: Arrays
     mean: Arrays
     square: Arrays
@@ -135,9 +135,9 @@ def fit_paper(
     zeros = {name: np.zeros_like(value) for name, value in start.params.items()}
     saved = monitor.restore()
     state = (
-        _State(start.params, zeros, dict(zeros), start.params)
+        _PaperState(start.params, zeros, dict(zeros), start.params)
         if saved is None
-        else from_arrays(saved, (_State, History))
+        else from_arrays(saved, (_PaperState, History))
     )
     history = state.history
     while (iteration := len(history.loss)) < settings.iterations:
@@ -173,7 +173,7 @@ def fit_paper(
     return Estimate(replace(start, params=state.params), states, history, converged, reason)
 
 
-def _nadam(state: _State, gradient: Arrays, count: int, rate: float) -> Arrays:
+def _nadam(state: _PaperState, gradient: Arrays, count: int, rate: float) -> Arrays:
     steps = {}
     for name, value in gradient.items():
         mean = state.mean[name] = _MOMENTUM * state.mean[name] + (1 - _MOMENTUM) * value
@@ -193,4 +193,4 @@ def _has_settled(heldout_loss: list[float]) -> bool:
 
 def saved_parameters(saved: Arrays) -> Arrays:
     """The parameters in a state that a monitor was offered."""
-    return from_arrays(saved, (_State, History)).params
+    return from_arrays(saved, (_PaperState, History)).params
