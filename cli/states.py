@@ -34,7 +34,7 @@ def states(
 
     from meginv.analysis.results.flags import cautions
     from meginv.estimation.threads import usable_cores
-    from meginv.fitting.states import states_in_threads, write_states
+    from meginv.fitting.states import states_in_threads
     from meginv.storage.atomic import check_writable
     from meginv.storage.fit import read_fit
     from meginv.storage.scan import read_scan
@@ -58,9 +58,8 @@ def states(
     ):
         try:
             found = states_in_threads(
-                fit, scan, span, exact, usable_cores(), lambda share: bar.update(share - bar.n)
+                fit, scan, span, exact, usable_cores(), lambda share: bar.update(share - bar.n), path
             )
         except InputError as error:
             raise InputError(f"{scan_file}: {error}") from error
-        write_states(found, scan, path)
     click.echo(f"States of {len(found.samples)} samples: {path}")

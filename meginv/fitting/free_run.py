@@ -21,7 +21,7 @@ def start_free_run(
     system: System, delays: np.ndarray | None, others: OtherSources | None, observed: Observed, mapper: Mapper
 ) -> Callable[[], np.ndarray]:
     """The regions' activity, with the margin that a filter needs at each end."""
-    length, gain = observed.training.y.shape[1], np.ones(len(observed.training.frequencies))
+    length, gain = observed.training.n_times, np.ones(len(observed.training.frequencies))
     margin = Measurement(np.empty(0), np.empty(0), filter_gain=gain).margin
     shape = min(-(-_SAMPLES // length), _MOST_RUNS), length + 2 * margin
     params = split_populations(system.params)
@@ -34,7 +34,7 @@ def judge_free_run(
     """`states` and `measurement` are in the scan's units."""
     n_runs, length, (m, n), bands = (
         len(states),
-        observed.training.y.shape[1],
+        observed.training.n_times,
         measurement.H.shape,
         observed.bands,
     )
@@ -42,8 +42,8 @@ def judge_free_run(
         list(states[..., :n] @ measurement.H.T), np.random.default_rng(1)
     )
     y = y.reshape(n_runs, length, m) @ observed.whitener.T
-    epochs = replace(
-        observed.training[np.arange(n_runs) % len(observed.training)], y=y - y.mean(1, keepdims=True)
+    epochs = observed.training[np.arange(n_runs) % len(observed.training)].holding(
+        y - y.mean(1, keepdims=True)
     )
 
     colouring = np.linalg.inv(observed.whitener)

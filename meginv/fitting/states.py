@@ -1,17 +1,18 @@
 """The time courses of each region's two populations, as a fit infers them from a scan."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from meginv.errors import FitError, InputError, warn_of
 from meginv.estimation.riccati import FilterDiverged
-from meginv.estimation.threads import thread_mapper, usable_cores
+from meginv.estimation.threads import Mapper, thread_mapper, usable_cores
 from meginv.estimation.time_domain.kalman import extended_kalman
 from meginv.fitting.cautions import failed_checks
 from meginv.fitting.edits import in_condition, require_runnable
@@ -24,10 +25,10 @@ from meginv.model.ei_network import EINetwork, stack_populations
 from meginv.model.known_networks import simulate_states
 from meginv.model.measurement import Measurement
 from meginv.reading.scan_names import is_named
-from meginv.storage import hdf5
 from meginv.storage.checks import checked_pair
 from meginv.storage.fit import Fit, as_fit
 from meginv.storage.scan import Scan, as_scan, conditions_at
+from meginv.storage.states import creating_states
 
 if TYPE_CHECKING:
     import mne
@@ -167,7 +168,9 @@ def states_in_threads(
     exact: bool,
     threads: int,
     report: Callable[[float], None],
+    path: Path | None = None,
 ) -> States:
+    """With a `path`, the states go to that file, and the result holds none of them."""
     require_runnable(fit)
     measurement, segments = (
         _measurement(fit, scan),
@@ -179,51 +182,53 @@ def states_in_threads(
     conditions = _conditions(fit, scan, segments)
     ends = np.cumsum(np.diff(segments))
     rows = np.c_[ends - np.diff(segments).ravel(), ends]
+    labels = conditions if any(conditions) else ()
+    room: AbstractContextManager[Any] = (
+        nullcontext(_in_memory(ends[-1], 2 * n))
+        if path is None
+        else creating_states(path, scan, segments, labels)
+    )
     try:
-        filtered, smoothed = np.empty((2, ends[-1], 2 * n), np.float32)
-    except MemoryError as error:
-        raise InputError(
-            f"its states would take {16 * n * ends[-1] / 2**30:.1f} GiB, which is more memory than there "
-            "is. Take a part of the scan at a time with --span."
-        ) from error
-    stretches = [
-        (scan.y[slice(*bounds)], filtered[slice(*own)], smoothed[slice(*own)])
-        for bounds, own in zip(segments, rows, strict=True)
-    ]
-
-    try:
-        with threadpool_limits(1), thread_mapper(threads) as mapper:
+        with room as (filtered, smoothed), threadpool_limits(1), thread_mapper(threads) as mapper:
+            stretches = [
+                (scan.y[slice(*bounds)], filtered[slice(*own)], smoothed[slice(*own)])
+                for bounds, own in zip(segments, rows, strict=True)
+            ]
             if measurement.background is None:
                 tasks = _plain_tasks(fit, H / size[:, None], R / np.outer(size, size), size, stretches, exact)
             else:
-                models = {
-                    name: in_condition(fit, name) if name in fit.conditions else fit for name in conditions
-                }
-                estimators = {
-                    name: SteadyEstimator(linearised(own), measurement, mapper)
-                    for name, own in models.items()
-                }
-                tasks = [
-                    partial(estimators[name].estimate, *one)
-                    for name, one in zip(conditions, stretches, strict=True)
-                ]
+                tasks = _steady_tasks(fit, measurement, conditions, stretches, mapper)
             for number, _ in enumerate(mapper(lambda task: task(), tasks), 1):
                 report(number / len(tasks))
-        if not np.isfinite(smoothed.sum(dtype=float)):
-            raise FilterDiverged("the smoothed states overflowed")
+            if not np.isfinite(smoothed.sum(dtype=float)):
+                raise FilterDiverged("the smoothed states overflowed")
     except (FilterDiverged, np.linalg.LinAlgError) as error:
         raise FitError(f"this model cannot follow the scan: {error}. Fit the scan again.") from error
     samples = np.concatenate([np.arange(*bounds) for bounds in segments])
-    return States(
-        samples,
-        filtered,
-        smoothed,
-        fit.regions,
-        fit.sfreq,
-        rows,
-        conditions if any(conditions) else (),
-        fit.vertex_labels,
-    )
+    if path is not None:
+        filtered = smoothed = np.empty((0, 2 * n))
+    return States(samples, filtered, smoothed, fit.regions, fit.sfreq, rows, labels, fit.vertex_labels)
+
+
+def _steady_tasks(
+    fit: Fit, measurement: Measurement, conditions: tuple[str, ...], stretches: list[Stretch], mapper: Mapper
+) -> list[partial[None]]:
+    estimators = {
+        name: SteadyEstimator(linearised(in_condition(fit, name) if name else fit), measurement, mapper)
+        for name in dict.fromkeys(conditions)
+    }
+    return [partial(estimators[name].estimate, *one) for name, one in zip(conditions, stretches, strict=True)]
+
+
+def _in_memory(n_samples: int, n_states: int) -> list[np.ndarray]:
+    try:
+        return list(np.empty((2, n_samples, n_states), np.float32))
+    except MemoryError as error:
+        raise InputError(
+            f"its states would take {8 * n_states * n_samples / 2**30:.1f} GiB, which is more memory than "
+            "there is. Take a part at a time with `span`, or use `meginv states`, which writes them as it "
+            "goes."
+        ) from error
 
 
 def _conditions(fit: Fit, scan: Scan, segments: np.ndarray) -> tuple[str, ...]:
@@ -307,14 +312,3 @@ def _segments_within(scan: Scan, span: tuple[float, float] | None) -> np.ndarray
             f"the span holds no data. Give a start and a stop from 0 to {len(scan.y) / scan.sfreq:g} s."
         )
     return segments
-
-
-def write_states(states: States, scan: Scan, path: Path) -> None:
-    with hdf5.creating(path, "states") as file:
-        file.attrs.update(subject=scan.subject, scan=scan.scan, sfreq=float(scan.sfreq))
-        hdf5.write_names(file, "regions", scan.regions)
-        file["samples"], file["segments"] = states.samples, states.segments
-        if states.conditions:
-            hdf5.write_names(file, "conditions", states.conditions)
-        for name in ("filtered", "smoothed"):
-            file[f"{name}/p"], file[f"{name}/r"] = np.split(getattr(states, name), 2, axis=1)

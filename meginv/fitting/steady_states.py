@@ -61,7 +61,7 @@ class SteadyEstimator:
             spectrum = scipy.fft.rfft(blocks.astype(np.float32), axis=0)
             for response, states in zip(self._responses, (filtered, smoothed), strict=True):
                 valid = scipy.fft.irfft(spectrum @ response, axis=0)[self._reach : self._reach + step]
-                states[first:last] = valid.swapaxes(0, 1).reshape(-1, states.shape[1])[: last - first]
+                states[first:last] = valid.swapaxes(0, 1).reshape(-1, valid.shape[2])[: last - first]
 
 
 def _minimum_phase(power: np.ndarray) -> np.ndarray:

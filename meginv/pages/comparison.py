@@ -18,6 +18,7 @@ from meginv.analysis.comparison.summary import entries_of
 from meginv.analysis.results.networks import network_means
 from meginv.analysis.results.values import WEIGHTS
 from meginv.meshes.networks import regions_by_network
+from meginv.pages.coloured_image import ColouredImage
 from meginv.pages.matrices import connection_figure, draw_matrix, mark_blocks, network_figure
 from meginv.pages.page import BLUE, GREEN, GREY, ORANGE, Picture, embed, new_axes, plain, write_page
 
@@ -134,7 +135,9 @@ def _maps(
         if matrix is None:
             continue
         label = f"{what} of {_title(name)}"
-        figures: dict[str, Figure] = {"connection": connection_figure(matrix, regions, label, limits)}
+        figures: dict[str, Figure | ColouredImage] = {
+            "connection": connection_figure(matrix, regions, label, limits)
+        }
         if networks:
             figures["network"] = network_figure(network_means(matrix, networks), label, limits)
         stem = f"{name}-{what.split('(')[0].lower().replace(' ', '-')}"

@@ -1,12 +1,11 @@
 """Values by region, painted on the template cortex."""
 
 import numpy as np
-from matplotlib.cm import ScalarMappable
-from matplotlib.colors import Normalize, to_rgb
 from matplotlib.figure import Figure
 
 from meginv.meshes.template import HasRegions, labels_32k
-from meginv.pages.cortex_views import HEIGHT, OUTSIDE, WIDTH, painted
+from meginv.pages.coloured_image import ColouredImage
+from meginv.pages.cortex_views import OUTSIDE, painted
 from meginv.pages.matrices import MISSING
 from meginv.pages.page import BLUE, GREY, chosen_colours, new_axes
 
@@ -20,7 +19,7 @@ def region_figure(
     signed: bool = False,
     reach: float = 0,
     hidden: np.ndarray | None = None,
-) -> Figure:
+) -> Figure | ColouredImage:
     """Lateral views above medial ones; or a row of dots, if the regions' places are not known.
 
     With `signed`, zero is white, and colours span `reach`. `hidden` regions are grey.
@@ -38,18 +37,15 @@ def region_figure(
             else ((drawn.min() - margin, drawn.max() + margin), "viridis")
         )
     )
-    scale, (regions, light) = ScalarMappable(Normalize(*limits), cmap), painted(labels)
-    colours = np.vstack([scale.to_rgba(values)[:, :3], to_rgb(MISSING)])  # label -1 takes the last row
-    colours[:-1][hidden] = to_rgb(_HIDDEN)
-    figure, axes = new_axes(2.9)
-    image = np.where(regions[..., None] == OUTSIDE, 1, colours[regions.clip(-1)] * light[..., None])
-    axes.imshow((255 * image).astype(np.uint8), interpolation="none")
-    axes.set_xticks([WIDTH / 2, 1.5 * WIDTH], ["Left", "Right"])
-    axes.set_yticks([HEIGHT / 2, 1.5 * HEIGHT], ["Lateral", "Medial"], rotation=90, va="center")
-    axes.tick_params(length=0)
-    axes.spines[:].set_visible(False)
-    figure.colorbar(scale, ax=axes, label=label, shrink=0.8).formatter.set_useOffset(False)  # type: ignore[attr-defined]
-    return figure
+    (regions, light), n = painted(labels), len(values)
+    # Indices count from the end for what is no region.
+    fixed = {
+        _HIDDEN: np.flatnonzero(hidden),
+        MISSING: np.array([n + 1]),
+        "#ffffff": np.array([n + 2 + OUTSIDE]),
+    }
+    ticks = [(0.25, "Left"), (0.75, "Right")], [(0.25, "Lateral"), (0.75, "Medial")]
+    return ColouredImage(regions, np.r_[values, 0, 0], fixed, limits, cmap, label, *ticks, light)
 
 
 def _dots(values: np.ndarray, hidden: np.ndarray, label: str) -> Figure:

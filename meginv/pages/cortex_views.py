@@ -2,11 +2,8 @@
 
 from functools import cache, lru_cache
 
-import matplotlib as mpl
 import numpy as np
-from matplotlib.backends.backend_agg import FigureCanvasAgg
-from matplotlib.collections import PolyCollection
-from matplotlib.figure import Figure
+from PIL import Image, ImageDraw
 from scipy.sparse import coo_array, csr_array
 
 from meginv.meshes.surfaces import Surface, area_vectors, box_centre, unit
@@ -27,7 +24,7 @@ def painted(labels_32k: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 @lru_cache(4)
 def _painted(labels: bytes) -> tuple[np.ndarray, np.ndarray]:
     own = np.frombuffer(labels, np.int16)
-    return remembered("views", [mpl.__version__, own], lambda: _paint(own))
+    return remembered("cortex", [own], lambda: _paint(own))
 
 
 def _paint(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -44,7 +41,7 @@ def _paint(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         own = triangles[(triangles[:, 0] < len(vertices) // 2) == is_left]
         inside, corners, weights = _seen(Surface(vertices, own), side)
         votes = np.einsum("pc,pck->pk", weights, shares[corners[..., None], labels[corners][:, None] + 1])
-        image = np.full((2, HEIGHT, WIDTH), OUTSIDE, np.float32)
+        image = np.tile(np.array([OUTSIDE, 1], np.float32)[:, None, None], (1, HEIGHT, WIDTH))
         image[0, inside] = labels[corners[np.arange(len(corners)), votes.argmax(1)]]
         image[1, inside] = 0.7 + 0.3 * np.vecdot(weights, facing[corners]).clip(0, 1)
         return image
@@ -66,21 +63,17 @@ def _seen(hemisphere: Surface, side: int) -> tuple[np.ndarray, np.ndarray, np.nd
     and their weights on those."""
     corners = hemisphere.vertices[hemisphere.triangles]
     corners = (corners - box_centre(corners.reshape(-1, 3))) * [side, side, 1]
-    far_to_near = np.argsort(corners[..., 0].mean(1))
-    codes = np.c_[far_to_near % 256, far_to_near // 256, 0 * far_to_near] / 255  # a triangle's own number
-    figure = Figure(figsize=(WIDTH / 20, HEIGHT / 20), dpi=20, facecolor="white")
-    axes = figure.add_axes((0, 0, 1, 1))
-    axes.add_collection(
-        PolyCollection(list(corners[far_to_near, :, 1:]), facecolors=codes, linewidths=0, antialiaseds=False)
-    )
     reach = 1.04 * np.abs(corners[..., 1]).max()
-    axes.set(xlim=(-reach, reach), ylim=(-reach * HEIGHT / WIDTH, reach * HEIGHT / WIDTH))
-    axes.set_axis_off()
-    canvas = FigureCanvasAgg(figure)
-    canvas.draw()
-    red, green, blue, _ = np.moveaxis(np.asarray(canvas.buffer_rgba(), int), 2, 0)
-    (rows, columns), triangle = np.nonzero(inside := blue == 0), (red + 256 * green)[inside]
-    points = (columns + 0.5 - WIDTH / 2 + 1j * (HEIGHT / 2 - rows - 0.5)) * 2 * reach / WIDTH
-    to_corners = corners[triangle, :, 1:] @ [1, 1j] - points[:, None]
-    areas = np.abs((np.roll(to_corners, 1, 1).conj() * np.roll(to_corners, 2, 1)).imag) + 1e-30
+    places = (corners[..., 1:] * [1, -1] * WIDTH / (2 * reach) + [WIDTH / 2, HEIGHT / 2]).astype(np.float32)
+    canvas = Image.new("I", (WIDTH, HEIGHT), -1)
+    draw, outlines = ImageDraw.Draw(canvas), places.reshape(-1, 6).tolist()
+    for number in np.argsort(corners[..., 0].mean(1)).tolist():  # from far to near
+        draw.polygon(outlines[number], number)
+    inside = (numbers := np.asarray(canvas)) >= 0
+    (rows, columns), triangle = np.nonzero(inside), numbers[inside]
+    x, y = (places[triangle] - np.c_[columns + 0.5, rows + 0.5].astype(np.float32)[:, None]).transpose(
+        2, 0, 1
+    )
+    areas = np.roll(x, 1, 1) * np.roll(y, 2, 1) - np.roll(x, 2, 1) * np.roll(y, 1, 1)
+    areas = (areas * np.sign(areas.sum(1, keepdims=True))).clip(1e-9)
     return inside, hemisphere.triangles[triangle], areas / areas.sum(1, keepdims=True)

@@ -21,6 +21,7 @@ from meginv.analysis.results.values import (
 )
 from meginv.errors import InputError, warn_of
 from meginv.fitting.cautions import excess_loss, recorded_number
+from meginv.fitting.edits import require_runnable
 from meginv.pages import fit_figures
 from meginv.pages.conditions import change_sections
 from meginv.pages.dynamics_figures import dynamics_pictures
@@ -49,13 +50,15 @@ _OTHER_NUMBERS += "weight_evidence", "saturation", "misfit"
 _OTHER_NUMBERS += tuple(f"filter_stage_{name}" for name in ("gain", "moved_weights", "moved_frequency"))
 
 
-def report_fit(fit: Fit | str | Path, path: str | Path) -> None:
+def report_fit(fit: Fit | str | Path, path: str | Path, *, attractors: bool = False) -> None:
     """Write one self-contained HTML page about a fit, as `meginv report` does.
 
     Parameters
     ----------
     fit : Fit or path
     path : path
+    attractors : bool
+        Search for the attractors of a nearly linear model too, and test any against the fit's uncertainty.
 
     Examples
     --------
@@ -66,9 +69,13 @@ def report_fit(fit: Fit | str | Path, path: str | Path) -> None:
     fit = as_fit(fit)
     messages, dynamics = cautions(fit), None
     warn_of(messages)
+    only_rests = not attractors and fit.quality.get("model") == "full" and fit.quality.get("stable") is True
+    only_rests &= not (fit.quality.get("edited") or fit.quality.get("filter_stage_gain"))
     try:
-        dynamics = free_dynamics(fit)
+        require_runnable(fit)
+        dynamics = None if only_rests else free_dynamics(fit, with_draws=attractors)
     except InputError as error:
+        only_rests = False
         messages.append(str(error))
     connections, regional = connection_values(fit), region_values(fit)
     between = ~np.eye(len(fit.regions), dtype=bool)
@@ -124,6 +131,7 @@ def report_fit(fit: Fit | str | Path, path: str | Path) -> None:
             if name not in alike
         ],
         alike=alike,
+        only_rests=only_rests,
         dynamics=dynamics and dynamics.record,
         verdict=verdict(dynamics.record) if dynamics else [],
         dynamics_pictures=dynamics_pictures(fit, dynamics) if dynamics else [],

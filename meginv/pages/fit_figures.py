@@ -9,6 +9,7 @@ from meginv.analysis.results.free_run import free_spectrum
 from meginv.analysis.results.values import WEIGHTS, not_shown, rhythm_behind
 from meginv.errors import InputError
 from meginv.meshes.networks import regions_by_network
+from meginv.pages.coloured_image import ColouredImage
 from meginv.pages.cortex import region_figure
 from meginv.pages.matrices import connection_figure, without_diagonal
 from meginv.pages.page import BLUE, GREY, ORANGE, Picture, embed, new_axes
@@ -24,13 +25,13 @@ WEIGHT_LABELS = {
 } | {"lagged_coherence": "Lagged coherence"}
 
 
-def weight_figure(fit: Fit, name: str, values: np.ndarray) -> Figure:
+def weight_figure(fit: Fit, name: str, values: np.ndarray) -> ColouredImage:
     matrix = without_diagonal(values)
     limits = None if name in (*WEIGHTS, "lagged_coherence") else (0, float(np.nanmax(matrix, initial=0)) or 1)
     return connection_figure(matrix, fit.regions, WEIGHT_LABELS[name], limits)
 
 
-def value_figure(fit: Fit, name: str, values: np.ndarray) -> Figure:
+def value_figure(fit: Fit, name: str, values: np.ndarray) -> Figure | ColouredImage:
     hidden = not_shown(fit.shown, name)
     if name.endswith("_z"):
         return region_figure(values, fit, "Standard deviations", signed=True, hidden=hidden)

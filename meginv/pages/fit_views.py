@@ -17,7 +17,7 @@ from meginv.meshes.source_estimates import source_estimate
 from meginv.pages import fit_figures
 from meginv.pages.dynamics_figures import phase_portrait
 from meginv.pages.matrices import connection_figure
-from meginv.pages.page import PlotChoices, with_pyplot
+from meginv.pages.page import PlotChoices, as_figure, with_pyplot
 from meginv.storage.checks import checked_array
 from meginv.storage.fit import Fit, as_fit
 
@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 def plot_regions(fit: Fit, name: str | np.ndarray, choices: PlotChoices) -> Figure:
     values = _regional(fit := as_fit(fit), name)
     with with_pyplot(_checked(choices)):
-        return fit_figures.value_figure(fit, name if isinstance(name, str) else "", values)
+        return as_figure(fit_figures.value_figure(fit, name if isinstance(name, str) else "", values))
 
 
 def plot_weights(fit: Fit, name: str | np.ndarray, choices: PlotChoices) -> Figure:
@@ -37,8 +37,8 @@ def plot_weights(fit: Fit, name: str | np.ndarray, choices: PlotChoices) -> Figu
     values = {key: value for key, value in connection_values(fit).items() if key in fit_figures.WEIGHT_LABELS}
     with with_pyplot(_checked(choices)):
         if isinstance(name, str):
-            return fit_figures.weight_figure(fit, name, values[_among(name, values)])
-        return connection_figure(_own_values(name, values["Wp"].shape), fit.regions, "")
+            return as_figure(fit_figures.weight_figure(fit, name, values[_among(name, values)]))
+        return as_figure(connection_figure(_own_values(name, values["Wp"].shape), fit.regions, ""))
 
 
 def plot_spectrum(fit: Fit, choices: PlotChoices) -> Figure:
@@ -55,7 +55,7 @@ def plot_loss(fit: Fit, choices: PlotChoices) -> Figure:
 
 def plot_attractors(fit: Fit, choices: PlotChoices) -> Figure:
     with with_pyplot(choices):
-        return phase_portrait(fit, free_dynamics(as_fit(fit)))
+        return phase_portrait(fit, free_dynamics(as_fit(fit), with_draws=False))
 
 
 def to_source_estimate(fit: Fit, name: str | np.ndarray) -> "SourceEstimate":

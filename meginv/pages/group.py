@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import numpy as np
+from matplotlib.figure import Figure
 
 from meginv.analysis.results.flags import SIMULATED, TEMPLATE
 from meginv.analysis.results.networks import network_means
@@ -10,6 +11,7 @@ from meginv.analysis.results.values import RHYTHM, WEIGHTS
 from meginv.fitting.cautions import group_cautions
 from meginv.meshes.networks import regions_by_network
 from meginv.meshes.template import Parcellation
+from meginv.pages.coloured_image import ColouredImage
 from meginv.pages.cortex import region_figure
 from meginv.pages.matrices import connection_figure, network_figure, without_diagonal
 from meginv.pages.page import Picture, embed, write_page
@@ -59,7 +61,7 @@ def _weight_pictures(prior: GroupPrior, name: str) -> list[Picture]:
     for label, (fields, caption) in kinds.items():
         matrix = without_diagonal(fields[name])
         limits = None if np.nanmin(matrix, initial=0) < 0 else (0, float(np.nanpercentile(matrix, 99.5)) or 1)
-        figure = connection_figure(matrix, prior.regions, label, limits)
+        figure: Figure | ColouredImage = connection_figure(matrix, prior.regions, label, limits)
         pictures.append(embed(figure, label.replace(" ", "-"), caption))
     if networks := regions_by_network(prior.regions):
         figure = network_figure(network_means(without_diagonal(prior.params[name]), networks), name)

@@ -4,9 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import Colormap
 from matplotlib.figure import Figure
 
 from meginv.meshes.networks import regions_by_network
+from meginv.pages.coloured_image import ColouredImage
 from meginv.pages.page import chosen_colours, new_axes, number
 
 MISSING = "#bbbbbb"
@@ -17,16 +19,19 @@ def without_diagonal(matrix: np.ndarray) -> np.ndarray:
     return np.where(np.eye(len(matrix), dtype=bool), np.nan, matrix)
 
 
+def _scale(matrix: np.ndarray, limits: tuple[float, float] | None) -> tuple[tuple[float, float], Colormap]:
+    """By default it is centred on zero, and spans 99 % of the entries."""
+    if limits is None:
+        size = np.abs(finite) if (finite := matrix[np.isfinite(matrix)]).any() else np.ones(1)
+        reach = float(np.percentile(size, 99) or size.max())
+        limits = -reach, reach
+    return chosen_colours(limits, "RdBu_r" if limits[0] < 0 else "viridis")
+
+
 def draw_matrix(
     axes: Axes, matrix: np.ndarray, label: str, limits: tuple[float, float] | None = None
 ) -> None:
-    """Draw a matrix with its colour bar; by default centred on zero and spanning 99 % of the entries."""
-    finite = matrix[np.isfinite(matrix)]
-    if limits is None:
-        size = np.abs(finite) if finite.any() else np.ones(1)
-        reach = float(np.percentile(size, 99) or size.max())
-        limits = -reach, reach
-    limits, colours = chosen_colours(limits, "RdBu_r" if limits[0] < 0 else "viridis")
+    finite, (limits, colours) = matrix[np.isfinite(matrix)], _scale(matrix, limits)
     colours = colours.with_extremes(bad=MISSING)
     edges = (0.5, len(matrix) + 0.5, len(matrix) + 0.5, 0.5)
     image = axes.imshow(matrix, colours, vmin=limits[0], vmax=limits[1], interpolation="none", extent=edges)
@@ -50,16 +55,24 @@ def mark_blocks(axes: Axes, names: Sequence[str], sizes: Sequence[int], colour: 
 
 def connection_figure(
     matrix: np.ndarray, regions: Sequence[str], label: str, limits: tuple[float, float] | None = None
-) -> Figure:
+) -> ColouredImage:
     """Entry [i, j] is from region j to region i. Regions without networks keep their order."""
-    figure, axes = new_axes(3.7)
-    networks = regions_by_network(regions)
-    order = np.concatenate(list(networks.values())) if networks else np.arange(len(regions))
-    draw_matrix(axes, matrix[np.ix_(order, order)], label, limits)
-    if networks:
-        mark_blocks(axes, list(networks), [len(indices) for indices in networks.values()])
-    axes.set(xlabel="Source region", ylabel="Target region")
-    return figure
+    networks, n = regions_by_network(regions), len(regions)
+    order = np.concatenate(list(networks.values())) if networks else np.arange(n)
+    sizes = np.array([len(own) for own in networks.values()]) / n
+    ticks = list(zip((sizes.cumsum() - sizes / 2).tolist(), networks, strict=True))
+    ticks = ticks or [((k - 0.5) / n, str(k)) for k in range(1, n + 1, -(-n // 8))]
+    return ColouredImage(
+        order[:, None] * n + order,
+        matrix.ravel(),
+        {MISSING: np.flatnonzero(~np.isfinite(matrix))},
+        *_scale(matrix, limits),
+        label,
+        ticks,
+        ticks,
+        rules=sizes.cumsum()[:-1].tolist(),
+        titles=("Source region", "Target region"),
+    )
 
 
 def network_figure(means: dict[str, dict], label: str, limits: tuple[float, float] | None = None) -> Figure:

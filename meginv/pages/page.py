@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple, cast
 
@@ -17,6 +18,7 @@ from matplotlib.figure import Figure
 
 from meginv import __version__
 from meginv.analysis.results.methods import references
+from meginv.pages.coloured_image import ColouredImage
 from meginv.storage.atomic import write_whole
 
 # Okabe and Ito's colours, which stay distinct under colour blindness.
@@ -74,12 +76,24 @@ def chosen_colours(limits: tuple[float, float], cmap: str) -> tuple[tuple[float,
     return choices.limits or limits, mpl.colormaps.get_cmap(choices.cmap or cmap)
 
 
-def embed(figure: Figure, name: str, caption: str) -> Picture:
+def embed(figure: Figure | ColouredImage, name: str, caption: str) -> Picture:
     """Turn a figure into SVG inside a data URI. The same figure always gives the same bytes."""
     buffer = io.BytesIO()
-    with mpl.rc_context({"svg.hashsalt": name}):
-        figure.savefig(buffer, format="svg", dpi=200, metadata={"Date": None})
+    if isinstance(figure, ColouredImage):
+        buffer.write(_templates().get_template("image.svg").render(figure.layout()).encode())
+    else:
+        with mpl.rc_context({"svg.hashsalt": name}):
+            figure.savefig(buffer, format="svg", dpi=200, metadata={"Date": None})
     return Picture(name, caption, "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode())
+
+
+def as_figure(figure: Figure | ColouredImage) -> Figure:
+    """For a plot method, whose caller expects Matplotlib's."""
+    if not isinstance(figure, ColouredImage):
+        return figure
+    image, (figure, axes) = figure, new_axes(3.7 if figure.titles else 2.9)
+    image.draw(axes)
+    return figure
 
 
 def plain(name: str) -> str:
@@ -96,6 +110,11 @@ def number(value: Any, digits: int = 2) -> str:
 
 def write_page(path: Path, template: str, **context: Any) -> None:
     """Fill a template from `templates/`, escaping every value, and write it whole or not at all."""
+    write_whole(path, _templates().get_template(template).render(version=__version__, **context))
+
+
+@cache
+def _templates() -> jinja2.Environment:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("meginv.pages"),
         autoescape=True,
@@ -105,4 +124,4 @@ def write_page(path: Path, template: str, **context: Any) -> None:
     )
     environment.filters["number"] = number
     environment.filters["references"] = references
-    write_whole(path, environment.get_template(template).render(version=__version__, **context))
+    return environment

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from meginv.fitting.visibility import visible_projector
 from meginv.meshes.template import labels_32k
 from meginv.pages import scan_figures
+from meginv.pages.coloured_image import ColouredImage
 from meginv.pages.cortex import region_figure
 from meginv.pages.page import Picture, embed, write_page
 from meginv.preprocessing.pipeline import Evidence
@@ -117,7 +118,7 @@ def _signal_pictures(scan: Scan, evidence: Evidence) -> list[Picture]:
     ]
 
 
-def _region_map(scan: Scan, evidence: Evidence, values: np.ndarray, label: str) -> Figure:
+def _region_map(scan: Scan, evidence: Evidence, values: np.ndarray, label: str) -> Figure | ColouredImage:
     if labels_32k(scan) is None:
         return scan_figures.region_map(evidence.geometry.head, values, label)
     return region_figure(values, scan, label)

@@ -14,6 +14,7 @@ from meginv.storage.described import Described, warning_facts
 
 _OPTIONAL_ARRAYS = ("Q", "leadfield", "projection", "positions", "band", "notches", "vertex_labels")
 _SINGLE_PRECISION_ARRAYS = ("leadfield_parts", "leadfield_motion", "activity")
+_ROWS_AT_ONCE = 2**15
 _PARTS_TOLERANCE = 0.01  # of the lead field's norm; far above any rounding
 
 
@@ -139,7 +140,10 @@ class Scan(Described):
 
     def fingerprint(self) -> str:
         """A hash of the measurements, the same for any copy of them under any name."""
-        return hashlib.sha256(np.ascontiguousarray(self.y, dtype="<f4").data).hexdigest()
+        digest = hashlib.sha256()
+        for first in range(0, len(self.y), _ROWS_AT_ONCE):
+            digest.update(np.ascontiguousarray(self.y[first : first + _ROWS_AT_ONCE], dtype="<f4").data)
+        return digest.hexdigest()
 
 
 def _checked_parts(value: Any, leadfield: np.ndarray) -> np.ndarray:

@@ -13,13 +13,13 @@ def truth():
 
 
 @pytest.fixture(scope="session")
-def scan(truth):
+def plain_scan(truth):
     return simulate_scan(*truth, seconds=40, seed=1)
 
 
 @pytest.fixture(scope="session")
-def fit(scan):
-    return fit_scans([scan])
+def plain_fit(plain_scan):
+    return fit_scans([plain_scan])
 
 
 @pytest.fixture(scope="session")
@@ -43,10 +43,10 @@ def cortex():
 
 
 @pytest.fixture(scope="session")
-def dense(cortex):
+def scan(cortex):
     return cortex_scan(cortex, 200)[0]
 
 
 @pytest.fixture(scope="session")
-def dense_fit(dense):
-    return fit_scans([dense])
+def fit(scan):
+    return fit_scans([scan])

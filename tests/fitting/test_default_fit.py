@@ -1,186 +1,239 @@
-from dataclasses import replace
-from functools import partial
+"""The default fit on the path that recordings take: a simulated cortex with several rhythms."""
 
+from dataclasses import replace
+
+import h5py
 import numpy as np
 import pytest
-from fit_tools import between, correlation, explained_by_plain_filter
+from cortex import SFREQ, N, cortex_scan, make_cortex, ringing
+from fit_tools import between, correlation
+from scipy import signal
 
-from meginv import FitError, InputError, fit_scan, scan_from_arrays
-from meginv.analysis.simulation.scan import simulate_scan
+from meginv import estimate_states, read_fit, simulate_fit, write_fit
 from meginv.estimation.monitor import Monitor
-from meginv.estimation.riccati import FilterDiverged
-from meginv.estimation.spectral.likelihood import TermModel
-from meginv.estimation.time_domain.objective import Objective
-from meginv.estimation.time_domain.paper_recipe import PaperSettings
-from meginv.fitting.cautions import WORSE_THAN_PERSISTENCE, failed_checks
-from meginv.fitting.plain import fit as plain_fit
-from meginv.fitting.scans_to_fit import fit_scans
+from meginv.fitting.cautions import PRIOR_BOUND, failed_checks
+from meginv.fitting.data import epochs
+from meginv.fitting.pooling.group import learn_group
+from meginv.fitting.scans_to_fit import contribution_of, fit_scans
 from meginv.fitting.settings import FitSettings
-from meginv.model.known_networks import random_network
+from meginv.fitting.stored_model import linearised
+from meginv.model.known_networks import simulate_activity
+from meginv.model.terms import models
+from meginv.model.terms.rhythms import Rhythm
+from meginv.model.terms.source import log_field
+from meginv.storage.prior import read_prior, write_prior
 
 
-def test_recovers_the_network(fit, truth):
-    assert fit.converged
-    assert fit.quality["warnings"] == []
-    assert correlation(fit.params["Wp"], truth.params["Wp"]) > 0.95
-    assert correlation(fit.params["Wr"], truth.params["Wr"]) > 0.85
+def r(first, second):
+    return np.corrcoef(first, second)[0, 1]
 
 
-def test_fields_alone_predict_new_data_as_well_as_recorded(fit, scan, truth):
-    y = simulate_scan(*truth, seconds=2, seed=9, H=scan.H, R=scan.R).y
-    assert explained_by_plain_filter(fit, y) == pytest.approx(fit.quality["heldout_r2"], abs=0.02)
-    assert (
-        fit.quality["heldout_r2"]
-        > fit.quality["var5_r2"]
-        > fit.quality["var1_r2"]
-        > fit.quality["persistence_r2"]
+def lagged_coherence(activity):
+    """By SciPy, for activity of shape (n_runs, n_times, N)."""
+    frequencies, _, values = signal.stft(activity, SFREQ, nperseg=400, axis=1)
+    values = np.moveaxis(values[:, (frequencies >= 8) & (frequencies <= 13)], 2, 3).reshape(-1, N)
+    cross = values.conj().T @ values
+    return cross.imag / np.sqrt(np.outer(*2 * [np.diag(cross).real]))
+
+
+def with_added(scan, series, size):
+    pattern = np.random.default_rng(0).normal(size=len(scan.H))
+    return replace(scan, y=scan.y + size * scan.y.std() * np.outer(series / series.std(), pattern))
+
+
+def test_recovers_each_rhythm_and_its_power(fit, cortex):
+    assert (fit.quality["rhythms"], fit.quality["weights_from"]) == ("several", "lags")
+    assert fit.converged and fit.quality["warnings"] == []
+    covered = []
+    for name, least in ("frequency", 0.95), ("damping", 0.8), ("beta_frequency", 0.9):
+        assert r(fit.rhythm[name], cortex[name]) > least
+        covered.append(np.abs(fit.rhythm[name] - cortex[name]) < 1.645 * fit.uncertainty[name])
+    assert np.mean(covered) > 0.85
+    frequencies, power = signal.welch(cortex_scan(cortex, 200)[1], SFREQ, nperseg=400, axis=0)
+    for name, (low, high) in ("alpha_power", (8, 13)), ("beta_power", (15, 28)):
+        true = power[(frequencies >= low) & (frequencies <= high)].mean((0, 2))
+        assert r(np.log(fit.rhythm[name]), np.log(true)) > 0.85
+        np.testing.assert_allclose(fit.rhythm[name], true, rtol=0.4)
+    assert fit.shown["alpha"].all() and fit.shown["beta"].all() and not fit.shown["theta"].any()
+
+
+def test_a_short_scan_has_no_bias(cortex):
+    fit = fit_scans([cortex_scan(cortex, 30, seed=1)[0]])
+    assert abs(np.mean(fit.rhythm["frequency"] - cortex["frequency"])) < 0.15
+
+
+def test_the_stored_spectrum_shares_and_means_agree(fit):
+    spectrum, rhythm = fit.spectrum, fit.rhythm
+    sources = "alpha", "beta", "theta", "aperiodic"
+    np.testing.assert_allclose(sum(spectrum[name] for name in sources), spectrum["total"], rtol=1e-6)
+    np.testing.assert_allclose(sum(rhythm[f"{name}_share"] for name in sources), 1, rtol=1e-6)
+    in_band = (spectrum["frequencies"] >= 15) & (spectrum["frequencies"] <= 28)
+    np.testing.assert_allclose(spectrum["total"][in_band].mean(0), rhythm["beta_power"], rtol=0.03)
+    assert set(rhythm) - {"slope"} <= set(fit.uncertainty) & set(fit.by_network)
+    visual = np.array(["Vis" in name for name in fit.regions])
+    assert fit.networks == ("Vis", "Default")
+    assert fit.by_network["alpha_share"][0] == pytest.approx(rhythm["alpha_share"][visual].mean())
+    assert fit.by_network["Wr"][1, 0] == pytest.approx(fit.params["Wr"][~visual][:, visual].mean())
+
+
+def test_finds_who_leads_and_simulates_it(fit, cortex):
+    true = lagged_coherence(cortex_scan(cortex, 400, seed=9)[1].mean(2)[None])
+    assert true[1, 0] > 0 and correlation(fit.lagged_coherence, true) > 0.75
+    assert between(fit.params["Wp"]).min() < 0 < between(fit.params["Wp"]).max()
+    others = linearised(fit).others
+    activity = simulate_activity(fit.params, fit.Q, (40, 8000), 0, fit.delays, others)
+    np.testing.assert_allclose(lagged_coherence(activity), fit.lagged_coherence, atol=0.035)
+
+
+def test_regions_without_connections_get_no_confirmed_weights(cortex):
+    fit = fit_scans([cortex_scan(cortex | {"weights": np.zeros((N, N))}, 100)[0]])
+    assert PRIOR_BOUND in failed_checks(fit) and np.abs(fit.lagged_coherence).max() < 0.02
+
+
+def test_simulated_data_are_like_the_scan_within_the_band_and_above_it(fit, scan):
+    def spectra(new_scan):
+        values = signal.stft(new_scan.y / 1e-14, SFREQ, nperseg=50, axis=0)[2][1:-1]
+        return values @ values.conj().mT / values.shape[2]
+
+    ratios = np.linalg.eigvals(np.linalg.solve(spectra(simulate_fit(fit)), spectra(scan))).real
+    assert np.abs(np.log(ratios).mean(1)).max() < 0.12
+    assert np.log(ratios).std(1).max() < 0.4  # chance alone gives 0.2
+
+
+def test_states_follow_the_regions_activity(fit, cortex):
+    scan, true = cortex_scan(cortex, 20, seed=7)
+    states = estimate_states(fit, scan)
+    estimates = scan.y @ np.linalg.pinv(scan.H).T, states.filtered[:, :N], states.smoothed[:, :N]
+    plain, filtered, smoothed = (np.diag(np.corrcoef(x.T, true.mean(2).T), N).mean() for x in estimates)
+    assert plain < filtered < smoothed
+
+
+@pytest.mark.parametrize("pole", [0, 0.9])
+def test_noise_gets_no_rhythm(scan, pole):
+    noise = signal.lfilter([1e-13], [1, -pole], np.random.default_rng(0).normal(size=scan.y.shape), axis=0)
+    fit = fit_scans([replace(scan, y=noise)])
+    assert not any(marks.any() for marks in fit.shown.values()) and "shows no alpha rhythm" in failed_checks(
+        fit
     )
-    steps = np.sum(np.diff(y, axis=0) ** 2) / np.sum((y - y.mean(0)) ** 2)
-    assert fit.quality["persistence_r2"] == pytest.approx(1 - steps, abs=0.05)
+    assert all(np.isfinite(values).all() for values in fit.rhythm.values())
 
 
-def test_follows_the_convention(fit):
-    s, noise = fit.params["s"], np.split(np.diag(fit.Q), 2)
-    assert min(s.min(), fit.params["Jp"].min(), fit.params["Jr"].min()) > 0
-    np.testing.assert_allclose(np.log(s).reshape(2, -1).mean(1), 0, atol=1e-12)
-    np.testing.assert_allclose(noise[1], noise[1].mean())
+@pytest.mark.parametrize(("frequency", "size"), [(16.67, 0.1), (11.9, 0.2), (31.3, 5)])
+def test_a_line_is_named_and_left_out(fit, scan, frequency, size):
+    new_fit = fit_scans(
+        [with_added(scan, np.sin(2 * np.pi * frequency * np.arange(len(scan.y)) / SFREQ), size)]
+    )
+    assert new_fit.per_scan[0]["lines"] == pytest.approx([frequency], abs=0.05)
+    assert f"{frequency:.3g} Hz" in failed_checks(new_fit)["leaves out narrow lines"]
+    for name in "frequency", "beta_frequency":
+        np.testing.assert_allclose(new_fit.rhythm[name], fit.rhythm[name], rtol=0.025)
 
 
-def test_units_do_not_matter(fit, scan):
-    in_tesla = fit_scans([replace(scan, y=1e-13 * scan.y, H=1e4 * scan.H, R=1e-26 * scan.R)])
-    for name in "Wp", "Wr":
+def test_a_sharp_rhythm_is_no_line(cortex):
+    scan = cortex_scan(cortex | {"damping": np.full(N, 0.3), "alpha": 3 * cortex["alpha"]}, 100)[0]
+    starts = np.arange(0, len(scan.y), 400)
+    for one in scan, replace(scan, segments=np.c_[starts, starts + 400]):
+        fit = fit_scans([one])
+        assert not len(fit.per_scan[0]["lines"]) and "has damping at a limit" in failed_checks(fit)
+
+
+def test_muscle_goes_to_the_background(fit, scan):
+    noise = np.random.default_rng(1).normal(size=(len(scan.y), 4))
+    muscle = signal.sosfilt(signal.butter(2, 20, "high", fs=SFREQ, output="sos"), noise, axis=0)
+    new_fit = fit_scans([replace(scan, y=scan.y + 2 * scan.y.std() * muscle @ np.eye(4, len(scan.H)))])
+    assert new_fit.quality["muscle_share"] > fit.quality["muscle_share"] + 0.05
+    for name in "frequency", "beta_frequency":
+        np.testing.assert_allclose(new_fit.rhythm[name], fit.rhythm[name], rtol=0.02)
+
+
+def test_a_change_on_one_side_stays_there(fit, cortex):
+    faster = cortex | {"frequency": cortex["frequency"] + (np.arange(N) < 4)}
+    change = fit_scans([cortex_scan(faster, 200)[0]]).rhythm["frequency"] - fit.rhythm["frequency"]
+    assert change[:4].mean() > 0.8 and np.abs(change[8:12]).max() < 0.05
+
+
+class Gamma(Rhythm):
+    name = "gamma"
+    frequency = log_field(36, 0.05, 0.03, (30, 45))
+    damping = log_field(2, 0.2, 0.1, (0.5, 6))
+
+
+def test_a_missed_peak_is_warned_of_and_a_new_term_takes_it(scan, monkeypatch, tmp_path):
+    gamma = ringing(np.random.default_rng(2).normal(size=(len(scan.y), N)), 38, 1.5)
+    new_scan = replace(scan, y=scan.y + 1.5e-14 * gamma @ scan.leadfield.T)
+    assert any(abs(peak - 38) < 3 for peak in fit_scans([new_scan]).quality["missed_peaks"])
+
+    monkeypatch.setattr(
+        models, "SEVERAL_RHYTHMS", [*models.SEVERAL_RHYTHMS[:1], Gamma, *models.SEVERAL_RHYTHMS[1:]]
+    )
+    write_fit(fit_scans([new_scan]), tmp_path / "fit.h5")
+    monkeypatch.undo()
+    fit = read_fit(tmp_path / "fit.h5")
+    assert "misses a peak" not in failed_checks(fit) and fit.shown["gamma"].all()
+    assert np.median(fit.rhythm["gamma_frequency"]) == pytest.approx(38, abs=0.7)
+    data, model = (
+        signal.welch(one.y, SFREQ, nperseg=100, axis=0)[1].sum(1) for one in (new_scan, simulate_fit(fit))
+    )
+    assert model[19] > 2 * model[16] and model[19] == pytest.approx(data[19], rel=0.25, abs=0)
+
+
+def test_the_file_has_the_newest_version_and_neither_units_nor_threads_matter(fit, scan, tmp_path):
+    write_fit(fit, tmp_path / "fit.h5")
+    with h5py.File(tmp_path / "fit.h5") as file:
+        assert file.attrs["format_version"] == 3 and file["lagged_coherence"].shape == (N, N)
+    np.testing.assert_equal(fit_scans([scan], threads=2).params, fit.params)
+    other = fit_scans([replace(scan, y=1e14 * scan.y, R=1e28 * scan.R, H=30 * scan.H)])
+    np.testing.assert_allclose(other.rhythm["alpha_power"], 1e28 * fit.rhythm["alpha_power"], rtol=0.03)
+    assert correlation(other.params["Wp"], fit.params["Wp"]) > 0.999
+
+
+@pytest.mark.parametrize("fixed", [("Wp", "Wr"), ("Wp", "s", "R"), ("Jp", "Jr", "tau_r", "Q"), ()])
+def test_held_values_stay_and_the_rest_is_fitted(fit, cortex, fixed):
+    scan = cortex_scan(cortex, 60, seed=5)[0]
+    again = fit_scans([scan], FitSettings(start=fit, fixed=fixed))
+    given = fit.params | {"Q": fit.Q, "R": scan.R}
+    for name in fixed:
         np.testing.assert_allclose(
-            in_tesla.params[name], fit.params[name], atol=0.02 * fit.params[name].max()
+            (again.params | {"Q": again.Q, "R": again.R})[name], given[name], rtol=1e-9
         )
-    np.testing.assert_allclose(1e13 * in_tesla.H, fit.H, rtol=0.02)
+    assert again.sources and r(again.rhythm["frequency"], cortex["frequency"]) > 0.9
+    assert again.quality["spectrum_error_db"] < 1
 
 
-def test_seeds_agree(fit, scan):
-    other = fit_scans([scan], FitSettings(seed=1))
-    assert 0.99 < correlation(other.params["Wp"], fit.params["Wp"]) < 1
+def test_a_mask_and_a_joint_fit(cortex):
+    scans, mask = [cortex_scan(cortex, 40, seed=k, head=k)[0] for k in range(3)], np.tri(N, dtype=bool)
+    single, joint = (fit_scans(some, FitSettings(mask=mask)) for some in (scans[:1], scans))
+    np.testing.assert_array_equal(joint.params["Wr"] != 0, mask)
+    assert joint.quality["weight_evidence"] > single.quality["weight_evidence"] + 3
+    assert r(joint.rhythm["damping"], cortex["damping"]) > r(single.rhythm["damping"], cortex["damping"])
 
 
-def test_intervals_cover_the_truth_and_well_determined_weights_are_better():
-    truth = random_network(40, "resonant", seed=11)
-    fit = fit_scans([simulate_scan(*truth, seconds=100, seed=11)])
-    for name in "Wp", "Wr":
-        fitted, true, sure = map(between, (fit.params[name], truth.params[name], fit.well_determined[name]))
-        errors = np.abs(fitted - true * (fitted @ fitted) / (fitted @ true))
-        assert 0.85 < np.mean(errors < 1.645 * between(fit.uncertainty[name])) < 0.96
-        assert errors[sure].mean() < 0.5 * errors[~sure].mean()
+def test_a_group_helps_a_short_scan(cortex, tmp_path):
+    people = [make_cortex(k) | {name: cortex[name] for name in ("weights", "damping")} for k in range(1, 6)]
+    scans = [cortex_scan(person, 60, seed=k, head=k)[0] for k, person in enumerate(people)]
+    members = [contribution_of([scan], FitSettings(), Monitor()).arrays for scan in scans[1:]]
+    write_prior(
+        learn_group(lambda: ((1.0, one) for one in members), scans[0].regions, SFREQ), tmp_path / "prior.h5"
+    )
+    prior, short = (
+        read_prior(tmp_path / "prior.h5"),
+        replace(scans[0], y=scans[0].y[:3000], segments=[[0, 3000]]),
+    )
+    alone, helped = (fit_scans([short], FitSettings(prior=given)) for given in (None, prior))
+    true = lagged_coherence(cortex_scan(people[0], 400, seed=9)[1].mean(2)[None])
+    assert prior.version == 2 and not prior.of_one_rhythm
+    assert 1 - correlation(helped.lagged_coherence, true) < 0.7 * (
+        1 - correlation(alone.lagged_coherence, true)
+    )
+    assert r(helped.rhythm["damping"], cortex["damping"]) > r(alone.rhythm["damping"], cortex["damping"])
 
 
-def test_visibility_is_that_of_the_projector(fit, scan):
-    seen = np.diag(np.linalg.pinv(scan.H) @ scan.H)
-    np.testing.assert_allclose(fit.visibility["Wp"], np.outer(seen, seen))
-
-
-class Keeper(Monitor):
-    def __init__(self, saved=None):
-        self.saved, self.states = saved, []
-
-    def restore(self):
-        return self.saved
-
-    def update(self, progress, state):
-        self.states.append({name: np.array(value, order="C") for name, value in state().items()})
-
-
-@pytest.mark.parametrize("model", ["full", "plain", "paper"])
-def test_neither_resuming_nor_threads_change_a_bit(scan, lifelike, model):
-    keeper, scan = Keeper(), lifelike if model == "full" else scan
-    settings = FitSettings(recipe="paper", iterations=4) if model == "paper" else FitSettings()
-    whole = fit_scans([scan], settings, keeper, threads=2)
-    assert whole.quality["model"] == model
-    for saved in keeper.states[0], keeper.states[-3], keeper.states[-1]:
-        resumed = fit_scans([scan], settings, Keeper(saved))
-        np.testing.assert_array_equal(resumed.loss, whole.loss)
-        np.testing.assert_equal(resumed.params, whole.params)
-        np.testing.assert_equal(resumed.uncertainty, whole.uncertainty)
-
-
-@pytest.mark.parametrize("recipe", ["fast", "paper"])
-def test_a_fit_cut_short_is_not_called_converged(scan, recipe):
-    with pytest.warns(UserWarning) as caught:
-        fit = fit_scan(scan, recipe=recipe, iterations=3)
-    assert not fit.converged
-    assert len(fit.loss) == 3
-    assert any("not converged" in str(warning.message) for warning in caught)
-
-
-def test_paper_recipe_recovers_the_network(monkeypatch):
-    # At the published rate and batch size, this takes minutes.
-    monkeypatch.setattr(plain_fit, "PaperSettings", partial(PaperSettings, n_windows=16, rate=0.005))
-    truth = random_network(8, "saturating", seed=3)
-    scan = simulate_scan(*truth, seconds=40, seed=1, H=np.eye(8))
-    start, end = (fit_scans([scan], FitSettings(recipe="paper", iterations=n)).params for n in (1, 600))
-    for name in "Wp", "Wr":
-        assert correlation(start[name], truth.params[name]) < 0.5
-        assert correlation(end[name], truth.params[name]) > 0.9
-
-
-def test_one_second_fits_with_a_warning(scan, fit):
-    with pytest.warns(UserWarning, match="far too short"):
-        short = fit_scan(replace(scan, y=scan.y[:500], segments=[[0, 500]]))
-    assert fit.well_determined["Wp"].any() and not short.well_determined["Wp"].any()
-
-
-def test_predicting_worse_than_the_last_sample_is_flagged(fit):
-    quality = fit.quality | {"heldout_r2": 0.5, "persistence_r2": 0.6}
-    assert list(failed_checks(replace(fit, quality=quality))) == [WORSE_THAN_PERSISTENCE]
-
-
-def test_nothing_is_predicted_across_a_seam(fit, scan):
-    gaps = np.full((len(scan.segments), 7, len(scan.H)), 3 * scan.y.std())
-    y = np.concatenate([scan.y.reshape(len(gaps), 1000, -1), gaps], axis=1).reshape(-1, len(scan.H))
-    spaced = fit_scans([replace(scan, y=y, segments=scan.segments + 7 * np.arange(len(gaps))[:, None])])
-    assert spaced.quality["heldout_r2"] == pytest.approx(fit.quality["heldout_r2"], abs=1e-4)
-
-
-def test_unusable_data_are_refused(scan):
-    with pytest.raises(InputError, match="too little data"):
-        fit_scan(replace(scan, y=scan.y[:100], segments=[[0, 100]]))
-    with pytest.raises(InputError, match="flat, or is a mixture"):
-        fit_scan(replace(scan, y=scan.y[:, [0, *range(len(scan.H) - 1)]]))
-
-
-@pytest.mark.parametrize("lasting", [False, True])
-def test_divergence_is_recovered_from_or_reported(scan, truth, monkeypatch, lasting):
-    evaluate, calls = Objective.__call__, [0]
-
-    def failing(self, vector, *arguments, **options):
-        is_step = not np.array_equal(vector, calls[-1])
-        calls.append(vector)
-        if len(calls) >= 35 and (lasting or (is_step and len(calls) % 5 == 0)):
-            raise FilterDiverged("the filter is unstable")
-        return evaluate(self, vector, *arguments, **options)
-
-    monkeypatch.setattr(Objective, "__call__", failing)
-    if lasting:
-        assert fit_scans([scan], FitSettings(iterations=40)).quality["model"] == "full"
-        monkeypatch.setattr(TermModel, "loss", failing)
-        with pytest.raises(FitError, match="diverged: the filter is unstable"):
-            fit_scan(scan)
-    else:
-        assert correlation(fit_scans([scan]).params["Wp"], truth.params["Wp"]) > 0.9
-
-
-def test_noise_unlike_the_model_is_learned():
-    """Damped rhythms under strongly correlated noise, as recordings have."""
-    rng, n = np.random.default_rng(0), 10
-    H, colour = rng.normal(size=(6, n)), rng.normal(size=(n, n)) * np.geomspace(1, 0.01, n)
-    first = np.diag(rng.uniform(1.1, 1.5, n))
-    p = rng.normal(size=(8000, n)) @ colour.T
-    for t in range(2, len(p)):
-        p[t] += first @ p[t - 1] - 0.6 * p[t - 2]
-    quality = fit_scans([scan_from_arrays(p @ H.T, H, 160.0, subject="1")]).quality
-    assert quality["heldout_r2"] > 0.2 * quality["var1_r2"] + 0.8 * quality["var5_r2"]
-
-
-@pytest.mark.parametrize(("n_regions", "n_components"), [(1, 1), (6, 1), (6, 9)])
-def test_any_shape_of_lead_field_fits(n_regions, n_components):
-    H = np.random.default_rng(0).normal(size=(n_components, n_regions))
-    H[:, 1:2] = 0  # a region that no sensor sees
-    scan = simulate_scan(*random_network(n_regions, "saturating", 0), seconds=6, seed=0, H=H)
-    quality = fit_scans([scan]).quality
-    assert quality["heldout_r2"] > quality["var1_r2"]
+def test_a_long_scan_is_read_in_groups_and_gives_the_same_fit(scan, monkeypatch):
+    hum = np.sin(2 * np.pi * 16.7 * np.arange(len(scan.y)) / SFREQ)
+    whole = fit_scans([scan := with_added(scan, hum, 0.5)])
+    monkeypatch.setattr(epochs, "_VALUES_AT_ONCE", 0)
+    monkeypatch.setattr(epochs, "_FEWEST_AT_ONCE", 50)
+    grouped = fit_scans([scan])
+    np.testing.assert_allclose(grouped.rhythm["frequency"], whole.rhythm["frequency"], atol=0.03)
+    assert grouped.quality["var10_loss"] == pytest.approx(whole.quality["var10_loss"], abs=0.003)
+    assert correlation(grouped.params["Wp"], whole.params["Wp"]) > 0.99 and len(grouped.per_scan[0]["lines"])

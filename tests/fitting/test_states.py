@@ -17,12 +17,14 @@ from meginv.model.linearised import LinearNetwork
 from meginv.model.measurement import Measurement
 
 
-def test_states_follow_the_simulated_ones(fit, scan, truth):
+def test_states_follow_the_simulated_ones(plain_fit, plain_scan, truth):
     true = simulate_states(*truth, 2, 500, seed=4).reshape(1000, -1)
-    y = true[:, :16] @ scan.H.T + np.random.default_rng(0).multivariate_normal(0 * scan.y[0], scan.R, 1000)
-    scan, scores = replace(scan, y=y, segments=[[0, 500], [500, 1000]]), {}
+    y = true[:, :16] @ plain_scan.H.T + np.random.default_rng(0).multivariate_normal(
+        0 * plain_scan.y[0], plain_scan.R, 1000
+    )
+    plain_scan, scores = replace(plain_scan, y=y, segments=[[0, 500], [500, 1000]]), {}
     for exact in True, False:
-        states = estimate_states(fit, scan, exact=exact)
+        states = estimate_states(plain_fit, plain_scan, exact=exact)
         scores[exact], smoothed = (
             np.diag(np.corrcoef(x.T, true.T), 32) for x in (states.filtered, states.smoothed)
         )
@@ -31,25 +33,28 @@ def test_states_follow_the_simulated_ones(fit, scan, truth):
     assert scores[False].mean() > scores[True].mean() - 0.02
 
 
-def test_command_writes_the_span(meginv, fit, scan, tmp_path):
-    write_fit(fit, tmp_path / "fit.h5")
-    write_scan(scan, tmp_path / "scan.h5")
+def test_command_writes_the_span(meginv, plain_fit, plain_scan, tmp_path):
+    write_fit(plain_fit, tmp_path / "fit.h5")
+    write_scan(plain_scan, tmp_path / "scan.h5")
     result = meginv("states", tmp_path / "fit.h5", tmp_path / "scan.h5", "-o", tmp_path, "--span", 1.5, 2.5)
     assert result.exit_code == 0, result.output
     with h5py.File(tmp_path / "fit_scan_states_1.5-2.5s.h5") as file:
         np.testing.assert_array_equal(file["samples"], np.arange(750, 1250))
-        expected = estimate_states(fit, scan, span=(2, 2.5))
+        expected = estimate_states(plain_fit, plain_scan, span=(2, 2.5))
         np.testing.assert_allclose(file["smoothed/r"][250:], expected.smoothed[:, 16:], atol=1e-4)
-        assert np.corrcoef((file["filtered/p"] @ fit.H.T).ravel(), scan.y[750:1250].ravel())[0, 1] > 0.99
+        assert (
+            np.corrcoef((file["filtered/p"] @ plain_fit.H.T).ravel(), plain_scan.y[750:1250].ravel())[0, 1]
+            > 0.99
+        )
 
 
-def test_another_scan_is_refused(fit, scan):
+def test_another_scan_is_refused(plain_fit, plain_scan):
     with pytest.raises(InputError, match="another lead field"):
-        estimate_states(fit, replace(scan, H=scan.H[::-1]))
+        estimate_states(plain_fit, replace(plain_scan, H=plain_scan.H[::-1]))
     with pytest.raises(InputError, match="other units"):
-        estimate_states(fit, replace(scan, y=1e-6 * scan.y))
+        estimate_states(plain_fit, replace(plain_scan, y=1e-6 * plain_scan.y))
     with pytest.raises(InputError, match="span holds no data"):
-        estimate_states(fit, scan, span=(50, 60))
+        estimate_states(plain_fit, plain_scan, span=(50, 60))
 
 
 def test_states_of_a_full_model_beat_minimum_norm(lifelike_fit, brain):

@@ -13,9 +13,9 @@ pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 
 @pytest.mark.parametrize("options", [{}, {"recipe": "paper", "iterations": 3}])
-def test_masked_weights_are_zero(scan, truth, options):
+def test_masked_weights_are_zero(plain_scan, truth, options):
     mask = np.triu(truth.params["Wp"] != 0, 1) | np.tril(np.ones((16, 16), bool), -1)
-    fit = fit_scan(scan, mask=mask, **options)
+    fit = fit_scan(plain_scan, mask=mask, **options)
     for name in "Wp", "Wr":
         np.testing.assert_array_equal(fit.params[name] != 0, mask | np.eye(16, dtype=bool))
 
@@ -47,31 +47,31 @@ def test_distance_prior_helps_when_connections_are_short(truth):
 
 
 @pytest.mark.parametrize("options", [{}, {"recipe": "paper", "iterations": 3}])
-def test_fixed_noise_keeps_its_values_and_units(scan, truth, options):
-    fit = fit_scan(replace(scan, Q=truth.Q), fixed=("Q", "R"), **options)
-    for kept, given in (fit.Q, truth.Q), (fit.R, scan.R), (fit.H, scan.H):
+def test_fixed_noise_keeps_its_values_and_units(plain_scan, truth, options):
+    fit = fit_scan(replace(plain_scan, Q=truth.Q), fixed=("Q", "R"), **options)
+    for kept, given in (fit.Q, truth.Q), (fit.R, plain_scan.R), (fit.H, plain_scan.H):
         np.testing.assert_allclose(kept, given, atol=1e-12)
 
 
 @pytest.mark.parametrize("fixed", [("Wp", "s"), ("Wr", "Jp", "tau_r", "c", "Q"), ("Jr", "tau_p")])
-def test_fixed_parameters_keep_their_values(scan, fit, truth, fixed):
-    other = simulate_scan(*truth, seconds=10, seed=5, H=scan.H, R=scan.R)
-    again = fit_scan(other, start=fit, fixed=fixed)
-    for name, value in (fit.params | {"Q": fit.Q}).items():
+def test_fixed_parameters_keep_their_values(plain_scan, plain_fit, truth, fixed):
+    other = simulate_scan(*truth, seconds=10, seed=5, H=plain_scan.H, R=plain_scan.R)
+    again = fit_scan(other, start=plain_fit, fixed=fixed)
+    for name, value in (plain_fit.params | {"Q": plain_fit.Q}).items():
         assert np.allclose((again.params | {"Q": again.Q})[name], value, rtol=1e-10, atol=0) == (
             name in fixed
         ), name
-    assert explained_by_plain_filter(again, scan.y[:1000]) > fit.quality["var1_r2"]
+    assert explained_by_plain_filter(again, plain_scan.y[:1000]) > plain_fit.quality["var1_r2"]
 
 
-def test_start_carries_over_to_another_lead_field_and_unit(fit, truth):
+def test_start_carries_over_to_another_lead_field_and_unit(plain_fit, truth):
     other = simulate_scan(*truth, seconds=10, seed=5)
     other = replace(other, y=1e-12 * other.y, R=1e-24 * other.R)
-    warm, cold = (fit_scan(other, start=start, iterations=1) for start in (fit, None))
+    warm, cold = (fit_scan(other, start=start, iterations=1) for start in (plain_fit, None))
     assert (
-        correlation(warm.params["Wp"], fit.params["Wp"])
+        correlation(warm.params["Wp"], plain_fit.params["Wp"])
         > 0.95
-        > correlation(cold.params["Wp"], fit.params["Wp"])
+        > correlation(cold.params["Wp"], plain_fit.params["Wp"])
     )
     assert warm.quality["heldout_r2"] > warm.quality["var1_r2"]
 
@@ -94,19 +94,19 @@ def test_joint_fit_uses_each_scan_with_its_own_sensors(truth):
     assert joint.provenance["data"] == [scan.fingerprint() for scan in scans]
 
 
-def test_what_does_not_match_is_refused(scan, fit):
-    other = replace(scan, y=scan.y[::-1])
+def test_what_does_not_match_is_refused(plain_scan, plain_fit):
+    other = replace(plain_scan, y=plain_scan.y[::-1])
     for scans, options, cause in [
-        ([scan, scan], {}, "same data"),
-        ([scan, replace(other, subject="else")], {}, "several subjects"),
-        ([scan, replace(other, sfreq=250.0)], {}, "250 Hz"),
-        (replace(scan, regions=scan.regions[::-1]), {"start": fit}, "another order"),
-        (scan, {"mask": np.ones((3, 3))}, "16 regions"),
-        (scan, {"mask": np.full((16, 16), 0.5)}, "other than 0 and 1"),
-        (scan, {"distance_prior": True}, "positions"),
-        (scan, {"fixed": "Q"}, "no `Q`"),
-        (scan, {"fixed": "s"}, "earlier fit"),
-        (scan, {"fixed": "Wp", "start": fit, "mask": np.eye(16)}, "mask forbids"),
+        ([plain_scan, plain_scan], {}, "same data"),
+        ([plain_scan, replace(other, subject="else")], {}, "several subjects"),
+        ([plain_scan, replace(other, sfreq=250.0)], {}, "250 Hz"),
+        (replace(plain_scan, regions=plain_scan.regions[::-1]), {"start": plain_fit}, "another order"),
+        (plain_scan, {"mask": np.ones((3, 3))}, "16 regions"),
+        (plain_scan, {"mask": np.full((16, 16), 0.5)}, "other than 0 and 1"),
+        (plain_scan, {"distance_prior": True}, "positions"),
+        (plain_scan, {"fixed": "Q"}, "no `Q`"),
+        (plain_scan, {"fixed": "s"}, "earlier fit"),
+        (plain_scan, {"fixed": "Wp", "start": plain_fit, "mask": np.eye(16)}, "mask forbids"),
     ]:
         with pytest.raises(InputError, match=cause):
             fit_scan(scans, **options)

@@ -5,6 +5,7 @@ from made_up_fits import keep_only_required_fields, made_up_fit
 from meginv.meshes.template import Parcellation, region_names
 from meginv.pages.cortex import region_figure
 from meginv.pages.fit import report_fit
+from meginv.pages.page import as_figure
 from meginv.storage.fit import write_fit
 
 
@@ -57,7 +58,9 @@ def test_a_runaway_model_with_only_required_fields_still_gets_a_page(meginv, tmp
 
 def test_left_visual_cortex_is_painted_at_the_back_of_the_left_hemisphere():
     values = np.array([float("LH_Vis" in name) for name in region_names()])
-    image = region_figure(values, Parcellation(region_names()), "").axes[0].images[0].get_array() / 255
+    image = (
+        as_figure(region_figure(values, Parcellation(region_names()), "")).axes[0].images[0].get_array() / 255
+    )
     rows, columns = np.nonzero(image[..., 0] - image[..., 2] > 0.4)  # viridis ends in yellow
     height, width, _ = image.shape
     assert columns.max() < width / 2

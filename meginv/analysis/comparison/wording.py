@@ -141,7 +141,17 @@ def _verdict(name: str, summary: dict[str, Any]) -> str:
 def reasons(summary: dict[str, Any]) -> list[str]:
     """Why some figures are missing, each reason once."""
     entries = entries_of(summary).values()
-    return list(dict.fromkeys(reason for entry in entries for reason in entry["reasons"]))
+    names: dict[str, list[str]] = {}
+    for reason in dict.fromkeys(reason for entry in entries for reason in entry["reasons"]):
+        name, same, rest = reason.partition(" is the same in every region")
+        names.setdefault(same + rest or reason, []).extend([name] * bool(same))
+    return [
+        f"{'Each of ' * (len(own) > 1)}{', '.join(own)}{text} That is expected where the data tell regions "
+        "too little apart; compare the other measures."
+        if own
+        else text
+        for text, own in names.items()
+    ]
 
 
 def failures(summary: dict[str, Any]) -> list[str]:

@@ -32,7 +32,7 @@ class Bench:
         run = self._runs.response(cut, peak * stimulus) / peak if self._runs else None
         return self._doubt.of(lambda network: lesioned(network, cut).response(stimulus), run)
 
-    def spectra(self, stimulus: np.ndarray | None) -> Propagated:
+    def spectra(self, stimulus: np.ndarray | None, response: np.ndarray | None) -> Propagated:
         cut, ongoing = self._cut, self._network.power(self._angles)
 
         def decibels(before: np.ndarray, after: np.ndarray, response: np.ndarray | None) -> np.ndarray:
@@ -49,9 +49,7 @@ class Bench:
         if (runs := self._runs) is None:
             return self._doubt.of(linear)
         before, after = (runs.power(own, self._frequencies, self._sfreq) for own in (cut & False, cut))
-        return self._doubt.of(
-            linear, decibels(before, after, None if stimulus is None else runs.response(cut, stimulus))
-        )
+        return self._doubt.of(linear, decibels(before, after, response))
 
     def gain(self, target: np.ndarray) -> Propagated:
         return self._doubt.of(

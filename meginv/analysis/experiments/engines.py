@@ -11,7 +11,8 @@ from meginv.model.linearised import LinearNetwork
 from meginv.model.roots import covariance_root
 from meginv.model.running import SETTLING_SAMPLES, Running, other_activity
 
-_N_RUNS, _N_SPECTRAL_RUNS, _SPECTRAL_SECONDS = 1024, 48, 4
+_N_RUNS, _N_DELAYED_RUNS = 1024, 64  # a network with delays costs ten times as much, and saturates little
+_N_SPECTRAL_RUNS, _SPECTRAL_SECONDS = 48, 4
 _SATURATES = 0.05  # the share by which tanh's mean slope may lie below its slope at zero
 
 
@@ -30,20 +31,21 @@ class PairedRuns:
 
     def response(self, cut: np.ndarray, stimulus: np.ndarray) -> np.ndarray:
         """The mean over runs of the activity with the stimulus, less that without."""
+        n_runs = _N_RUNS if self.network.delays is None else _N_DELAYED_RUNS
         (n_times, n), rng = stimulus.shape, np.random.default_rng(self.seed)
-        running, root = self._running(cut, 2 * _N_RUNS), covariance_root(self.network.Q).T
+        running, root = self._running(cut, 2 * n_runs), covariance_root(self.network.Q).T
         response, others = (
             np.empty((n_times, n)),
-            other_activity(self.network.others, SETTLING_SAMPLES, _N_RUNS, rng),
+            other_activity(self.network.others, SETTLING_SAMPLES, n_runs, rng),
         )
-        is_stimulated = np.repeat([1, 0], _N_RUNS)[:, None]
+        is_stimulated = np.repeat([1, 0], n_runs)[:, None]
         for t in range(-SETTLING_SAMPLES, n_times):
             if t >= 0:
                 running.stimulate(is_stimulated * stimulus[t])
-            noise = rng.standard_normal((_N_RUNS, 2 * n)) @ root
+            noise = rng.standard_normal((n_runs, 2 * n)) @ root
             activity = running.step(np.tile(noise, (2, 1)), np.tile(others[t % len(others)], (2, 1)))
             if t >= 0:
-                response[t] = (activity[:_N_RUNS] - activity[_N_RUNS:]).mean(0)
+                response[t] = (activity[:n_runs] - activity[n_runs:]).mean(0)
         return response
 
     def power(self, cut: np.ndarray, frequencies: np.ndarray, sfreq: float) -> np.ndarray:

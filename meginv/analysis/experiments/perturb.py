@@ -92,17 +92,18 @@ def perturb_fit(
     )
     with threadpool_limits(1):
         bench = Bench(fit, cut, experiment.frequencies, seed)
-        added: np.ndarray | None = None
+        added = evoked = None
         if stimulated.any():
             experiment.stimulus, stimulus = shape, np.outer(shape, stimulated)
             peak = size * bench.one_deviation(stimulus, stimulated)
-            response, added = bench.response(cut, stimulus, peak), peak * stimulus
+            response = bench.response(cut, stimulus, peak)
+            added, evoked = peak * stimulus, peak * response.value
             experiment.response = response.prediction(stimulated)
             experiment.sensors = response.through(to_sensors).prediction()
             if cut.any():
                 experiment.intact = bench.response(cut & False, stimulus, peak).prediction(stimulated)
         if stimulated.any() or cut.any():
-            experiment.spectra = bench.spectra(added).prediction(stimulated | cut_off)
+            experiment.spectra = bench.spectra(added, evoked).prediction(stimulated | cut_off)
         if aimed.any():
             experiment.gain = bench.gain(aimed).prediction(aimed, least=0)
     warn_of(experiment.warnings)

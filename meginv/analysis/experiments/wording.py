@@ -60,7 +60,9 @@ def _sentences(
         f"({prediction.low[cell]:.2g} to {prediction.high[cell]:.2g})"
         for cell in cells
     )
+    unsure = all(prediction.low[cell] <= 0 <= prediction.high[cell] for cell in cells)
     return (
-        f"{subject}, with 90 % intervals: {named}. The prior alone gives {100 * prediction.from_prior:.0f} "
-        "% of this prediction."
+        f"{subject}, with 90 % intervals: {named}. "
+        + "All these intervals hold zero, so the fit does not settle this. " * unsure
+        + f"The prior alone gives {100 * prediction.from_prior:.0f} % of this prediction."
     )

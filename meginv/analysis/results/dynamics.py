@@ -66,7 +66,7 @@ def find_attractors(fit: Fit | str | Path) -> dict[str, Any]:
     return record
 
 
-def free_dynamics(fit: Fit) -> FreeDynamics:
+def free_dynamics(fit: Fit, with_draws: bool = True) -> FreeDynamics:
     require_runnable(fit)
     with threadpool_limits(1):
         network, rng = FreeNetwork(stack_populations(fit.params), fit.delays), np.random.default_rng(0)
@@ -76,7 +76,11 @@ def free_dynamics(fit: Fit) -> FreeDynamics:
         starts = np.vstack([data, _random_starts(network, N_STARTS - len(data), rng)])
         window = max(_LEAST_WINDOW, round(_WINDOW_SECONDS * fit.sfreq))
         found = attractors_from(network, starts, Effort(window, 2, 8 * window))
-        survives, verdict = _survival(fit, network, found, Effort(window // 2, 1, 3 * window), rng)
+        survives, verdict = (
+            _survival(fit, network, found, Effort(window // 2, 1, 3 * window), rng)
+            if with_draws
+            else ([None] * len(found), None)
+        )
         entries = [
             _entry(one, network, fit) | {"survives": share} | _visits(one, data, fit)
             for one, share in zip(found, survives, strict=True)
@@ -93,6 +97,7 @@ def free_dynamics(fit: Fit) -> FreeDynamics:
         "attractors": entries,
         "unstable_fixed_points": unstable,
         "verdict_survives": verdict,
+        "draws_skipped": not with_draws and "Wp" in fit.uncertainty,
         "limits": notes,
         "warnings": cautions(fit),
         "versions": software_versions(),

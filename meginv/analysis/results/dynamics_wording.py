@@ -22,7 +22,9 @@ def verdict(record: dict[str, Any]) -> list[str]:
         )
     if not all(attractor["settled"] for attractor in attractors):
         sentences.append("Some runs were still changing when time ran out, and count as irregular.")
-    if (share := record["verdict_survives"]) is None:
+    if record["draws_skipped"]:
+        sentences.append("To see whether this survives the fit's uncertainty, add --attractors.")
+    elif (share := record["verdict_survives"]) is None:
         sentences.append("The file holds no uncertainty, so nothing shows how sure this is.")
     else:
         sentences.append(

@@ -1,7 +1,6 @@
 """The spectrum of a fitted model that has no data to follow, for fit files that store none."""
 
 import numpy as np
-from scipy.signal import welch
 
 from meginv.model.known_networks import simulate_states
 from meginv.storage.fit import Fit
@@ -11,6 +10,8 @@ _N_RUNS, _N_SAMPLES = 12, 2000
 
 def free_spectrum(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
     """Frequencies, and the power per Hz of the simulated measurements, summed over components."""
+    from scipy.signal import welch  # slow to import
+
     states = simulate_states(fit.params, fit.Q, _N_RUNS, _N_SAMPLES, seed=0, delays=fit.delays)
     signal = states[..., : len(fit.regions)] @ fit.H.T
     frequencies, power = welch(signal, fit.sfreq, nperseg=np.clip(round(fit.sfreq), 64, _N_SAMPLES), axis=1)

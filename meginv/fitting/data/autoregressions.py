@@ -59,18 +59,16 @@ class DataMoments:
 def data_moments(observed: Observed, n_lags: int) -> DataMoments:
     """An autoregression of the filled data spends nothing on imitating a filter, and so is a fair rival."""
     epochs, colouring = observed.training, np.linalg.inv(observed.whitener)
-    bins, spectrum, usable = (
-        single_bins(epochs),
-        epochs.transform(),
-        observed.usable.holds(epochs.frequencies),
-    )
-    power, lagged = [], np.zeros((2, n_lags + 1, *colouring.shape))
-    for first in range(0, len(bins), BINS_AT_ONCE):
-        rows = slice(first, first + BINS_AT_ONCE)
-        part = spectrum[rows].astype(complex)  # in single precision the equations would be indefinite
-        spectra = part.mT @ part.conj() / epochs.weights.sum()
-        power.append(np.tensordot(spectra.real, colouring.T @ colouring, 2))
-        lagged[0] += lagged_covariances(spectra, bins[rows], n_lags)
-        spectra[~usable[rows]] = observed.nearest_spectra(bins.angles[rows][~usable[rows]])
-        lagged[1] += lagged_covariances(spectra, bins[rows], n_lags)
-    return DataMoments(np.concatenate(power), *lagged)
+    bins, usable = single_bins(epochs), observed.usable.holds(epochs.frequencies)
+    groups = [slice(first, first + BINS_AT_ONCE) for first in range(0, len(bins), BINS_AT_ONCE)]
+    power, lagged = np.zeros(len(bins)), np.zeros((2, n_lags + 1, *colouring.shape))
+    for spectrum in (some.transform() for some in epochs.groups()):
+        for rows in groups:
+            part = spectrum[rows].astype(complex)  # in single precision the equations would be indefinite
+            spectra = part.mT @ part.conj() / epochs.weights.sum()
+            power[rows] += np.tensordot(spectra.real, colouring.T @ colouring, 2)
+            lagged[0] += lagged_covariances(spectra, bins[rows], n_lags)
+            lagged[1] += lagged_covariances(spectra[usable[rows]], bins[rows][usable[rows]], n_lags)
+    for unusable in (bins[rows][~usable[rows]] for rows in groups):
+        lagged[1] += lagged_covariances(observed.nearest_spectra(unusable.angles), unusable, n_lags)
+    return DataMoments(power, *lagged)

@@ -30,8 +30,7 @@ class Bands:
 
     def cross_spectra(self, epochs: Epochs) -> np.ndarray:
         """Shape (n_bands, m, m), scaled so that white noise gives its covariance in every band."""
-        groups = range(0, len(epochs), _EPOCHS_AT_ONCE)
-        parts = (self.products(epochs[first : first + _EPOCHS_AT_ONCE].transform()) for first in groups)
+        parts = (self.products(some.transform()) for some in epochs.groups(_EPOCHS_AT_ONCE))
         return sum(parts) / epochs.weights.sum()
 
 

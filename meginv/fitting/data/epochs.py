@@ -1,6 +1,8 @@
 """A scan cut into short tapered epochs, and their Fourier transforms."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import scipy.fft
@@ -14,28 +16,64 @@ EPOCH_SECONDS = 2.0  # resolves bands 1 Hz wide, and still isolates a burst
 _RAMP_SECONDS = 0.15  # of the taper; neighbouring epochs overlap by this much, so every sample counts once
 _EVEN = 1.15  # the ratio within which the conditions' epochs count as equally long
 _FEWEST_EPOCHS = 8  # a short scan gets shorter epochs, so that some can be held out
+_VALUES_AT_ONCE, _FEWEST_AT_ONCE = 2**23 + 2**21, 200  # 40 MB, or about six minutes of MEG
 _FLATTEN_ABOVE = 5.0  # Hz; a leaky difference keeps strong slow activity from leaking into other frequencies
 
 
-@dataclass
+@dataclass(eq=False)
 class Epochs:
-    """`y` has shape (n_epochs, n_times, n_components), padded with zeros beyond each epoch's `bounds`."""
+    """Those of a long scan are made from its samples whenever they are read, so take them in `groups`."""
 
-    y: np.ndarray
+    read: Callable[[np.ndarray], np.ndarray]  # from `numbers` to `y`
+    numbers: np.ndarray
+    n_components: int
     tapers: np.ndarray
     bounds: np.ndarray  # [start, stop) rows of the scan
     rate: float
-    loudness: np.ndarray  # by whose root each has been divided
+    loudness: np.ndarray  # the variance by whose root each has been divided
 
     def __len__(self) -> int:
-        return len(self.y)
+        return len(self.numbers)
 
     def __getitem__(self, rows: np.ndarray | slice) -> "Epochs":
-        return Epochs(self.y[rows], self.tapers[rows], self.bounds[rows], self.rate, self.loudness[rows])
+        own = {name: getattr(self, name)[rows] for name in ("numbers", "tapers", "bounds", "loudness")}
+        return replace(self, **own)
+
+    @cached_property
+    def y(self) -> np.ndarray:
+        """Shape (n_epochs, n_times, n_components), padded with zeros beyond each epoch's `bounds`."""
+        return self.read(self.numbers)
+
+    @property
+    def n_times(self) -> int:
+        return self.tapers.shape[1]
+
+    @property
+    def n_at_once(self) -> int:
+        return max(_FEWEST_AT_ONCE, _VALUES_AT_ONCE // (self.n_times * self.n_components))
+
+    def groups(self, size: int | None = None) -> Iterator["Epochs"]:
+        size = size or self.n_at_once
+        return iter([self]) if len(self) <= size else (self[k : k + size] for k in range(0, len(self), size))
+
+    def sample(self, count: int) -> "Epochs":
+        """At most so many, evenly spread."""
+        return self if len(self) <= count else self[np.linspace(0, len(self) - 1, count).astype(int)]
+
+    def holding(self, y: np.ndarray) -> "Epochs":
+        epochs = replace(self, read=y.__getitem__, numbers=np.arange(len(y)))
+        epochs.y = y
+        return epochs
+
+    def changed(self, change: Callable[["Epochs"], np.ndarray]) -> "Epochs":
+        """`change` gives new samples for any of the epochs."""
+        if len(self) <= self.n_at_once:
+            return self.holding(change(self))
+        return replace(self, read=lambda numbers: change(self[numbers]), numbers=np.arange(len(self)))
 
     @property
     def n_fft(self) -> int:
-        return scipy.fft.next_fast_len(self.y.shape[1], real=True)
+        return scipy.fft.next_fast_len(self.n_times, real=True)
 
     @property
     def frequencies(self) -> np.ndarray:
@@ -52,7 +90,7 @@ class Epochs:
         return np.vecdot(self.tapers, self.tapers).astype(float)
 
     def mixed(self, matrix: np.ndarray) -> "Epochs":
-        return replace(self, y=self.y @ matrix.T.astype(self.y.dtype))
+        return self.changed(lambda some: some.y @ matrix.T.astype(some.y.dtype))
 
     def transform(self, series: np.ndarray | None = None) -> np.ndarray:
         """Of `y` or a series like it, shape (n_bins, n_epochs, n_components)."""
@@ -66,9 +104,9 @@ class Epochs:
     def pull_back(self, adjoint: np.ndarray) -> np.ndarray:
         """The gradient of 2 Re <adjoint, transform(series)>."""
         scaled = (
-            adjoint * (self._restoring() / self.bin_shares.astype(self.y.dtype))[:, None, None]
+            adjoint * (self._restoring() / self.bin_shares.astype(self.tapers.dtype))[:, None, None]
         ).transpose(1, 0, 2)
-        flat = scipy.fft.irfft(scaled, self.n_fft, axis=1, norm="forward")[:, : self.y.shape[1]]
+        flat = scipy.fft.irfft(scaled, self.n_fft, axis=1, norm="forward")[:, : self.n_times]
         flat *= self.tapers[..., None]
         flat[:, :-1] -= self._leak * flat[:, 1:]
         return flat
@@ -79,7 +117,7 @@ class Epochs:
 
     def _restoring(self) -> np.ndarray:
         z = np.exp(2j * np.pi * self.frequencies / self.rate)
-        return (1 / np.abs(z - self._leak)).astype(self.y.dtype)
+        return (1 / np.abs(z - self._leak)).astype(self.tapers.dtype)
 
 
 def cut_epochs(scan: Scan, rate: float) -> tuple[Epochs, np.ndarray]:
@@ -94,15 +132,23 @@ def cut_epochs(scan: Scan, rate: float) -> tuple[Epochs, np.ndarray]:
 
     def centred(index: int) -> np.ndarray:
         epoch = y[slice(*bounds[index])].astype(float)
-        return epoch - np.average(epoch, axis=0, weights=tapers[index, : len(epoch)])
+        epoch -= (taper := tapers[index, : len(epoch)].astype(float)) @ epoch / taper.sum()
+        return epoch
 
     covariance = sum((epoch := centred(index)).T @ epoch for index in range(len(bounds))) / lengths.sum()
     require_full_rank(covariance)
     whitener = np.linalg.inv(np.linalg.cholesky(covariance))
-    white = np.zeros((*tapers.shape, y.shape[1]), np.float32)
-    for index, size in enumerate(lengths.ravel()):
-        white[index, :size] = centred(index) @ whitener.T
-    return Epochs(white, tapers, bounds, rate, np.ones(len(bounds))), whitener
+
+    def whitened(numbers: np.ndarray) -> np.ndarray:
+        white = np.zeros((len(numbers), len(times), len(whitener)), np.float32)
+        for epoch, number in zip(white, numbers, strict=True):
+            epoch[: lengths[number, 0]] = centred(number) @ whitener.T
+        return white
+
+    epochs = Epochs(
+        whitened, np.arange(len(bounds)), len(whitener), tapers, bounds, rate, np.ones(len(bounds))
+    )
+    return epochs.changed(lambda some: some.y), whitener
 
 
 def _tiled_alike(scan: Scan, segments: np.ndarray, longest: int, ramp: int) -> np.ndarray:

@@ -1,7 +1,5 @@
 """Noise in place of the bands that hold no evidence, for filters that run in time and cannot skip a band."""
 
-from dataclasses import replace
-
 import numpy as np
 import scipy.fft
 
@@ -26,7 +24,7 @@ def fill_bands(
             chosen = np.flatnonzero((band_of_bin[bins] == band) & ~near_usable[bins])
             cosines[:, chosen] = rng.standard_normal((len(cosines), len(chosen), len(root)), y.dtype) @ root.T
         y[rows, :length] = scipy.fft.idct(cosines, axis=1, norm="ortho")
-    return replace(epochs, y=y)
+    return epochs.holding(y)
 
 
 def filled_like_the_data(observed: Observed, epochs: Epochs) -> Epochs:

@@ -4,8 +4,6 @@ A line is a peak in one spatial pattern that is no wider than the window through
 alpha rhythm can look like that in windows of two seconds, but it waxes and wanes, and a line does not.
 """
 
-from dataclasses import replace
-
 import numpy as np
 import scipy.fft
 import scipy.linalg
@@ -74,13 +72,14 @@ def _windows(y: np.ndarray, segments: np.ndarray, whitener: np.ndarray, rate: fl
 
 def without_lines(epochs: Epochs, lines: np.ndarray) -> Epochs:
     """Subtracted from each epoch, since a strong line would leak far beyond the bins that are left out."""
-    if not len(lines):
-        return epochs
-    phases = 2 * np.pi * np.outer(np.arange(epochs.y.shape[1]) / epochs.rate, lines)
-    waves, y = np.hstack([np.cos(phases), np.sin(phases)]), epochs.y.copy()
-    for epoch, length in zip(y, np.diff(epochs.bounds).ravel(), strict=True):
-        weights = np.sqrt(np.hanning(length + 2)[1:-1, None])
-        epoch[:length] -= (
-            waves[:length] @ np.linalg.lstsq(weights * waves[:length], weights * epoch[:length])[0]
-        )
-    return replace(epochs, y=y)
+    phases = 2 * np.pi * np.outer(np.arange(epochs.n_times) / epochs.rate, lines)
+    waves = np.hstack([np.cos(phases), np.sin(phases)])
+
+    def subtracted(some: Epochs) -> np.ndarray:
+        y = some.y.copy()
+        for epoch, length in zip(y, np.diff(some.bounds).ravel(), strict=True):
+            weights, own = np.sqrt(np.hanning(length + 2)[1:-1, None]), waves[:length]
+            epoch[:length] -= own @ np.linalg.lstsq(weights * own, weights * epoch[:length])[0]
+        return y
+
+    return epochs.changed(subtracted) if len(lines) else epochs

@@ -48,22 +48,22 @@ class Observed:
 def observe(scan: Scan, band: tuple[float, float] | None) -> Observed:
     rate = max(scan.sfreq, SLOWEST_RATE)
     epochs, whitener = cut_epochs(scan, rate)
-    spectrum, weights = epochs.transform(), epochs.weights
-    power = np.abs(spectrum) ** 2 / weights[:, None].astype(np.float32)
+    sample, weights = epochs.sample(epochs.n_at_once), epochs.weights
+    spectrum = sample.transform()
+    power = np.abs(spectrum) ** 2 / sample.weights[:, None].astype(np.float32)
     known = [
         None if v is None else np.multiply(v, rate / scan.sfreq) for v in (scan.band, scan.notches, band)
     ]
     # The median is not moved by a spike, which would fill every empty band.
-    usable = find_usable_band(epochs.frequencies, np.median(power, axis=1), len(epochs) // 2 + 1, *known)
+    usable = find_usable_band(epochs.frequencies, np.median(power, axis=1), len(sample) // 2 + 1, *known)
     bands = _enough_bands(epochs, usable, scan.sfreq)
 
-    loud = bursts.loudness(spectrum, weights, bands)
-    del spectrum, power
+    loud = bursts.variances(epochs, sample, spectrum, bands)
+    del sample, spectrum, power
     kept = np.flatnonzero(bursts.ordinary(loud))
     loud = loud[kept] / np.average(loud[kept], weights=weights[kept])
-    epochs.y[kept] /= np.sqrt(loud)[:, None, None].astype(np.float32)
-
     epochs.loudness[kept] = loud
+    epochs = epochs.changed(lambda some: some.y / np.sqrt(some.loudness)[:, None, None].astype(np.float32))
 
     n_held = max(1, round(len(kept) * np.clip(_HELD_OUT_SAMPLES / weights[kept].sum(), 0.05, 0.1)))
     held = kept[((np.arange(n_held) + 0.5) * len(kept) / n_held).astype(int)]

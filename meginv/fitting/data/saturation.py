@@ -16,11 +16,10 @@ def nonlinear_gain(observed: Observed, H: np.ndarray) -> float:
 
     Linear data give zero or less, since the extra terms only fit noise.
     """
-    n_epochs = -(-_SAMPLES // observed.training.y.shape[1])
-    chosen = np.unique(np.linspace(0, len(observed.training) - 1, n_epochs).astype(int))
+    n_epochs = -(-_SAMPLES // observed.training.n_times)
     to_sources = np.linalg.pinv(H, 1e-3) @ np.linalg.inv(observed.whitener)
     lagged = []
-    for epochs in observed.training[chosen], observed.held_out[:n_epochs]:
+    for epochs in observed.training.sample(n_epochs), observed.held_out[:n_epochs]:
         y = filled_like_the_data(observed, epochs).y
         rows, times = np.nonzero(epochs.tapers[:, _LAGS:] > 0)
         lagged.append([y[rows, times + _LAGS - lag].astype(float) for lag in range(_LAGS + 1)])

@@ -11,7 +11,7 @@ If held-out data confirm a nonlinearity, what it predicts is taken out of the da
 refine the rest of the model on what is left.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.optimize import minimize
@@ -56,9 +56,8 @@ class FilterStage:
         self._F = linear.jacobian()
         self._K, self._errors = _steady_gain(self._F, H, linear.Q, R)
         self._found = np.r_[_FAINT, _FAINT, 0, 0]
-        n_epochs = -(-_SAMPLES // observed.training.y.shape[1])
-        chosen = np.unique(np.linspace(0, len(observed.training) - 1, n_epochs).astype(int))
-        self._epochs = self._filled(observed.training[chosen])
+        n_epochs = -(-_SAMPLES // observed.training.n_times)
+        self._epochs = self._filled(observed.training.sample(n_epochs))
         self._n_values = self._epochs.weights.sum() / 2
         self._bands = even_bands(self._epochs, int(self._n_values / _VALUES_PER_COMPONENT / len(H)))
 
@@ -170,7 +169,7 @@ class FilterStage:
                 x = F @ x
                 y[rows, t] += (H @ x[: H.shape[1]] + change).T
                 x += K @ change
-        return replace(epochs, y=y)
+        return epochs.holding(y)
 
 
 def _weighed(spectrum: np.ndarray, bands: Bands, weights: np.ndarray) -> np.ndarray:

@@ -93,7 +93,7 @@ def _predict(
     model: Autoregression, moments: DataMoments, observed: Observed
 ) -> tuple[dict[str, float], Arrays]:
     """One sample ahead, by the best linear predictor of the model's own output."""
-    y, times = observed.held_out.y, np.arange(observed.held_out.y.shape[1])
+    y, times = observed.held_out.y, np.arange(observed.held_out.n_times)
     scored = (times >= _PREDICTOR_ORDER) & (observed.held_out.tapers > 0)
     errors = {"heldout_r2": model.errors(y), "persistence_r2": np.diff(y, axis=1, prepend=0)}
     errors |= {f"var{order}_r2": Autoregression.matching(moments.lagged, order).errors(y) for order in (1, 5)}

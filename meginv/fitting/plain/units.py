@@ -63,7 +63,7 @@ def standardise(scan: Scan, data: Measurements, mapper: Mapper = map) -> Standar
 
 
 def _transform(y: np.ndarray, matrix: np.ndarray, out: np.ndarray) -> np.ndarray:
-    """In epochs, so that a long scan is never held in double precision."""
+    """In parts, so that a long scan is never held in double precision."""
     for first in range(0, len(y), _ROWS_AT_ONCE):
         out[first : first + _ROWS_AT_ONCE] = y[first : first + _ROWS_AT_ONCE] @ matrix.T
     return out
