@@ -2,8 +2,9 @@
 
     python benchmarks/responses.py SCANS FITS [--speed M_PER_S]
 
-Each scan needs NAME.truth.npz beside it, with `Wp`, `Wr`, `Jp`, `Jr`, `s` and the decays `D`. The true
-response is that of the network linearised at zero, with the delays of --speed. Twelve regions are stimulated.
+Each scan needs NAME.truth.npz beside it, with `Wp`, `Wr`, `Jp`, `Jr`, `s` and the decays `D`. If it
+has `q`, the noise's standard deviation, the true response is the mean over pairs of runs with the same noise.
+Otherwise it is that of the network linearised at zero, with the delays of --speed.
 """
 
 import argparse
@@ -15,7 +16,7 @@ from scipy.spatial.distance import cdist
 
 from meginv import perturb_fit, read_fit
 
-SECONDS = 0.4
+SECONDS, PULSE, N_STIMULATED = 0.4, 0.01, 6
 
 
 def true_response(truth: dict[str, np.ndarray], lags: np.ndarray, region: int, n_times: int) -> np.ndarray:
@@ -27,6 +28,16 @@ def true_response(truth: dict[str, np.ndarray], lags: np.ndarray, region: int, n
         p[t + 1] = truth["D"][:n] * p[t] + np.vecdot(truth["Wp"], heard) - truth["Jp"] * s * r
         r = truth["D"][n:] * r + np.vecdot(truth["Wr"], heard) - truth["Jr"] * s * r
     return p[first:]
+
+
+def mean_response(truth: dict[str, np.ndarray], region: int, n_times: int) -> np.ndarray:
+    W = np.block([[truth["Wp"], -np.diag(truth["Jp"])], [truth["Wr"], -np.diag(truth["Jr"])]])
+    x, rng, rows = np.zeros((2, 500, len(W))), np.random.default_rng(0), []
+    for t in range(-300, n_times):
+        x[0, :, region] += PULSE * (t == 0)
+        rows.append((x[0] - x[1]).mean(0)[: len(W) // 2] / PULSE)
+        x = truth["D"] * x + np.tanh(truth["s"] * x) @ W.T + truth["q"] * rng.normal(size=x.shape[1:])
+    return np.array(rows[-n_times:])
 
 
 def main() -> None:
@@ -41,15 +52,13 @@ def main() -> None:
         positions = np.zeros((len(fit.regions), 3)) if fit.positions is None else fit.positions
         lags = np.rint(cdist(positions, positions) / options.speed * fit.sfreq).astype(int)
         rows = []
-        for k in np.unique(np.linspace(0, len(fit.regions) - 1, 12).astype(int)):
+        for k in np.unique(np.linspace(0, len(fit.regions) - 1, N_STIMULATED).astype(int)):
             found = perturb_fit(fit, stimulate=fit.regions[k], seconds=SECONDS).response
-            parts = (
-                true_response(truth, lags, k, len(found.value)),
-                found.value,
-                found.prior,
-                found.low,
-                found.high,
+            n_times = len(found.value)
+            true = (
+                mean_response(truth, k, n_times) if "q" in truth else true_response(truth, lags, k, n_times)
             )
+            parts = true, found.value, found.prior, found.low, found.high
             rows.append([np.delete(part[1:], k, 1) for part in parts])
         true, value, prior, low, high = np.moveaxis(rows, 1, 0).reshape(5, -1)
         print(

@@ -40,7 +40,7 @@ def at_hand(tmp_path_factory):
         x = pole * x + noise[0] + 1j * noise[1]
         p.append(x.real)
     H = np.eye(6) + 0.2 * rng.normal(size=(6, 6))
-    regions = [f"7Networks_{side}H_{name}_1" for side in "LR" for name in ("Vis", "SomMot", "Default")]
+    regions = [f"7Networks_{side}H_{name}_1" for side in "LR" for name in ("Vis", "SomMot", "Default_Temp")]
     y = p @ H.T + rng.normal(0, 0.3, (len(p), 6))
     scan = meginv.scan_from_arrays(y, H, 500, subject="simulated", regions=regions, R=0.09 * np.eye(6))
     fit = meginv.fit_scan(scan)

@@ -21,6 +21,8 @@ from meginv import (
     write_scan,
 )
 
+pytestmark = pytest.mark.slow
+
 STORED = Path(__file__).parent / "storage"
 
 

@@ -1,16 +1,20 @@
 """Scans and fits as Python objects: how they show themselves, and their figures and tables."""
 
+import base64
 import csv
+import io
 from dataclasses import replace
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from made_up_fits import made_up_fit
+from made_up_fits import made_up_fit, schaefer_names
+from PIL import Image
 
 import meginv
-from meginv.pages.page import embed
+from meginv.pages.matrices import connection_figure
+from meginv.pages.page import as_figure, embed
 
 STORED = Path(__file__).parent / "storage"
 FILES = {
@@ -57,7 +61,17 @@ def test_the_figures_are_those_of_the_page(tmp_path):
     }
     assert len(plt.get_fignums()) == len(figures)
     for name, figure in figures.items():
-        assert embed(figure, name, "").uri in page, name
+        assert f'download="{name}.svg"' in page
+        assert name in ("Wr", "Wp_sd") or embed(figure, name, "").uri in page, name
+
+
+def test_a_page_colours_a_matrix_as_matplotlib_does():
+    matrix = np.random.default_rng(0).normal(size=(12, 12))
+    image = connection_figure(matrix, schaefer_names(12), "")
+    drawn = as_figure(image).axes[0].images[0]
+    pixels = Image.open(io.BytesIO(base64.b64decode(image.layout()["image"].split(",")[1]))).convert("RGB")
+    np.testing.assert_allclose(np.array(pixels) / 255, drawn.to_rgba(drawn.get_array())[..., :3], atol=0.03)
+    assert drawn.get_array()[0, 1] == matrix[0, 3]  # in order of network
 
 
 def test_a_wrong_name_is_told_the_right_ones():

@@ -10,6 +10,8 @@ import pytest
 
 import meginv
 
+pytestmark = pytest.mark.slow
+
 ROOT = Path(__file__).parents[1]
 # A released name may gain keyword arguments; it may not lose or reorder any of these.
 RELEASED = {

@@ -6,6 +6,9 @@ import shlex
 from pathlib import Path
 
 import matplotlib.pyplot as plt
+import pytest
+
+pytestmark = pytest.mark.slow
 
 DOCS = Path(__file__).parents[1] / "docs"
 

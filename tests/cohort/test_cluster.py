@@ -26,6 +26,8 @@ import meginv as package
 from meginv.workflows.cohort.runner import run_tasks
 from meginv.workflows.cohort.task import RunOptions
 
+pytestmark = pytest.mark.slow
+
 dask = pytest.importorskip("dask")
 pytest.importorskip("distributed")
 

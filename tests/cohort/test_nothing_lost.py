@@ -9,6 +9,8 @@ from contextlib import ExitStack
 import pytest
 from cohort_tools import checkpoints, ending, meginv_command, numbers, started, wait_for
 
+pytestmark = pytest.mark.slow
+
 
 def interrupted(arguments, output, number):
     """Signal the whole group, as a terminal or batch system does, once there is a new checkpoint."""

@@ -14,6 +14,8 @@ from meginv.fitting.settings import FitSettings
 from meginv.workflows import pool
 from meginv.workflows.cohort.task import Stopped
 
+pytestmark = pytest.mark.slow
+
 BRAIN, BETWEEN = make_brain(3), ~np.eye(N, dtype=bool)
 BRIEFLY = "--iterations", 6
 

@@ -18,6 +18,8 @@ from meginv.workflows.cohort.runner import run_tasks
 from meginv.workflows.cohort.table import write_table
 from meginv.workflows.cohort.task import Outcome, RunOptions
 
+pytestmark = pytest.mark.slow
+
 SERIAL, REPLACING = RunOptions(jobs=1), RunOptions(jobs=1, overwrite=True)
 
 

@@ -18,6 +18,8 @@ from meginv.workflows.cohort.runner import run_tasks
 from meginv.workflows.cohort.task import RunOptions
 from meginv.workflows.null_fits import NullTask
 
+pytestmark = pytest.mark.slow
+
 N = 12
 BETWEEN = ~np.eye(N, dtype=bool)
 

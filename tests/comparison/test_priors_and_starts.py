@@ -37,6 +37,8 @@ def test_a_shared_prior_raises_the_weights_similarity_but_not_that_of_the_depart
     assert summary["baseline"]["var2"]["within"]["mean"] == pytest.approx(expected, abs=0.02)
     assert "Wp less its prior" in (tmp_path / "report.html").read_text()
     assert sorted(path.name for path in tmp_path.glob("[!.]*")) == [
+        "group_mean_Wp.csv",
+        "group_mean_Wr.csv",
         "pairs.csv",
         "report.html",
         "summary.json",

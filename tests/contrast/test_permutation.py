@@ -10,6 +10,8 @@ from scipy import stats
 from meginv.analysis.contrast.linear_model import Design, estimate, group_spreads
 from meginv.analysis.contrast.permutation import p_values, rearrangements, smallest_p
 
+pytestmark = pytest.mark.slow
+
 
 def design_of(tested, *covariates, paired=False, families=None):
     n, columns = len(tested), [np.ones(len(tested))] * (not paired) + list(covariates)

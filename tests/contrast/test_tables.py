@@ -8,6 +8,8 @@ from meginv import InputError, compare_scans, contrast_fits, write_fit
 from meginv.storage.numbers import column_numbers
 from meginv.workflows import contrast
 
+pytestmark = pytest.mark.slow
+
 N = 18
 SITES = np.arange(N) // 6
 

@@ -11,6 +11,8 @@ from meginv.estimation.time_domain.windows import gather
 from meginv.model.ei_network import EINetwork
 from meginv.model.interface import cast
 
+pytestmark = pytest.mark.slow
+
 jax.config.update("jax_enable_x64", True)
 N_REGIONS, N_COMPONENTS = 4, 3
 

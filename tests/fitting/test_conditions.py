@@ -9,7 +9,7 @@ from cortex import REGIONS, SFREQ, cortex_scan
 
 from meginv import InputError, contrast_fits, estimate_states, fit_scan, read_fit, write_fit, write_scan
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::UserWarning")]
 VISUAL, BLOCK, N_BLOCKS = np.array(["Vis" in name for name in REGIONS]), round(8 * SFREQ), 24
 
 

@@ -9,7 +9,7 @@ from meginv import InputError, fit_scan, read_fit, write_scan
 from meginv.storage.mask import CONNECTOME
 from meginv.storage.region_matrix import read_matrix
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::UserWarning")]
 DISTANCES = np.linalg.norm(POSITIONS[:, None] - POSITIONS, axis=2)
 
 

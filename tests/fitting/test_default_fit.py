@@ -11,7 +11,7 @@ from scipy import signal
 
 from meginv import estimate_states, read_fit, simulate_fit, write_fit
 from meginv.estimation.monitor import Monitor
-from meginv.fitting.cautions import PRIOR_BOUND, failed_checks
+from meginv.fitting.cautions import PRIOR_BOUND, excess_loss, failed_checks
 from meginv.fitting.data import epochs
 from meginv.fitting.pooling.group import learn_group
 from meginv.fitting.scans_to_fit import contribution_of, fit_scans
@@ -22,6 +22,8 @@ from meginv.model.terms import models
 from meginv.model.terms.rhythms import Rhythm
 from meginv.model.terms.source import log_field
 from meginv.storage.prior import read_prior, write_prior
+
+pytestmark = pytest.mark.slow
 
 
 def r(first, second):
@@ -235,5 +237,5 @@ def test_a_long_scan_is_read_in_groups_and_gives_the_same_fit(scan, monkeypatch)
     monkeypatch.setattr(epochs, "_FEWEST_AT_ONCE", 50)
     grouped = fit_scans([scan])
     np.testing.assert_allclose(grouped.rhythm["frequency"], whole.rhythm["frequency"], atol=0.03)
-    assert grouped.quality["var10_loss"] == pytest.approx(whole.quality["var10_loss"], abs=0.003)
+    assert excess_loss(grouped.quality) == pytest.approx(excess_loss(whole.quality), abs=0.003)
     assert correlation(grouped.params["Wp"], whole.params["Wp"]) > 0.99 and len(grouped.per_scan[0]["lines"])

@@ -6,13 +6,15 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from fit_tools import between, correlation
-from lifelike import BAND, NOTCH, SFREQ, N, lifelike_scan, log_correlation
+from lifelike import BAND, NOTCH, SFREQ, N, lifelike_scan, log_correlation, make_brain
 from scipy import signal
 
 from meginv import fit_scan, read_fit, simulate_fit, write_scan
 from meginv.fitting.cautions import excess_loss, failed_checks
 from meginv.fitting.scans_to_fit import fit_scans
 from meginv.fitting.settings import FitSettings
+
+pytestmark = pytest.mark.slow
 
 
 def relative_widths(fit):
@@ -49,8 +51,12 @@ def test_intervals_cover_the_truth(lifelike_fit, brain):
         fitted, true, sd = map(between, (fit.params[name], brain[name], fit.uncertainty[name]))
         errors = np.abs(fitted - true * (fitted @ fitted) / (fitted @ true))
         assert 0.8 < np.mean(errors < 1.645 * sd) < 0.99
-    for name in "frequency", "damping":
-        assert np.mean(np.abs(fit.rhythm[name] - brain[name]) < 1.645 * fit.uncertainty[name]) > 0.7
+    others = [(own := make_brain(k), fit_scans([lifelike_scan(own, 100, seed=k)[0]])) for k in (1, 2, 3)]
+    for name in "frequency", "damping":  # one brain has too few regions to tell 90 % from 70 %
+        errors = [
+            (one.rhythm[name] - own[name]) / one.uncertainty[name] for own, one in [(brain, fit), *others]
+        ]
+        assert 0.8 < np.mean(np.abs(errors) < 1.645) < 0.99
         assert np.all(fit.uncertainty[name] < 0.2 * brain[name])
 
 

@@ -18,6 +18,8 @@ from meginv.fitting.scans_to_fit import fit_scans
 from meginv.fitting.settings import FitSettings
 from meginv.model.known_networks import random_network
 
+pytestmark = pytest.mark.slow
+
 
 def test_recovers_the_network(plain_fit, truth):
     assert plain_fit.converged
@@ -188,6 +190,9 @@ def test_any_shape_of_lead_field_fits(n_regions, n_components):
 
 
 def test_the_plain_model_can_be_chosen_for_a_recording(scan):
+    scan = scan_from_arrays(
+        scan.y[:, :12], scan.H[:12], scan.sfreq
+    )  # fewer components than regions, as usual
     first, second = (fit_scans([scan], FitSettings(model="plain", seed=seed)) for seed in (0, 1))
     assert first.quality["model"] == "plain" and not first.sources and excess_loss(first.quality) < 0.15
     assert correlation(first.params["Wp"], second.params["Wp"]) > 0.9

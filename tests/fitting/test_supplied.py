@@ -9,7 +9,7 @@ from fit_tools import between, correlation, explained_by_plain_filter
 from meginv import InputError, fit_scan
 from meginv.analysis.simulation.scan import random_measurement, simulate_scan
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::UserWarning")]
 
 
 @pytest.mark.parametrize("options", [{}, {"recipe": "paper", "iterations": 3}])
@@ -78,7 +78,7 @@ def test_start_carries_over_to_another_lead_field_and_unit(plain_fit, truth):
 
 def test_joint_fit_uses_each_scan_with_its_own_sensors(truth):
     scans = [
-        simulate_scan(*truth, seconds=16, seed=k, H=random_measurement(7 + k, 16, k), scan=str(k))
+        simulate_scan(*truth, seconds=12, seed=k, H=random_measurement(7 + k, 16, k), scan=str(k))
         for k in range(3)
     ]
     scans[2] = replace(scans[2], y=1e-6 * scans[2].y, R=1e-12 * scans[2].R)

@@ -59,7 +59,7 @@ def test_every_gradient_is_that_of_the_loss_and_its_prior(settings, kinds, coupl
 
 
 def test_the_network_is_the_state_space_model_of_its_loops(settings):
-    setting = replace(settings[0], anatomy=replace(settings[0].anatomy, distances=np.zeros((N, N))))
+    setting = replace(settings[0], anatomy=replace(settings[0].anatomy, lengths=np.zeros((N, N))))
     model = jostled([Alpha, Beta, Conduction, Network], [setting])
     Wp, Wr = model.values[model.first(Network)]
     F, noise = np.kron([[1, 0, 1, 0]], np.vstack([Wp, Wr, Wp, Wr])), []

@@ -11,6 +11,8 @@ from meginv.estimation.time_domain.windows import gather
 from meginv.general import RecurrentNetwork, Transition, check_derivatives
 from meginv.general.transition import GeneralDynamics, flatten, in_units, unflatten
 
+pytestmark = pytest.mark.slow
+
 jax.config.update("jax_enable_x64", True)
 RNG = np.random.default_rng(0)
 PARAMS = {"W": RNG.normal(0, 0.5, (3, 3)), "D": RNG.uniform(0.2, 0.6, 3), "c": RNG.normal(0, 0.3, 3)}

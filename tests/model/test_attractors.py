@@ -13,6 +13,8 @@ from meginv.model.ei_network import stack_populations
 from meginv.model.known_networks import random_network
 from meginv.model.linearised import LinearNetwork
 
+pytestmark = pytest.mark.slow
+
 SFREQ = 500.0
 
 

@@ -24,7 +24,7 @@ def test_page_fits_the_screen_and_names_stay_text(open_page, page, width):
     assert sorted(cell.get_attribute("textContent") for cell in cells) == sorted(2 * NAMES)
     summary, methods = (browser.find_element("id", name) for name in ("summary", "methods"))
     assert "8 fits of 4 subjects" in summary.text and summary.location["y"] < 200
-    assert "recipe: fast" in methods.text and "ICC(1,1)" in methods.text and "simulated" in methods.text
+    assert "recipe" not in methods.text and "ICC(1,1)" in methods.text and "simulated" in methods.text
     assert (
         "Wp in the paper 0.71 ± 0.06 0.35 ± 0.04" in browser.find_element("css selector", ".reference").text
     )

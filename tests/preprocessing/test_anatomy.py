@@ -23,6 +23,8 @@ from meginv.preprocessing.anatomy.parts import part_labels
 from meginv.preprocessing.anatomy.sources import vertex_dipoles
 from meginv.preprocessing.one_recording import preprocess_recording
 
+pytestmark = pytest.mark.slow
+
 
 def write_annot(path, labels, names):
     """`labels` index `names`, or are -1."""

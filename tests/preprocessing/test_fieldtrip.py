@@ -8,6 +8,8 @@ from stand_ins import hcp, neuromag, sphere
 from meginv.errors import InputError
 from meginv.preprocessing.one_recording import preprocess_recording
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def data():

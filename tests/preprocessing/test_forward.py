@@ -16,6 +16,8 @@ from meginv.reading.electrodes import place_electrodes
 from meginv.reading.frames import point_coils
 from meginv.reading.recording import Notes, Sensors, Wishes
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def coarse_meshes():

@@ -225,7 +225,7 @@ def test_sources_outside_the_shell_are_counted_and_keep_their_labels(home, refer
     hcp.write_anatomy(home, cortex=cortex._replace(vertices=vertices))
     scan = preprocess_recording(home, scan="3")
     assert scan.provenance["sources"]["outside_shell"] == len(moved)
-    assert any(f"{len(moved)} lay outside" in warning for warning in scan.provenance["warnings"])
+    assert any(warning.startswith(f"{len(moved)} of ") for warning in scan.provenance["warnings"])
     assert scan.leadfield[:, region].any() and scan.regions == reference.regions
     touched = labels[cortex.triangles[np.isin(cortex.triangles, moved).any(axis=1)]]
     others = np.setdiff1d(np.arange(100), touched)

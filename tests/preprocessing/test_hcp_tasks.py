@@ -6,6 +6,8 @@ from stand_ins import hcp, hcp_tasks, sphere
 
 from meginv import preprocess_recording, read_scan
 
+pytestmark = pytest.mark.slow
+
 SECONDS = {
     "Motort": {"left_hand": 12.0, "right_foot": 12.0, "fixation": 14.4},
     "Wrkmem": {"0back_tool": 15.0, "2back_face": 15.0, "fixation": 15.0},

@@ -12,6 +12,8 @@ from meginv.meshes.surfaces import transform
 from meginv.preprocessing.anatomy.forward import MESH_SIZES, region_fields
 from meginv.reading.from_mne import from_mne
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def coarse_meshes():

@@ -11,6 +11,8 @@ from meginv.preprocessing.anatomy.fsaverage import on_fsaverage
 from meginv.preprocessing.one_recording import preprocess_recording
 from meginv.reading.formats import read_recording
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize(
     "name",

@@ -17,6 +17,8 @@ from meginv.preprocessing.one_recording import preprocess_recording
 from meginv.reading.discovery import find_runs
 from meginv.storage.scan import read_scan
 
+pytestmark = pytest.mark.slow
+
 ELECTRODES = [
     "Fp1",
     "Fp2",

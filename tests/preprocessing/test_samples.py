@@ -13,6 +13,8 @@ from stand_ins.neuromag import saved
 from meginv.errors import InputError
 from meginv.reading.formats import read_recording
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def control(tmp_path, with_template):

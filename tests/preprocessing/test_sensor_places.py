@@ -15,6 +15,8 @@ from meginv.errors import InputError
 from meginv.reading.formats import read_recording
 from meginv.reading.recording import Wishes
 
+pytestmark = pytest.mark.slow
+
 NOSE_FIRST = np.array([[0, -1, 0], [1, 0, 0], [0, 0, 1]])  # rows of points times this
 
 

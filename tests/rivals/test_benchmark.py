@@ -8,6 +8,8 @@ import pytest
 from meginv.rivals import methods
 from meginv.rivals.problem import make_problem
 
+pytestmark = pytest.mark.slow
+
 
 def test_every_method_recovers_a_small_network():
     # With nodes hidden, so small a network has wrong minima, and each method meets some.

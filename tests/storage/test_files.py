@@ -59,7 +59,11 @@ def test_version_1_files_keep_their_meaning():
     stored = contents(VERSION_1 / "fit.h5")
     assert (scan.subject, scan.sfreq, scan.segments.tolist()) == ("simulé", 500, [[0, 250], [250, 400]])
     absent = {field.name for field in fields(scan) if getattr(scan, field.name) is None}
-    assert absent == {"leadfield_parts", "leadfield_motion", "band", "notches"}
+    assert absent == {"leadfield_parts", "leadfield_motion", "band", "notches"} | {
+        "conditions",
+        "activity",
+        "vertex_labels",
+    }
     np.testing.assert_allclose(scan.projection @ scan.leadfield, scan.H)
     assert fit.provenance["data"][0] == scan.fingerprint()
     np.testing.assert_equal(fit.params, {name: stored[f"params/{name}"] for name in fit.params})
