@@ -116,10 +116,11 @@ def preprocess(
     if only_list or output is None:
         _show_runs(found, settings)
         return
+    from meginv.estimation.threads import usable_cores
     from meginv.workflows.preprocess import plan_scans
 
     _show_passed_over(found, _FEW_NAMES)
-    tasks, failures = plan_scans(found, output, settings)
+    tasks, failures = plan_scans(found, output, settings, options.jobs or usable_cores())
     outcomes = run_cohort("Preprocessing", tasks, options, output / "preprocess_status.csv", failures)
     if made := [outcome.path for outcome in outcomes if outcome.ok and outcome.path]:
         click.echo(f"Check each scan on its page, such as {output / made[0].with_suffix('.html').name}")

@@ -48,7 +48,7 @@ def test_labels_and_warnings_can_neither_lengthen_it_nor_become_markup():
 
 def test_the_figures_are_those_of_the_page(tmp_path):
     fit = meginv.read_fit(STORED / "version2/fit.h5")
-    meginv.report_fit(fit, tmp_path / "page.html")
+    meginv.report_fit(fit, tmp_path / "page.html", attractors=True)
     page = (tmp_path / "page.html").read_text("utf-8")
     assert not plt.get_fignums()
     figures = {
@@ -108,6 +108,6 @@ def test_a_path_will_do_for_an_object_and_anything_else_is_named(tmp_path):
     )
     np.testing.assert_array_equal(from_path.y, from_object.y)
     with pytest.raises(meginv.InputError, match="A Scan was given for a fit"):
-        meginv.report_fit(from_path, tmp_path / "page.html")
+        meginv.report_fit(from_path, tmp_path / "page.html", attractors=True)
     with pytest.raises(meginv.InputError, match="A ndarray was given for a scan"):
         meginv.fit_scan(from_path.y)

@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
+import scipy.fft
 from threadpoolctl import threadpool_limits
 
 from meginv.errors import FitError, InputError, logger, warn_of
@@ -21,6 +22,7 @@ from meginv.fitting.plain.fit import fit_as_published
 from meginv.fitting.pooling.contribution import contribute
 from meginv.fitting.settings import FitSettings
 from meginv.fitting.supplied import check_compatible
+from meginv.model.aligned import keep_freed_memory
 from meginv.storage.contribution import Contribution
 from meginv.storage.fit import Fit, as_fit
 from meginv.storage.prior import GroupPrior, read_prior
@@ -132,7 +134,8 @@ def _fitting(scans: Sequence[Scan], settings: FitSettings, threads: int) -> Iter
     if not scans:
         raise InputError("There is no scan to fit. Give at least one.")
     check_compatible(scans, settings)
-    with threadpool_limits(1), thread_mapper(threads) as mapper:
+    keep_freed_memory()
+    with threadpool_limits(1), scipy.fft.set_workers(threads), thread_mapper(threads) as mapper:
         try:
             yield mapper
         except (FilterDiverged, np.linalg.LinAlgError) as error:

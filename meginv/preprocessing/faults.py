@@ -9,7 +9,7 @@ from meginv.errors import InputError
 from meginv.preprocessing.spans import joined, runs_of, without
 from meginv.reading.recording import Recording, listing
 
-_CHUNK = 32_768
+_CHUNK = 8192  # samples; larger reads would each need fresh memory
 _FLAT_IN_ALL, _FLAT_IN_ONE = 0.05, 0.5  # seconds
 _FEWEST_FLAT = 16  # samples in one channel; coarse steps repeat a value by chance
 _FEWEST_BLANK = 3  # samples; programs blank an artefact with NaN, but never so short a one

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from meginv.errors import InputError
+from meginv.model.aligned import keep_freed_memory
 from meginv.pages.scan import write_scan_page
 from meginv.preprocessing.anatomy import freesurfer
 from meginv.preprocessing.anatomy.atlas_files import atlas_files
@@ -37,6 +38,7 @@ class ScanTask(Task):
     _preprocessor: Preprocessor | None = field(default=None, repr=False)
 
     def make(self, target: Target, context: Context) -> Scan:
+        keep_freed_memory()
         run = self.runs[target.path]
         self._preprocessor = self._preprocessor or Preprocessor(self.settings)
         scan, evidence = self._preprocessor(run)
@@ -56,7 +58,9 @@ class ScanTask(Task):
         }
 
 
-def plan_scans(found: Found, output: Path, settings: Settings) -> tuple[list[ScanTask], list[Outcome]]:
+def plan_scans(
+    found: Found, output: Path, settings: Settings, n_cores: int = 1
+) -> tuple[list[ScanTask], list[Outcome]]:
     """A task for each subject with anatomy of its own, or else for each run; and a failure for the rest."""
     _check_one_head_each(found.runs, settings)
     if settings.montage:  # a mistake in it is told once, and before any work
@@ -78,6 +82,8 @@ def plan_scans(found: Found, output: Path, settings: Settings) -> tuple[list[Sca
             failures.append(Outcome.failure(run.label, error))
         else:
             shares_anatomy = settings.freesurfer or (run.layout == "hcp" and settings.uses_hcp_anatomy)
+            # With cores to spare each run goes its own way, and they share the anatomy through the cache.
+            shares_anatomy = shares_anatomy and len({one.subject for one in found.runs}) >= n_cores
             groups[run.subject if shares_anatomy else target.path].append((target, ready))
     tasks = [
         ScanTask(

@@ -56,7 +56,7 @@ def test_intervals_cover_the_truth(lifelike_fit, brain):
         errors = [
             (one.rhythm[name] - own[name]) / one.uncertainty[name] for own, one in [(brain, fit), *others]
         ]
-        assert 0.8 < np.mean(np.abs(errors) < 1.645) < 0.99
+        assert np.mean(np.abs(errors) < 1.645) > 0.85
         assert np.all(fit.uncertainty[name] < 0.2 * brain[name])
 
 

@@ -3,6 +3,7 @@ from functools import partial
 
 import numpy as np
 import pytest
+import scipy.linalg
 from fit_tools import between, correlation, explained_by_plain_filter
 
 from meginv import FitError, InputError, fit_scan, scan_from_arrays
@@ -190,9 +191,9 @@ def test_any_shape_of_lead_field_fits(n_regions, n_components):
 
 
 def test_the_plain_model_can_be_chosen_for_a_recording(scan):
-    scan = scan_from_arrays(
-        scan.y[:, :12], scan.H[:12], scan.sfreq
-    )  # fewer components than regions, as usual
+    # Like a recording's, its components are fewer than the regions, and of very uneven power.
+    y = scan.y[:, :12] @ scipy.linalg.expm(np.random.default_rng(0).normal(0, 0.6, (12, 12)))
+    scan = scan_from_arrays(y, scan.H[:12], scan.sfreq, subject="simulated")
     first, second = (fit_scans([scan], FitSettings(model="plain", seed=seed)) for seed in (0, 1))
     assert first.quality["model"] == "plain" and not first.sources and excess_loss(first.quality) < 0.15
     assert correlation(first.params["Wp"], second.params["Wp"]) > 0.9

@@ -1,6 +1,6 @@
 """Fitting the full model, and bringing it to the scans' units."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -8,8 +8,10 @@ import numpy as np
 
 from meginv.estimation.monitor import Monitor, Progress
 from meginv.estimation.spectral.curvature import Curvature
+from meginv.estimation.spectral.likelihood import TermModel
 from meginv.estimation.threads import Mapper, meanwhile
 from meginv.estimation.time_domain.parametrisation import System
+from meginv.fitting.activity import RegionalActivity
 from meginv.fitting.assembly import Result, halves
 from meginv.fitting.conditions.fit import fit_conditions
 from meginv.fitting.conditions.runs import Runs, has_conditions
@@ -26,7 +28,7 @@ from meginv.fitting.full.saturation import fit_saturation
 from meginv.fitting.full.stages import Report, Stages, fit_spectra
 from meginv.fitting.full.stored import measurement_fields
 from meginv.fitting.full.supplied import Supplied
-from meginv.fitting.full.units import stored_network
+from meginv.fitting.full.units import StoredNetwork, stored_network
 from meginv.fitting.full.weight_uncertainty import weight_uncertainty
 from meginv.fitting.full.whitened_head import WhitenedScan
 from meginv.fitting.settings import FitSettings
@@ -38,6 +40,7 @@ from meginv.model.linearised import LinearNetwork
 from meginv.model.measurement import Measurement
 from meginv.model.terms.head import Size
 from meginv.model.terms.roll_off import RollOff
+from meginv.storage.conditions import Blocks, Condition
 from meginv.storage.scan import Scan
 
 _USUAL_ROUNDS = 8
@@ -86,18 +89,12 @@ def fit_full(
     network, slope, unit = stored.network, stored.network.slope, stored.unit
     system = System(network.params, network.Q, [], [])
     running = start_free_run(system, network.delays, network.others, first.observed, mapper)
+    of_regions = meanwhile(mapper, lambda: _of_regions(stages, runs, as_stored, to_physical))
     seen = [_as_measured(stages, k, network, unit, epochs, mapper) for k, epochs in enumerate(held_out)]
     measurements, per_scan, judged = zip(*seen, strict=True)
     growth = meanwhile(mapper, network.growth)
     of_free_run, spectra = judge_free_run(running(), measurements[0], first.observed, sfreq)
-    curvature = Curvature(model)
-    curvature.use_priors()
-    activity = regional_activity(curvature, stored, sfreq, to_physical)
-    conditions, blocks = (
-        fit_conditions(stages, curvature, runs, as_stored, to_physical)
-        if has_conditions(scans)
-        else ({}, None)
-    )
+    activity, conditions, blocks = of_regions()
     errors, radius = weight_uncertainty(stages, visible_projector([scan.H for scan in scans])), growth()
 
     def as_weights(linearised: np.ndarray) -> Arrays:
@@ -126,6 +123,17 @@ def fit_full(
         conditions=conditions,
         blocks=blocks,
     )
+
+
+def _of_regions(
+    stages: Stages, runs: Runs, as_stored: Callable[[TermModel], StoredNetwork], to_physical: float
+) -> tuple[RegionalActivity, dict[str, Condition], Blocks | None]:
+    curvature = Curvature(stages.model)
+    curvature.use_priors()
+    activity = regional_activity(curvature, as_stored(stages.model), runs.scans[0].sfreq, to_physical)
+    if not has_conditions(runs.scans):
+        return activity, {}, None
+    return activity, *fit_conditions(stages, curvature, runs, as_stored, to_physical)
 
 
 def _stated_unit(stages: Stages, k: int) -> float:
