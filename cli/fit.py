@@ -34,7 +34,7 @@ from meginv.workflows.cohort.task import RunOptions
     type=click.Choice(["fast", "paper"]),
     default="fast",
     show_default=True,
-    help="`paper` is the method as published, which takes about a day for a scan of 100 regions.",
+    help="`paper` is the method as published, which takes about 16 hours for a scan of 100 regions.",
 )
 @click.option(
     "--model",

@@ -10,6 +10,7 @@ import numpy as np
 from meginv.estimation.autoregression import lagged_moments, least_squares
 from meginv.estimation.riccati import FilterDiverged, SteadyState, steady_state
 from meginv.estimation.time_domain.batches import warmup_for
+from meginv.estimation.time_domain.fixed_gain import FixedGainPass
 from meginv.estimation.time_domain.parametrisation import System
 from meginv.estimation.time_domain.windows import gather
 from meginv.fitting.cautions import VAR_ORDERS
@@ -64,15 +65,10 @@ def _predict(
     network: EINetwork, states: np.ndarray, system: System, k: int, scan: Standardised, rivals: Rivals
 ) -> Assessment:
     y, held_out, H = scan.data.y, scan.data.held_out, system.H[k]
-    n = H.shape[1]
     steady = _steady_filter(network, states, system, k)
     warmup = max(warmup_for([held_out]), BASELINE_ORDER)
     windows = gather(y, held_out, warmup)
-    innovations, x = np.empty(windows.y.shape), np.zeros((len(held_out), 2 * n))
-    for sample, z in zip(windows.y, innovations, strict=True):
-        x = network.step(x)[0]
-        z[:] = sample - x[:, :n] @ H.T
-        x += z @ steady.gain.T
+    innovations = FixedGainPass(network, H, steady.gain, windows.y.mT.astype(float)).innovations.mT.copy()
 
     data, scored = windows.y.swapaxes(0, 1), windows.scored.T > 0
     errors = {"heldout_r2": innovations.swapaxes(0, 1), "persistence_r2": np.diff(data, axis=1, prepend=0)}
