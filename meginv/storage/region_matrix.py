@@ -12,6 +12,7 @@ import numpy as np
 from meginv.errors import InputError
 from meginv.storage.limits import check_declared
 from meginv.storage.mat_variables import Names, read_variables
+from meginv.storage.numbers import column_numbers
 from meginv.storage.tables import read_rows
 
 _WORDS = {"true": 1.0, "false": 0.0}
@@ -167,7 +168,8 @@ def _from_rows(rows: list[list[str]]) -> tuple[np.ndarray, list[Names]]:
     if rows and not is_square and _are_labels([row[0] for row in rows]):
         labellings.append(tuple(row[0] for row in rows))
         first, rows = first[len(first) > len(rows) :], [row[1:] for row in rows]
-    numbers = [[_number(cell) for cell in row] for row in rows]
+    settled = column_numbers((cell for row in rows for cell in row), "the matrix")
+    numbers = [[settled.get(cell, _number(cell)) for cell in row] for row in rows]
     for i, row in enumerate(numbers):
         if None in row or len(row) != len(numbers[0]):
             j = row.index(None) if None in row else min(len(row), len(numbers[0]))

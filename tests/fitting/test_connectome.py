@@ -77,6 +77,8 @@ def test_counts_are_not_taken_for_names_and_names_must_be_in_order(tmp_path):
     counts = np.random.default_rng(0).permutation(N * N).reshape(N, N) * (1 - np.eye(N, dtype=int))
     np.savetxt(path := tmp_path / "counts.csv", counts, "%d", ",")
     np.testing.assert_array_equal(read_matrix(path, CONNECTOME).for_regions(REGIONS), counts)
+    path.write_text('0,"1,200",35\n"1,200",0,2.5\n35,2.5,0\n')
+    assert read_matrix(path, CONNECTOME).values[0, 1] == 1200
     np.savetxt(path, counts, "%d", ",", header=",".join(REGIONS[::-1]), comments="")
     with pytest.raises(InputError, match="another order"):
         read_matrix(path, CONNECTOME).for_regions(REGIONS)

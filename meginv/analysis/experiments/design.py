@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from difflib import get_close_matches
+from itertools import takewhile
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 from meginv.errors import InputError
 from meginv.meshes.networks import regions_by_network
 from meginv.storage.checks import checked_array
+from meginv.storage.numbers import column_numbers
 from meginv.storage.tables import read_rows
 
 Names = str | Sequence[str]
@@ -80,10 +82,20 @@ def waveform_at(waveform: np.ndarray | str | Path, sfreq: float) -> np.ndarray:
 def _read_waveform(path: Path) -> np.ndarray:
     if not path.is_file():
         raise InputError(f"{path}: no such file. Check the path of the waveform.")
-    try:
-        if path.suffix.lower() == ".npy":
+    if path.suffix.lower() == ".npy":
+        try:
             return np.load(path, allow_pickle=False)
-        rows = [" ".join(row).replace(",", ".").split() for row in read_rows(path)]
-        return np.array([row for k, row in enumerate(rows) if k or re.match(r"[-+.\d]", row[0])], float)
-    except (ValueError, OSError, EOFError) as error:
-        raise InputError(f"{path}: this is no table of numbers ({error}). {_WAVEFORM}") from error
+        except (ValueError, OSError, EOFError) as error:
+            raise InputError(f"{path}: this is no array of numbers ({error}). {_WAVEFORM}") from error
+    rows = [" ".join(row).split() for row in read_rows(path)]
+    numbers = column_numbers((cell for row in rows for cell in row), str(path))
+    heading = list(takewhile(lambda row: row[0] not in numbers, rows))
+    rows = rows[len(heading) :]
+    for row in rows:
+        if len(row) != len(rows[0]) or not set(row) <= set(numbers):
+            raise InputError(
+                f"{path}: the row {' '.join(row)!r} is not all numbers, or lacks one. {_WAVEFORM}"
+            )
+    if not rows or (len(rows[0]) == 1 and heading and re.match("(?i)time|sec", heading[-1][0])):
+        raise InputError(f"{path}: it holds no values. {_WAVEFORM}")
+    return np.array([[numbers[cell] for cell in row] for row in rows])
