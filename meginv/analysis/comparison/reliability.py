@@ -56,7 +56,8 @@ def measure_reliability(name: str, members: list[Member]) -> Reliability:
     if not usable.all():
         cause = "is the same in every region" if present.all() else "is not stored"
         lack = f"{name} {cause} in {(~usable).sum()} of {len(members)} fits, which give no correlation."
-        summary["reasons"] = [lack, *(summary["reasons"] if usable.any() else [])]
+        left = [f"Among the fits that are left for {name}: {reason}" for reason in summary["reasons"]]
+        summary["reasons"] = [lack, *(left if usable.any() else [])]
     groups = np.array([member.group for member in members])
     if name in WEIGHTS and (groups != "").any():
         chosen = {group: usable & (groups == group) for group in sorted(set(groups.tolist()) - {""})}
