@@ -19,7 +19,7 @@ from meginv.analysis.simulation.recording import write_recording
 from meginv.fitting.states import States
 from meginv.storage.prior import write_prior
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::UserWarning")]
 PUBLIC = {name: getattr(module, name) for module in (meginv, meginv.general) for name in module.__all__}
 METHODS = {
     f"{kind.__name__}.{name}": getattr(kind, name)

@@ -10,7 +10,7 @@ import numpy as np
 
 REACH = 16  # of the sinc to each side, in new samples
 _BLOCK = 64  # new samples per matrix product; small, because the matrix is banded
-_CHUNK = 8 * _BLOCK  # new samples per read; few enough to stay in the processor's cache
+_CHUNK = 52 * _BLOCK  # new samples per read: many beside the overlap, but few enough to reuse their memory
 _GRID = np.linspace(-REACH, REACH, 2**16 + 1)
 _KERNEL = np.sinc(_GRID) * np.kaiser(len(_GRID), 8.0)
 

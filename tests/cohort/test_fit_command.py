@@ -4,10 +4,13 @@ from dataclasses import replace
 
 import h5py
 import numpy as np
+import pytest
 from cohort_tools import numbers
 
 from meginv.storage.fit import read_fit
 from meginv.storage.scan import read_scan, write_scan
+
+pytestmark = pytest.mark.slow
 
 
 def status_rows(folder):

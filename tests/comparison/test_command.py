@@ -12,6 +12,8 @@ from meginv.analysis.comparison.selection import select_fits
 from meginv.errors import InputError
 from meginv.storage.fit import write_fit
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def compare(meginv, tmp_path):

@@ -13,6 +13,8 @@ from meginv.fitting.full.fit import fit_full
 from meginv.fitting.settings import FitSettings
 from meginv.model.known_networks import simulate_states
 
+pytestmark = pytest.mark.slow
+
 N, SFREQ = 8, 100.0
 
 

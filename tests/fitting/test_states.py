@@ -16,6 +16,8 @@ from meginv.model.known_networks import random_network, simulate_states
 from meginv.model.linearised import LinearNetwork
 from meginv.model.measurement import Measurement
 
+pytestmark = pytest.mark.slow
+
 
 def test_states_follow_the_simulated_ones(plain_fit, plain_scan, truth):
     true = simulate_states(*truth, 2, 500, seed=4).reshape(1000, -1)

@@ -5,6 +5,8 @@ from meginv.errors import InputError
 from meginv.general import RecurrentNetwork, fit_model
 from meginv.rivals.problem import make_problem
 
+pytestmark = pytest.mark.slow
+
 N = 5
 RNG = np.random.default_rng(3)
 MASK = RNG.random((N, N)) < 0.6

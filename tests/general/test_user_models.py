@@ -7,6 +7,8 @@ from meginv.errors import FitError, InputError
 from meginv.general import Transition, check_derivatives, filter_states, fit_model
 from meginv.general.transition import in_units
 
+pytestmark = pytest.mark.slow
+
 START = {"length": 2.0, "friction": 0.2}
 
 

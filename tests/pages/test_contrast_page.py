@@ -1,8 +1,11 @@
 import numpy as np
+import pytest
 from made_up_fits import made_up_fit
 
 from meginv import contrast_fits
 from meginv.meshes.template import region_names
+
+pytestmark = pytest.mark.slow
 
 
 def test_page_opens_with_the_finding_and_fits_any_screen(open_page, tmp_path):

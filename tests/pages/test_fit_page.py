@@ -8,6 +8,8 @@ from meginv.pages.fit import report_fit
 from meginv.pages.page import as_figure
 from meginv.storage.fit import write_fit
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def page(tmp_path_factory):

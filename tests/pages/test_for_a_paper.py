@@ -17,7 +17,7 @@ from meginv.meshes.template import bundled
 from meginv.preprocessing.anatomy.atlas import Atlas, bundled_atlas
 from meginv.preprocessing.anatomy.fsaverage import on_fsaverage
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::UserWarning")]
 
 
 @pytest.fixture

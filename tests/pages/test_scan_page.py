@@ -1,4 +1,7 @@
+import pytest
 from stand_ins.neuromag import make_raw, saved
+
+pytestmark = pytest.mark.slow
 
 
 def test_the_check_page_in_a_browser(meginv, open_page, tmp_path, monkeypatch):

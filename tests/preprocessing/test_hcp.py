@@ -18,6 +18,8 @@ from meginv.reading.hcp_marks import read_names, read_numbers
 from meginv.reading.hcp_trials import read_rmegpreproc
 from meginv.storage.scan import read_scan
 
+pytestmark = pytest.mark.slow
+
 PACKAGES = {
     "anatomy": "MEG/anatomy",
     "Restin_preproc": "MEG/Restin",

@@ -19,6 +19,8 @@ from meginv.reading.formats import read_recording
 from meginv.reading.guard import quiet_mne
 from meginv.reading.labels import bare_name
 
+pytestmark = pytest.mark.slow
+
 
 def test_a_note_in_latin_1(tmp_path, with_template):
     path = eeg.write_edf(tmp_path / "a.edf", notes=[(1, None, "geXffnet"), (2, 1, "BAD")])

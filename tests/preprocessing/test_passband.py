@@ -8,6 +8,8 @@ from stand_ins.neuromag import make_raw, saved
 
 from meginv.preprocessing.one_recording import preprocess_recording
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def scan_of(tmp_path):

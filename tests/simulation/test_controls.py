@@ -10,6 +10,8 @@ from meginv.fitting.scans_to_fit import fit_scans
 from meginv.fitting.settings import FitSettings
 from meginv.model.known_networks import KnownNetwork, simulate_states
 
+pytestmark = pytest.mark.slow
+
 N = 40
 BETWEEN = ~np.eye(N, dtype=bool)
 
