@@ -74,6 +74,11 @@ def _left_to_right(regions: Sequence[str], positions: np.ndarray) -> np.ndarray:
     return axis / np.linalg.norm(axis) if axis.any() else np.eye(3)[0]
 
 
+def distance_bands(distances: np.ndarray, n_bands: int) -> np.ndarray:
+    """Each pair's band. They are narrower at short range, where connections change fastest."""
+    return np.searchsorted(np.quantile(distances, np.linspace(0, 1, n_bands + 1)[1:-1] ** 2), distances)
+
+
 def bell(distances: np.ndarray) -> np.ndarray:
     """Its far tail is cut, because subnormal numbers make single precision many times slower."""
     return np.exp(-(distances**2)) * (distances < 4.5)

@@ -33,7 +33,8 @@ class Bench:
         return self._doubt.of(lambda network: lesioned(network, cut).response(stimulus), run)
 
     def spectra(self, stimulus: np.ndarray | None, response: np.ndarray | None) -> Propagated:
-        cut, ongoing = self._cut, self._network.power(self._angles)
+        cut = self._cut
+        ongoing = None if cut.any() else self._network.power(self._angles)
 
         def decibels(before: np.ndarray, after: np.ndarray, response: np.ndarray | None) -> np.ndarray:
             if response is not None:
@@ -43,12 +44,15 @@ class Bench:
 
         def linear(network: LinearNetwork) -> np.ndarray:
             changed = lesioned(network, cut)
-            before, after = (one.power(self._angles) if cut.any() else ongoing for one in (network, changed))
+            before, after = (
+                one.power(self._angles) if ongoing is None else ongoing for one in (network, changed)
+            )
             return decibels(before, after, None if stimulus is None else changed.response(stimulus))
 
         if (runs := self._runs) is None:
             return self._doubt.of(linear)
-        before, after = (runs.power(own, self._frequencies, self._sfreq) for own in (cut & False, cut))
+        before = runs.power(cut & False, self._frequencies, self._sfreq)
+        after = runs.power(cut, self._frequencies, self._sfreq) if cut.any() else before
         return self._doubt.of(linear, decibels(before, after, response))
 
     def gain(self, target: np.ndarray) -> Propagated:

@@ -13,10 +13,10 @@ import numpy as np
 
 from meginv.errors import InputError
 from meginv.estimation.spectral.lagged import CONFIRMED, LaggedWeights
-from meginv.model.anatomy import Anatomy
+from meginv.model.anatomy import Anatomy, distance_bands
 
 _WEIGHTS = 0.5, 1.0
-_N_BANDS = 6  # of distance; the short ones are narrower
+_N_BANDS = 6  # of distance
 _FLOOR = 0.01  # of the mean strength; tractography misses tracts that exist
 _LIKE_DISTANCE = 0.5  # the least rank correlation of fibre lengths with straight distances
 _DETOUR = 0.6, 4.0  # limits on the typical ratio of the two
@@ -57,7 +57,7 @@ def weigh(
 
 def _by_distance_alone(connectome: np.ndarray, distances: np.ndarray) -> np.ndarray:
     """Each strength replaced by the mean of those that are about as long."""
-    bands = np.searchsorted(np.quantile(distances, np.linspace(0, 1, _N_BANDS + 1)[1:-1] ** 2), distances)
+    bands = distance_bands(distances, _N_BANDS)
     between = ~np.eye(len(bands), dtype=bool)
     sums, counts = (np.bincount(bands[between], part, _N_BANDS) for part in (connectome[between], None))
     return (sums / counts.clip(1))[bands]

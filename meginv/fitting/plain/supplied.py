@@ -12,6 +12,7 @@ from meginv.fitting.plain.start import first_guess, ringing_start
 from meginv.fitting.plain.units import Standardised
 from meginv.fitting.settings import FitSettings
 from meginv.fitting.supplied import factor_between, held_entries, require_usable
+from meginv.model.anatomy import distance_bands
 from meginv.model.ei_network import stack_populations
 from meginv.model.interface import Arrays
 from meginv.model.known_networks import simulate_states
@@ -35,9 +36,7 @@ def pair_kinds(scan: Scan, settings: FitSettings) -> np.ndarray:
     if not settings.distance_prior or scan.positions is None:
         return np.zeros((n, n), int)
     distances = np.linalg.norm(scan.positions[:, None] - scan.positions, axis=2)
-    # Bands are narrower at short range, where the chance of a connection changes fastest.
-    edges = np.quantile(distances, np.linspace(0, 1, _N_DISTANCE_BANDS + 1)[1:-1] ** 2)
-    return np.searchsorted(edges, distances)
+    return distance_bands(distances, _N_DISTANCE_BANDS)
 
 
 def make_start(scans: Sequence[Scan], units: Sequence[Standardised], settings: FitSettings) -> Start:
