@@ -59,7 +59,7 @@ def main() -> None:
     parser.add_argument("--iterations", type=int, default=50_000)
     options = parser.parse_args()
     truth = random_network(options.regions, "saturating", seed=0)
-    scan = simulate_scan(*truth, seconds=300, seed=0)
+    scan = simulate_scan(truth, seconds=300, seed=0)
     curves = {"default": default_curve(scan)}
     recorder, paper = Recorder(), FitSettings(recipe="paper", iterations=options.iterations, fixed=("Q", "R"))
     fit_scans([replace(scan, Q=truth.Q)], paper, recorder)

@@ -33,7 +33,7 @@ def cohort_fits(cohort: int, kind: str, options: argparse.Namespace) -> list[Fit
         H = random_measurement(round(0.4 * options.regions), options.regions, first + subject, condition=10)
         network = random_network(options.regions, options.regime, first + KINDS[kind](subject, number))
         names = {"subject": str(subject), "scan": str(number)}
-        scan = simulate_scan(*network, seconds=options.seconds, seed=first + len(fits), H=H, **names)
+        scan = simulate_scan(network, seconds=options.seconds, seed=first + len(fits), H=H, **names)
         fits.append(fit_scans([scan]))
     return fits
 

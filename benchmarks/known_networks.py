@@ -27,7 +27,7 @@ def known_scan(
     """`sensors` is "random", with three rows for every four regions, or "helmet", an MEG lead field."""
     truth = random_network(n_regions, regime, network)
     H = _helmet() if sensors == "helmet" else None
-    return simulate_scan(*truth, seconds=seconds, seed=100 * network + run, H=H, scan=str(run)), truth.params
+    return simulate_scan(truth, seconds=seconds, seed=100 * network + run, H=H, scan=str(run)), truth.params
 
 
 def _helmet() -> np.ndarray:

@@ -1,7 +1,8 @@
 """A small simulated cortex that is not the fitted model, written without the project's simulator.
 
 Each of a region's patches has an alpha and a beta rhythm above a floor, and shares little noise with the
-others. Regions at the back drive their nearest neighbours in front, after a delay.
+others. Regions at the back drive the alpha of their nearest neighbours in front, after a delay. There are
+fewer sensors than regions, and alpha is slower and sharper than is usual.
 """
 
 import numpy as np
@@ -9,7 +10,7 @@ from scipy import signal
 
 from meginv import Scan
 
-SFREQ, N, N_PARTS, N_SENSORS, LAG = 200.0, 16, 3, 24, 3
+SFREQ, N, N_PARTS, N_SENSORS, LAG = 200.0, 16, 3, 13, 3
 REGIONS = tuple(
     f"7Networks_{side}H_{name}_{k}" for side in "LR" for name in ("Vis", "Default") for k in range(1, 5)
 )
@@ -24,10 +25,10 @@ def make_cortex(seed):
 
     weights = np.diag(rng.uniform(0.1, 0.5, N - 1) * (np.arange(1, N) != N // 2), -1)
     return {
-        "frequency": 10 * varied(0.06),
-        "damping": 1.4 * varied(0.2),
-        "alpha": 2.5 * varied(0.25),
-        "beta_frequency": 21 * varied(0.07),
+        "frequency": 8.2 * varied(0.06),
+        "damping": 0.8 * varied(0.2),
+        "alpha": 5 * varied(0.25),
+        "beta_frequency": 19 * varied(0.07),
         "beta": varied(0.2),
         "weights": weights,
     }
@@ -49,7 +50,15 @@ def patch_activity(cortex, n_times, rng):
             noise[1, :, i], cortex["frequency"][i], cortex["damping"][i]
         )
         own[:, i] += cortex["beta"][i] * ringing(noise[2, :, i], cortex["beta_frequency"][i], 3.5)
-    return own + (np.roll(own.mean(2), LAG, 0) @ cortex["weights"].T)[..., None]
+    inputs = np.roll(own.mean(2), LAG, 0) @ cortex["weights"].T
+    received = map(ringing, inputs.T, cortex["frequency"], cortex["damping"])
+    return own + np.transpose(list(received))[..., None]
+
+
+def with_pathway(cortex, source, target, weight=1.5):
+    weights = np.zeros((N, N))
+    weights[target, source] = weight
+    return cortex | {"weights": weights}
 
 
 def cortex_scan(cortex, seconds, seed=0, head=0):

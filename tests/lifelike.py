@@ -18,13 +18,13 @@ def make_brain(seed):
     positions = rng.normal(size=(N, 3))
     positions *= 0.07 / np.linalg.norm(positions, axis=1, keepdims=True)
     connected = np.triu(rng.random((N, N)) < 0.25, 1)
-    Wp, Wr = 0.02 * (connected | connected.T) * rng.lognormal(0, 0.6, (2, N, N))
+    Wp, Wr = 0.012 * (connected | connected.T) * rng.lognormal(0, 0.6, (2, N, N))
     return {
         "positions": positions,
         "Wp": Wp,
         "Wr": Wr,
-        "frequency": 11 * rng.lognormal(0, 0.25, N),
-        "damping": 5.5 * rng.lognormal(0, 0.25, N),
+        "frequency": 11 * rng.lognormal(0, 0.08, N),
+        "damping": 2 * rng.lognormal(0, 0.2, N),
         "drive": rng.lognormal(0, 0.25, N),
     }
 

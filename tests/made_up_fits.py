@@ -4,9 +4,9 @@ import hashlib
 
 import h5py
 import numpy as np
+from networks import network_fields
 
 from meginv.analysis.simulation.scan import random_measurement
-from meginv.model.known_networks import random_network
 from meginv.storage.fit import Fit, write_fit
 
 
@@ -19,7 +19,7 @@ def made_up_fit(subject, scan, n=12, noise=0.003, **changes):
     digest = hashlib.sha256(f"{subject}/{scan}".encode())
     rng = np.random.default_rng(list(digest.digest()))
     brain = int.from_bytes(hashlib.sha256(subject.encode()).digest()[:4])
-    params, Q = random_network(n, "resonant", brain)
+    params, Q = network_fields(n, "resonant", brain)
     for name in ("Wp", "Wr", "Jp", "Jr", "c"):
         params[name] = params[name] + noise * rng.normal(size=params[name].shape)
     H = random_measurement(n // 2, n, brain, condition=10)

@@ -22,7 +22,10 @@ class Monitor:
         return None
 
     def update(self, progress: Progress, state: Callable[[], Arrays]) -> None:
-        """Called after each iteration. A fit resumed from `state()` gives exactly the same numbers."""
+        """Called after each iteration. A fit resumed from `state()` gives exactly the same numbers.
+
+        A fit that is quicker to begin again gives an empty state.
+        """
 
 
 class LoggedProgress(Monitor):

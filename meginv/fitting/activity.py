@@ -1,19 +1,17 @@
 """What a fit reports of each region's activity: its spectrum, its power by band, and who leads whom."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from meginv.estimation.time_domain.parametrisation import System
 from meginv.meshes.networks import means_by_network, regions_by_network
-from meginv.model.ei_network import split_populations
 from meginv.model.interface import Arrays
-from meginv.model.known_networks import simulate_states
-from meginv.model.rhythm import angle_and_rate
+from meginv.model.loops import angle_and_rate
+from meginv.model.model import Model
 from meginv.storage.scan import Scan
 
-BANDS = {"alpha": (8.0, 13.0), "beta": (15.0, 28.0)}  # Hz
+BANDS = {"theta": (4.0, 8.0), "alpha": (8.0, 13.0), "beta": (15.0, 28.0)}  # Hz
 USUAL_BETA = 20.0  # Hz; stands where a region has no faster rhythm
 _RUNS, _RUN_SAMPLES = 24, 1000
 _TOP = 45.0  # Hz, of the stored spectrum
@@ -29,6 +27,13 @@ class RegionalActivity:
     shown: Arrays = field(default_factory=dict)
     uncertainty: Arrays = field(default_factory=dict)
 
+    def in_own_units(self, sds: Arrays) -> Arrays:
+        """Convert standard deviations, where those of powers and shares are of their logarithms."""
+        return {
+            name: sd * (self.rhythm[name] if name.endswith(("_power", "_share")) else 1)
+            for name, sd in sds.items()
+        }
+
 
 def to_leadfield_units(scan: Scan) -> float:
     """From the unit of the scan's H, which is arbitrary, to that of its lead field, which scans share."""
@@ -41,6 +46,11 @@ def band_frequencies(name: str, sfreq: float) -> np.ndarray:
     """The middles of equal steps through the band. Slow data give the nearest frequencies that they have."""
     edges = np.linspace(*BANDS[name], 21)
     return np.minimum((edges[1:] + edges[:-1]) / 2, 0.49 * sfreq)
+
+
+def covered_bands(low: float, high: float) -> list[str]:
+    """Give the bands that lie within these frequencies, but for a tenth of their width at most."""
+    return [name for name, (a, b) in BANDS.items() if min(b, high) - max(a, low) >= 0.9 * (b - a)]
 
 
 def imaginary_coherency(cross: np.ndarray) -> np.ndarray:
@@ -64,17 +74,11 @@ def network_summary(
     }
 
 
-def beta_of_one_rhythm(frequency: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Its frequency, and where it is there: a region's one rhythm counts as beta if it is that fast."""
-    fast = frequency > (BANDS["alpha"][1] + BANDS["beta"][0]) / 2
-    return np.where(fast, frequency, USUAL_BETA), fast
-
-
-def activity_of_free_run(system: System, slope: np.ndarray, scan: Scan) -> RegionalActivity:
-    """For the plain model, which may be far from linear."""
+def activity_of_free_run(model: Model, H: np.ndarray, scan: Scan, band: Iterable[float]) -> RegionalActivity:
+    """Measure the plain model by running it, since it may be far from linear. `band` was fitted."""
     n, sfreq = len(scan.regions), scan.sfreq
-    p = simulate_states(split_populations(system.params), system.Q, _RUNS, _RUN_SAMPLES, 0)[..., :n]
-    p *= to_leadfield_units(scan) * np.linalg.norm(system.H[0]) / np.linalg.norm(scan.H)
+    p = model.run(_RUNS, _RUN_SAMPLES, seed=0)[..., :n].astype(float)
+    p *= to_leadfield_units(scan) * np.linalg.norm(H) / np.linalg.norm(scan.H)
     taper, frequencies = np.hanning(_RUN_SAMPLES + 1)[:-1], np.fft.rfftfreq(_RUN_SAMPLES, 1 / sfreq)
     values = np.fft.rfft((p - p.mean(1, keepdims=True)) * taper[:, None], axis=1) * np.sqrt(
         2 / sfreq / (taper @ taper)
@@ -82,10 +86,17 @@ def activity_of_free_run(system: System, slope: np.ndarray, scan: Scan) -> Regio
     bins = {
         name: np.unique(np.rint(band_frequencies(name, sfreq) / frequencies[1]).astype(int)) for name in BANDS
     }
-    by_run = {f"{name}_power": (np.abs(values[:, rows]) ** 2).mean(1) for name, rows in bins.items()}
+    by_run = {
+        f"{name}_power": (np.abs(values[:, rows]) ** 2).mean(1)
+        for name, rows in bins.items()
+        if name in covered_bands(*band)
+    }
     rhythm = {name: power.mean(0) for name, power in by_run.items()}
-    angle, rate = angle_and_rate(system.params, slope)
-    rhythm["beta_frequency"], fast = beta_of_one_rhythm(angle * sfreq / (2 * np.pi))
+    angle, rate = angle_and_rate(model.params, model.slope)
+    fast = (frequency := angle * sfreq / (2 * np.pi)) > (BANDS["alpha"][1] + BANDS["beta"][0]) / 2
+    rhythm["beta_frequency"] = np.where(
+        fast, frequency, USUAL_BETA
+    )  # a region's one rhythm, if it is that fast
     alpha, shown = values[:, bins["alpha"]].reshape(-1, n), (frequencies > 0) & (frequencies <= _TOP)
     return RegionalActivity(
         rhythm,

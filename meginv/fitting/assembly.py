@@ -6,15 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from meginv.estimation.time_domain.parametrisation import System
 from meginv.fitting.activity import RegionalActivity, activity_of_free_run, network_summary
 from meginv.fitting.cautions import failed_checks, far_too_short
 from meginv.fitting.settings import FitSettings
+from meginv.fitting.stored_model import source_fields
 from meginv.fitting.visibility import visibility
 from meginv.meshes.networks import regions_by_network
 from meginv.model.ei_network import split_populations
 from meginv.model.interface import Arrays
-from meginv.model.rhythm import angle_and_rate
+from meginv.model.loops import angle_and_rate
+from meginv.model.model import Model
 from meginv.provenance import software_versions
 from meginv.storage.conditions import Blocks, Condition
 from meginv.storage.fit import Fit
@@ -27,21 +28,20 @@ _N_VISITED = 128  # states kept in the file: starts for `dynamics`, at 100 kB
 class Result:
     """A fitted model in the scans' units, with the scale of its states settled."""
 
-    system: System
-    slope: np.ndarray
+    model: Model
+    H: list[np.ndarray]  # for each scan, like R
+    R: list[np.ndarray]
     states: np.ndarray  # a sample of the filtered ones, as rows
     losses: list[float]
     converged: bool
     n_samples: float  # that were used, for fitting or for judging the fit
     quality: dict[str, Any]
     diagnostics: Arrays
-    delays: np.ndarray | None = None
     per_scan: list[Arrays] = field(default_factory=list)
     uncertainty: Arrays = field(default_factory=dict)
     well_determined: Arrays = field(default_factory=dict)
     prior: Arrays = field(default_factory=dict)
     activity: RegionalActivity | None = None  # the plain model's is taken from a free run
-    sources: Arrays = field(default_factory=dict)
     conditions: dict[str, Condition] = field(default_factory=dict)
     blocks: Blocks | None = None
 
@@ -53,36 +53,37 @@ def halves(stacked: np.ndarray) -> Arrays:
 def assemble(
     scans: Sequence[Scan], result: Result, baselines: tuple[np.ndarray, np.ndarray], settings: FitSettings
 ) -> Fit:
-    scan, system = scans[0], result.system
-    frequency, damping = np.multiply(angle_and_rate(system.params, result.slope), scan.sfreq / (2 * np.pi))
+    scan, model = scans[0], result.model
+    frequency, damping = np.multiply(angle_and_rate(model.params, model.slope), scan.sfreq / (2 * np.pi))
     enough = not far_too_short(result.n_samples, len(scan.regions))
     covariance, autoregression = baselines
     picks = np.unique(np.linspace(0, len(result.states) - 1, _N_VISITED).astype(int))
-    activity = result.activity or activity_of_free_run(system, result.slope, scan)
-    rhythm = {"frequency": frequency, "damping": damping} | activity.rhythm
-    networks, params = regions_by_network(scan.regions), split_populations(system.params)
+    band = result.per_scan[0]["band"] if result.per_scan else (0, scan.sfreq / 2)
+    activity = result.activity or activity_of_free_run(model, result.H[0], scan, band)
+    rhythm = activity.rhythm | {"frequency": frequency, "damping": damping}
+    networks, params = regions_by_network(scan.regions), split_populations(model.params)
     fit = Fit(
         subject=scan.subject,
         scan="+".join(part.scan for part in scans),
         sfreq=scan.sfreq,
         converged=result.converged,
         params=params,
-        Q=system.Q,
-        R=system.R[0],
-        H=system.H[0],
+        Q=model.Q,
+        R=result.R[0],
+        H=result.H[0],
         regions=scan.regions,
         loss=np.array(result.losses),
-        rhythm=rhythm | {"slope": result.slope},
+        rhythm=rhythm | {"slope": model.slope},
         shown=activity.shown,
         spectrum=activity.spectrum,
         lagged_coherence=activity.lagged_coherence,
         networks=tuple(networks),
         by_network=network_summary(scan.regions, rhythm, params, activity.lagged_coherence, activity.shown),
-        sources=result.sources,
+        sources=source_fields(model),
         conditions=result.conditions,
         blocks=result.blocks,
         segment_conditions=scan.conditions or (),
-        delays=result.delays,
+        delays=model.delays,
         per_scan=result.per_scan,
         segment_lengths=np.diff(scan.segments).ravel(),
         source_covariance=covariance,
@@ -98,7 +99,7 @@ def assemble(
         diagnostics=result.diagnostics,
         joint={
             f"{name}{k}": value[k]
-            for name, value in (("H", system.H), ("R", system.R))
+            for name, value in (("H", result.H), ("R", result.R))
             for k in range(1, len(scans))
         },
         settings=settings.record(),

@@ -4,11 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from meginv.estimation.spectral.lagged import CONFIRMED
-from meginv.fitting.data.observed import SLOWEST_RATE
-from meginv.model.terms.rhythms import Alpha
 from meginv.storage.fit import Fit
 
+CONFIRMED = 3.0  # standard deviations of chance, by which held-out data must favour the weights
 _SAMPLES_PER_REGION = 50  # below this the weights are almost all prior
 _SHORT_SECONDS = 0.3  # per region
 _SHORT_CONDITION = 15.0  # seconds
@@ -17,11 +15,9 @@ VAR_ORDERS = 2, 5, 10  # the best is the one to beat, and the best order depends
 POOR_EXCESS = 0.1
 _UNLIKE_DECIBELS, _UNLIKE_COVARIANCE = 3.0, 0.6  # twice the power; several times what chance gives
 _FAINT_NETWORK = 0.05  # no more than a trace of the spectrum
-_LARGE_MISFIT = 2.0  # of fits of format version 2, which counted their evidence that many times less
 _SMALL_GROUP = 10  # people; with fewer, each moves the group's mean by over a tenth
 _FALLS = -0.3  # the rank correlation of a connectome with distance
 _NEAR_EDGE = 1.1  # a factor on the frequency
-_NEAR_LIMIT = {"frequency": 1.04, "damping": 1.5}  # factors; a limit draws its values back well before it
 
 WORSE_THAN_PERSISTENCE = "predicts worse than repeating the last sample"
 PRIOR_BOUND = "rests mostly on its prior"
@@ -74,11 +70,6 @@ def group_cautions(record: dict[str, Any]) -> dict[str, str]:
             f"The group has only {n_people:.0f} people, too few to say how much people differ, or to be a "
             "reference for others. Pool ten or more."
         )
-    if (misfit := float(record.get("misfit", 1))) > _LARGE_MISFIT:
-        failed["has the prior of a group that the model did not suit"] = (
-            f"The group's scans hold structure that the model lacks, so they counted {misfit:.0f} times "
-            "less. What they have in common may be an error that they share. Pool the group again."
-        )
     return failed
 
 
@@ -130,17 +121,6 @@ def _of_the_data(fit: Fit) -> dict[str, str]:
             "It was removed, and 1 Hz to either side was not fitted. A rhythm at that frequency is less "
             "sure."
         )
-    record = fit.provenance.get("scan")
-    if (
-        fit.sources
-        and isinstance(record, dict)
-        and record.get("modality") == "eeg"
-        and "channel_delays" not in record
-    ):
-        failed["is of EEG whose timing was not checked"] = (
-            "This EEG was preprocessed by an earlier meginv, which did not look for delays between channels. "
-            "Such delays would pass for connections. Run `meginv preprocess` on the recording again."
-        )
     return failed
 
 
@@ -150,39 +130,32 @@ def _hertz(frequencies: list) -> str:
 
 def _of_the_weights(fit: Fit) -> dict[str, str]:
     failed = {}
-    evidence, share = (recorded_number(fit.quality, key) for key in ("weight_evidence", "share_from_data"))
+    if fit.quality.get("timing_unknown") is True:
+        failed["has no weights of its own"] = (
+            "The channels' timing is unknown, and delays between them would pass for connections, so no "
+            "weights were estimated. Preprocess the recording again, as the amplifier saved it and before "
+            "any ICA."
+        )
+    evidence = recorded_number(fit.quality, "weight_evidence")
     if evidence is not None and evidence < CONFIRMED:
         failed[PRIOR_BOUND] = (
             "Held-out data do not confirm what this scan adds to the weights, so it may be chance. Do not "
             "interpret the weights or the lagged coherence; a longer recording would help."
-        )
-    # A fit that stores its spectrum gives this share as a result, since it is small for nearly every scan.
-    elif share is not None and share < 0.5 and not fit.spectrum:
-        failed[PRIOR_BOUND] = (
-            "The weights rest mostly on their prior, even where the sensors see them. Do not read single "
-            "connections, or take a pattern that falls with distance for a finding."
         )
     if (fall := recorded_number(fit.quality, "connectome_with_distance")) is not None and fall > _FALLS:
         failed["has a connectome that may be in another order"] = (
             f"The connectome's strengths hardly fall with the distance between regions (r = {fall:.2f}), "
             "though those of real tracts do. Check that its rows have the order of the scan's `regions`."
         )
-    if fit.sources and "chance" in fit.group:
-        failed["has a prior of another model"] = (
-            "The group's regions had one rhythm each, and this scan's have several. So the group's prior "
-            "only said which connections are likely, and its rhythms are no norm for these. Pool the group "
-            "again."
-        )
-    if (misfit := recorded_number(fit.quality, "misfit") or 1) > _LARGE_MISFIT:
-        failed["does not account for all of the data"] = (
-            "This fit is by an earlier meginv, whose model did not suit these data: it counted their "
-            f"evidence {misfit:.0f} times less, and its rhythms may be unstable. Fit the scan again."
-        )
     return failed
 
 
 def _of_the_search(fit: Fit) -> dict[str, str]:
     failed = {}
+    if outdated := fit.quality.get("outdated"):
+        failed["is by an earlier meginv"] = (
+            f"This fit is by an earlier meginv. {outdated} Fit the scan again."
+        )
     if edited := fit.quality.get("edited"):
         failed["was edited"] = (
             f"The fit was edited after it was made ({edited}). Its scores and uncertainty are those of the "
@@ -234,8 +207,14 @@ def _of_the_rhythms(fit: Fit) -> dict[str, str]:
         return failed
     n, edges = len(fit.regions), np.array([fields["band"] for fields in fit.per_scan])
     shown, low, high = np.asarray(fit.shown.get("alpha", np.ones(n)), bool), edges.min(), edges.max()
-    frequency, damping = fit.rhythm["frequency"][shown], fit.rhythm["damping"][shown]
-    if not shown.any():
+    frequency = fit.rhythm["frequency"][shown]
+    if isinstance(peaks := fit.quality.get("alpha_peaks"), list) and peaks:
+        failed["has two alpha peaks"] = (
+            f"In {fit.quality.get('regions_with_two_peaks')} of {n} regions the data have two alpha peaks, "
+            f"near {_hertz(peaks)}. The model has one, so their frequency and damping are withheld. Their "
+            "power holds."
+        )
+    elif not shown.any():
         failed["shows no alpha rhythm"] = (
             f"The data from {low:.3g} to {high:.3g} Hz show an alpha rhythm in no region. The stored "
             "frequency and damping are the prior's, or chance: do not interpret them."
@@ -246,14 +225,6 @@ def _of_the_rhythms(fit: Fit) -> dict[str, str]:
             f"band, {low:.3g} to {high:.3g} Hz, and may be the filter's doing. Do not interpret it; "
             "use a wider band if the recording has one."
         )
-    if fit.quality.get("rhythms") == "several" and fit.sfreq >= SLOWEST_RATE:
-        for name, values in ("frequency", frequency), ("damping", damping):
-            (least, most), near = np.exp(getattr(Alpha, name).limits), _NEAR_LIMIT[name]
-            if (count := np.count_nonzero((values < near * least) | (near * values > most))) > n / 10:
-                failed[f"has {name} at a limit"] = (
-                    f"The alpha {name} of {count} of {n} regions lies near a limit of the model, "
-                    f"{least:.2g} or {most:.2g} Hz. Read it there as a bound, and not as a measurement."
-                )
     if isinstance(peaks := fit.quality.get("missed_peaks"), list) and peaks:
         failed["misses a peak"] = (
             f"The data have a peak at {_hertz(peaks)} that the model does not account for. Rhythms near it "

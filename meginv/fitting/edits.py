@@ -6,10 +6,10 @@ import numpy as np
 
 from meginv.errors import InputError
 from meginv.fitting.activity import band_frequencies, imaginary_coherency, network_summary
-from meginv.fitting.stored_model import linearised, mean_slopes
+from meginv.fitting.stored_model import mean_slopes, model_of
 from meginv.model.ei_network import stack_populations
 from meginv.model.interface import Arrays
-from meginv.model.rhythm import angle_and_rate, mean_slope
+from meginv.model.loops import angle_and_rate, mean_slope
 from meginv.storage.conditions import no_such_condition
 from meginv.storage.fit import Fit
 
@@ -78,7 +78,7 @@ def _derive(fit: Fit, edited: set[str], by_hand: set[str]) -> None:
     rhythm |= {name: value for name, value in loop_rhythm(fit).items() if name in rhythm.keys() - by_hand}
     if fit.lagged_coherence is not None:
         angles = 2 * np.pi * band_frequencies("alpha", fit.sfreq) / fit.sfreq
-        cross = linearised(fit).seen_through(np.eye(len(fit.regions)), angles).mean(0)
+        cross = model_of(fit).spectrum(angles).mean(0)
         fit.lagged_coherence = np.nan_to_num(imaginary_coherency(cross))
 
 

@@ -1,35 +1,26 @@
 """The model running free, with its tanh, against the data within their usable band."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from meginv.estimation.threads import Mapper, meanwhile
-from meginv.estimation.time_domain.parametrisation import System
-from meginv.fitting.data.observed import Observed
-from meginv.model.ei_network import split_populations
 from meginv.model.interface import Arrays
-from meginv.model.known_networks import simulate_activity
 from meginv.model.measurement import Measurement
-from meginv.model.other_sources import OtherSources
+from meginv.model.model import Model
+from meginv.spectra.observed import Observed
 
 _SAMPLES, _MOST_RUNS = 24_000, 48  # short, so a tenth or so of the covariance's error is chance
 
 
-def start_free_run(
-    system: System, delays: np.ndarray | None, others: OtherSources | None, observed: Observed, mapper: Mapper
-) -> Callable[[], np.ndarray]:
-    """The regions' activity, with the margin that a filter needs at each end."""
+def free_run(model: Model, observed: Observed) -> np.ndarray:
+    """Give what `Model.run` does, with the margin that a filter needs at each end."""
     length, gain = observed.training.n_times, np.ones(len(observed.training.frequencies))
     margin = Measurement(np.empty(0), np.empty(0), filter_gain=gain).margin
-    shape = min(-(-_SAMPLES // length), _MOST_RUNS), length + 2 * margin
-    params = split_populations(system.params)
-    return meanwhile(mapper, lambda: simulate_activity(params, system.Q, shape, 0, delays, others))
+    return model.run(min(-(-_SAMPLES // length), _MOST_RUNS), length + 2 * margin, seed=0)
 
 
 def judge_free_run(
-    states: np.ndarray, measurement: Measurement, observed: Observed, sfreq: float
+    states: np.ndarray, measurement: Measurement, observed: Observed
 ) -> tuple[dict[str, float], Arrays]:
     """`states` and `measurement` are in the scan's units."""
     n_runs, length, (m, n), bands = (
@@ -48,11 +39,10 @@ def judge_free_run(
 
     colouring = np.linalg.inv(observed.whitener)
     spectra = colouring @ np.array([observed.spectra, bands.cross_spectra(epochs)]).real @ colouring.T
-    data, model = 2 / sfreq * np.einsum("kfii->kf", spectra)
+    data, model = 2 / observed.sfreq * np.einsum("kfii->kf", spectra)
     covariances = np.tensordot(spectra, bands.shares, (1, 0))
     quality = {
         "spectrum_error_db": np.average(np.abs(10 * np.log10(model / data)), weights=data * bands.shares),
         "covariance_error": np.linalg.norm(covariances[1] - covariances[0]) / np.linalg.norm(covariances[0]),
     }
-    frequencies = bands.angles * sfreq / (2 * np.pi)
-    return quality, {"frequencies": frequencies, "data_spectrum": data, "model_spectrum": model}
+    return quality, {"frequencies": observed.frequencies, "data_spectrum": data, "model_spectrum": model}

@@ -17,12 +17,12 @@ from meginv.fitting.assembly import assemble
 from meginv.fitting.baselines import source_baselines
 from meginv.fitting.choice import fit_best
 from meginv.fitting.conditions.runs import labelled
-from meginv.fitting.data.flat import without_flat_stretches
 from meginv.fitting.plain.fit import fit_as_published
 from meginv.fitting.pooling.contribution import contribute
 from meginv.fitting.settings import FitSettings
 from meginv.fitting.supplied import check_compatible
 from meginv.model.aligned import keep_freed_memory
+from meginv.spectra.flat import without_flat_stretches
 from meginv.storage.contribution import Contribution
 from meginv.storage.fit import Fit, as_fit
 from meginv.storage.prior import GroupPrior, read_prior

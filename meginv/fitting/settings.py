@@ -15,7 +15,6 @@ from meginv.storage.prior import GroupPrior
 
 RECIPES = ("fast", "paper")
 MODELS = ("full", "plain")
-_IF_GIVEN = "model", "conditions", "connectome", "lengths"  # so that the records of older fits still match
 _OPEN_EDGE = 1e9  # stands for infinity, which JSON lacks
 FIXABLE = ("Wp", "Wr", "Jp", "Jr", "tau_p", "tau_r", "s", "c", "Q", "R")
 
@@ -80,6 +79,11 @@ class FitSettings:
         if self.band is not None and self.recipe == "paper":
             raise InputError("The paper's recipe uses all frequencies. Leave out the recipe or the band.")
 
+    @property
+    def holds_loops(self) -> bool:
+        """Whether values of the paper's equations are held, which fixes each region's alpha loop."""
+        return bool(set(self.fixed) - {"R"})
+
     def require_poolable(self) -> None:
         if self.recipe == "paper":
             raise InputError("The paper's recipe has no prior, so it cannot use a group's. Leave out one.")
@@ -101,8 +105,7 @@ class FitSettings:
     def record(self) -> dict[str, Any]:
         """As JSON, with hashes in place of arrays. Equal records give equal fits of the same scan."""
         record = {one.name: _recorded(getattr(self, one.name)) for one in fields(self)}
-        record["fixed"] = sorted(set(self.fixed))
-        return {name: value for name, value in record.items() if value or name not in _IF_GIVEN}
+        return record | {"fixed": sorted(set(self.fixed))}
 
 
 def _recorded(value: Any) -> Any:

@@ -18,11 +18,10 @@ from meginv.fitting.cautions import failed_checks
 from meginv.fitting.edits import in_condition, require_runnable
 from meginv.fitting.shared_gain_states import SharedGainEstimator, Stretch
 from meginv.fitting.steady_states import SteadyEstimator
-from meginv.fitting.stored_model import fitted_scans, linearised
+from meginv.fitting.stored_model import fitted_scans, model_of
 from meginv.fitting.supplied import factor_between
 from meginv.meshes.source_estimates import source_estimate
 from meginv.model.ei_network import EINetwork, stack_populations
-from meginv.model.known_networks import simulate_states
 from meginv.model.measurement import Measurement
 from meginv.reading.scan_names import is_named
 from meginv.storage.checks import checked_pair
@@ -214,7 +213,7 @@ def _steady_tasks(
     fit: Fit, measurement: Measurement, conditions: tuple[str, ...], stretches: list[Stretch], mapper: Mapper
 ) -> list[partial[None]]:
     estimators = {
-        name: SteadyEstimator(linearised(in_condition(fit, name) if name else fit), measurement, mapper)
+        name: SteadyEstimator(model_of(in_condition(fit, name) if name else fit), measurement, mapper)
         for name in dict.fromkeys(conditions)
     }
     return [partial(estimators[name].estimate, *one) for name, one in zip(conditions, stretches, strict=True)]
@@ -280,7 +279,7 @@ def _plain_tasks(
 
     if exact or np.abs(params["decay"]).max() > 1:  # a model that runs away has no typical states
         return [partial(run, *stretch) for stretch in stretches]
-    typical = simulate_states(fit.params, fit.Q, 16, 250, seed=0).reshape(-1, n_states)
+    typical = model_of(fit).run(16, 250, seed=0).astype(float).reshape(-1, n_states)
     estimator = SharedGainEstimator(params, H, fit.Q, R, first, typical)
     return [partial(estimator.estimate, batch) for batch in estimator.batches(stretches)]
 

@@ -7,11 +7,11 @@ applied as convolutions.
 import numpy as np
 import scipy.fft
 
+from meginv.estimation.spectral.problem import adjoint_of
 from meginv.estimation.threads import Mapper
-from meginv.fitting.data.autoregressions import BINS_AT_ONCE, Autoregression
-from meginv.model.linearised import LinearNetwork
 from meginv.model.measurement import Measurement
-from meginv.model.terms.term import adjoint_of
+from meginv.model.model import Model
+from meginv.spectra.autoregressions import BINS_AT_ONCE, Autoregression
 
 _MOST_ORDER, _MOST_UNKNOWNS = 40, 3000  # of the autoregression that gives the innovations
 _BLOCKS_AT_ONCE = 16
@@ -20,17 +20,18 @@ _BLOCKS_AT_ONCE = 16
 class SteadyEstimator:
     """Looks half of the measurement's period back, and for the smoother as far ahead."""
 
-    def __init__(self, network: LinearNetwork, measurement: Measurement, mapper: Mapper) -> None:
+    def __init__(self, network: Model, measurement: Measurement, mapper: Mapper) -> None:
         assert measurement.background is not None
         self._reach, self._block = measurement.period // 2, 2 * measurement.period
         angles = 2 * np.pi * np.fft.rfftfreq(self._block)
-        self._whitener = whitener = np.linalg.inv(measurement.background.root)
+        self._whitener = whitener = np.linalg.inv(measurement.background.roots(np.array([np.pi / 10]))[0])
         H = whitener @ measurement.H
 
         def spectra(first: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
             some = angles[first : first + BINS_AT_ONCE]
-            states = network.with_states(H, some)
-            S = H @ states[:, : network.n] + whitener @ measurement.noise_at(some) @ whitener.T
+            states = network.with_states(some, H) @ np.linalg.inv(whitener).T
+            S = whitener @ measurement.spectrum(some, measurement.H @ states[:, : network.n]) @ whitener.T
+            states = measurement.leaked(some, states) @ whitener.T
             return S, states.astype(np.complex64), (states @ np.linalg.inv(S)).astype(np.complex64)
 
         parts = mapper(spectra, range(0, len(angles), BINS_AT_ONCE))

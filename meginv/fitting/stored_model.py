@@ -5,14 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from meginv.fitting.data.usable_band import ABOVE_HIGH_PASS, MARGIN
-from meginv.model.background import AutoregressiveBackground, StoredBackground
 from meginv.model.ei_network import stack_populations
 from meginv.model.interface import Arrays
-from meginv.model.linearised import LinearNetwork
-from meginv.model.measurement import Measurement
-from meginv.model.other_sources import OtherSources
-from meginv.model.rhythm import mean_slope
+from meginv.model.loops import mean_slope
+from meginv.model.measurement import Background, Leakage, Measurement
+from meginv.model.model import Model, OtherSources
+from meginv.spectra.usable_band import ABOVE_HIGH_PASS, MARGIN
 from meginv.storage.checks import checked_array
 from meginv.storage.fit import Fit
 
@@ -23,7 +21,7 @@ class FittedScan:
 
     measurement: Measurement
     stated_H: np.ndarray  # the scan's own, up to a factor
-    fields: Arrays  # its entry of `Fit.per_scan`; empty in format version 1
+    fields: Arrays  # its entry of `Fit.per_scan`; empty for the paper's recipe
 
     def stated_filters(self, sfreq: float) -> dict[str, Any]:
         """The fields with which a simulation of this scan gets about the same usable band."""
@@ -44,9 +42,9 @@ def fitted_scans(fit: Fit) -> list[FittedScan]:
         pairs.append((fit.joint[name], fit.joint[f"R{len(pairs)}"]))
     scans = []
     for (H, R), fields in zip(pairs, fit.per_scan or [{}] * len(pairs), strict=True):
-        background = background_of(fields, linearised(fit))
-        measurement = Measurement(H, R, background, fields.get("filter_gain"), fields.get("loudness"))
-        scans.append(FittedScan(measurement, fields.get("stated_H", H), fields))
+        scans.append(
+            FittedScan(measurement_of(H, R, fields, model_of(fit)), fields.get("stated_H", H), fields)
+        )
     return scans
 
 
@@ -56,29 +54,31 @@ def mean_slopes(fit: Fit) -> np.ndarray:
     return checked_array("rhythm/slope", fit.rhythm.get("slope", at_rest), at_rest.shape)
 
 
-def other_sources(fit: Fit) -> OtherSources | None:
-    if not fit.sources:
-        return None
-    return OtherSources(fit.sources["power"], fit.sources["loops"], mean_slopes(fit)[: len(fit.regions)])
+def model_of(fit: Fit) -> Model:
+    others = OtherSources(**fit.sources) if fit.sources else None
+    return Model(stack_populations(fit.params), mean_slopes(fit), fit.Q, fit.delays, others)
 
 
-def linearised(fit: Fit) -> LinearNetwork:
-    return LinearNetwork(
-        stack_populations(fit.params), mean_slopes(fit), fit.Q, fit.delays, other_sources(fit)
+def source_fields(model: Model) -> Arrays:
+    """Give a fit's `sources`."""
+    return dict(vars(model.others)) if model.others else {}
+
+
+def measurement_of(H: np.ndarray, R: np.ndarray, fields: Arrays, model: Model) -> Measurement:
+    """`fields` are one entry of `Fit.per_scan`."""
+    leakage = (
+        Leakage(fields["leakage_mixings"], fields["leakage_spectra"]) if "leakage_spectra" in fields else None
+    )
+    return Measurement(
+        H, R, background_of(fields, model), fields.get("filter_gain"), fields.get("loudness"), leakage
     )
 
 
-def background_of(
-    fields: Arrays, network: LinearNetwork
-) -> StoredBackground | AutoregressiveBackground | None:
-    """Of one entry of `Fit.per_scan`. The regions' parts have the spectra of this network."""
-    if "background_root" in fields:
-        root, terms, poles = (fields[f"background_{name}"] for name in ("root", "terms", "poles"))
-        exponent, reference = (float(fields[f"background_{name}"]) for name in ("exponent", "reference"))
-        return AutoregressiveBackground(root, terms, poles, exponent, reference)
+def background_of(fields: Arrays, model: Model) -> Background | None:
+    """Give that of one entry of `Fit.per_scan`. The regions' parts have the spectra of this model."""
     if "background_spectra" not in fields:
         return None
-    own_power = network.own_power(np.linspace(0, np.pi, 2 * fields["background_spectra"].shape[1]))
-    return StoredBackground(
+    own_power = model.own_power(np.linspace(0, np.pi, 2 * fields["background_spectra"].shape[1]))
+    return Background(
         fields["background_covariances"], fields["background_spectra"], fields["part_patterns"], own_power
     )

@@ -6,6 +6,7 @@ import numpy as np
 
 from meginv.errors import InputError
 from meginv.fitting.settings import FitSettings
+from meginv.fitting.stored_model import model_of
 from meginv.model.ei_network import stack_populations
 from meginv.model.interface import Arrays
 from meginv.storage.fit import Fit, parameter_shapes
@@ -80,6 +81,23 @@ def held_entries(params: Arrays, settings: FitSettings) -> Arrays:
         params["W"] = params["W"] * ~absent
         held["W"] |= absent
     return held
+
+
+def supplied_weights(scans: Sequence[Scan], settings: FitSettings) -> tuple[np.ndarray, np.ndarray]:
+    """Give the weights between regions that the full model has without its data, and which of them it fits.
+
+    Both have shape (2, n, n), and the weights are times the slope of tanh.
+    """
+    n = len(scans[0].regions)
+    centre, between = np.zeros((2, n, n)), ~np.eye(n, dtype=bool)
+    held = held_entries({"W": np.zeros((2 * n, n))}, settings)["W"].reshape(2, n, n)
+    if settings.start is not None:
+        start = model_of(settings.start)
+        held_entries(dict(start.params), settings)
+        centre = start.weights * np.array([name in settings.fixed for name in ("Wp", "Wr")])[:, None, None]
+    elif settings.prior is not None:
+        centre = settings.prior.distribution["weights"] * ~held
+    return centre * between, ~held & between & all(scan.timing_is_known for scan in scans)
 
 
 def require_usable(params: Arrays, Q: np.ndarray, fixed: set[str]) -> None:

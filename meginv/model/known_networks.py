@@ -1,28 +1,16 @@
-"""Random E/I networks, and the states that a network goes through when noise drives it."""
-
-from typing import NamedTuple
+"""Random E/I networks, whose parameters a fit should find."""
 
 import numpy as np
 
 from meginv.errors import InputError
 from meginv.model.ei_network import stack_populations
-from meginv.model.interface import Arrays
-from meginv.model.other_sources import OtherSources
-from meginv.model.roots import covariance_root
-from meginv.model.running import SETTLING_SAMPLES, Running, other_activity
+from meginv.model.model import Model, plain_model
 
 REGIMES = ("saturating", "resonant")
 _DENSITY = 0.25
 
 
-class KnownNetwork(NamedTuple):
-    """Parameters under the names of a fit file, and the process noise per sample."""
-
-    params: Arrays
-    Q: np.ndarray
-
-
-def random_network(n_regions: int, regime: str, seed: int) -> KnownNetwork:
+def random_network(n_regions: int, regime: str, seed: int) -> Model:
     """Draw a network in which a quarter of the pairs of regions are connected, in both directions.
 
     "saturating" oscillates by itself, far into the flat of tanh. "resonant" is weakly coupled and
@@ -39,7 +27,7 @@ def random_network(n_regions: int, regime: str, seed: int) -> KnownNetwork:
     return draw(long_range, rng)
 
 
-def _saturating(long_range: np.ndarray, rng: np.random.Generator) -> KnownNetwork:
+def _saturating(long_range: np.ndarray, rng: np.random.Generator) -> Model:
     n = long_range.shape[1]
 
     def around(value: float, size: int = n) -> np.ndarray:
@@ -55,10 +43,10 @@ def _saturating(long_range: np.ndarray, rng: np.random.Generator) -> KnownNetwor
         "s": around(2.0, 2 * n),
         "c": rng.normal(0, 0.1, 2 * n),
     }
-    return KnownNetwork(params, np.diag(around(0.45, 2 * n) ** 2))
+    return plain_model(stack_populations(params), np.diag(around(0.45, 2 * n) ** 2))
 
 
-def _resonant(long_range: np.ndarray, rng: np.random.Generator) -> KnownNetwork:
+def _resonant(long_range: np.ndarray, rng: np.random.Generator) -> Model:
     n = long_range.shape[1]
     angle = 2 * np.pi * rng.uniform(8, 12, n) / 500
     retained = rng.uniform(0.92, 0.94, n)
@@ -75,43 +63,4 @@ def _resonant(long_range: np.ndarray, rng: np.random.Generator) -> KnownNetwork:
         "s": np.ones(2 * n),
         "c": rng.normal(0, 0.05, 2 * n),
     }
-    return KnownNetwork(params, np.diag(rng.uniform(0.11, 0.14, 2 * n) ** 2))
-
-
-def simulate_states(
-    params: Arrays, Q: np.ndarray, n_segments: int, n_times: int, seed: int, delays: np.ndarray | None = None
-) -> np.ndarray:
-    """Run independent segments of the model, each after it has settled from a start at zero.
-
-    Returns
-    -------
-    states : ndarray, shape (n_segments, n_times, 2 * n_regions)
-        Excitatory states first.
-    """
-    rng, root = np.random.default_rng(seed), covariance_root(Q).T
-    network = Running(stack_populations(params), delays, None, n_segments)
-    states = np.empty((n_segments, n_times, len(Q)))
-    for t in range(-SETTLING_SAMPLES, n_times):
-        network.step(rng.standard_normal((n_segments, len(Q))) @ root)
-        if t >= 0:
-            states[:, t] = np.hstack(list(network.main))
-    return states
-
-
-def simulate_activity(
-    params: Arrays,
-    Q: np.ndarray,
-    shape: tuple[int, int],
-    seed: int,
-    delays: np.ndarray | None,
-    others: OtherSources | None,
-) -> np.ndarray:
-    """Each region's p, with any other sources. Shape (n_segments, n_times, n_regions)."""
-    if others is None:
-        return simulate_states(params, Q, *shape, seed, delays)[..., : len(Q) // 2]
-    (n_runs, n_times), rng, root = shape, np.random.default_rng(seed), covariance_root(Q).T.astype(np.float32)
-    network = Running(stack_populations(params), delays, others, n_runs)
-    activity = other_activity(others, n_times + SETTLING_SAMPLES, n_runs, rng)
-    for now in activity:
-        now[:] = network.step(rng.standard_normal((n_runs, len(Q)), np.float32) @ root, now)
-    return activity[-n_times:].swapaxes(0, 1)
+    return plain_model(stack_populations(params), np.diag(rng.uniform(0.11, 0.14, 2 * n) ** 2))

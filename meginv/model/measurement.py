@@ -1,6 +1,6 @@
 """How the excitatory states become a scan's samples.
 
-y = filter(loudness (H p + background + sensor noise))
+y = filter(leakage(loudness (H p + background + sensor noise)))
 """
 
 from dataclasses import dataclass
@@ -8,17 +8,53 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.fft
 
-from meginv.model.background import AutoregressiveBackground, StoredBackground
+from meginv.model.model import on_grid
 from meginv.model.roots import covariance_root
 
 
-@dataclass
+@dataclass(frozen=True, eq=False)
+class Background:
+    """What reaches the sensors and is not the regions' mean activity.
+
+        S = sum_b spectra[b] covariances[b] + sum_i own_power[:, i] P_i P_i'        P_i = parts[:, i]
+
+    Spectra are at even steps from 0 to half the sampling rate.
+    """
+
+    covariances: np.ndarray  # (n_terms, m, m)
+    spectra: np.ndarray  # (n_terms, n_steps)
+    parts: np.ndarray  # (m, n, n_contrasts)
+    own_power: np.ndarray  # (n_steps, n), of each region without its inputs
+
+    def at(self, angles: np.ndarray) -> np.ndarray:
+        by_region = np.ascontiguousarray(self.parts.swapaxes(0, 1), float)
+        of_parts = np.tensordot(on_grid(self.own_power, angles), by_region @ by_region.mT, 1)
+        return of_parts + np.tensordot(on_grid(self.spectra.T, angles), self.covariances, 1)
+
+    def roots(self, angles: np.ndarray) -> np.ndarray:
+        S = self.at(angles)
+        return np.linalg.cholesky(S + (1e-10 * S + 1e-300) * np.eye(S.shape[1]))
+
+
+@dataclass(frozen=True, eq=False)
+class Leakage:
+    """A real mixing of the components, which corrects the lead field differently in each rhythm."""
+
+    mixings: np.ndarray  # (n_terms, m, m), less the identity
+    spectra: np.ndarray  # (n_terms, n_steps): the share of each, at even steps up to half the sampling rate
+
+    def shares(self, angles: np.ndarray) -> np.ndarray:
+        return np.transpose([np.interp(angles, np.linspace(0, np.pi, len(own)), own) for own in self.spectra])
+
+
+@dataclass(frozen=True, eq=False)
 class Measurement:
     H: np.ndarray
     R: np.ndarray
-    background: StoredBackground | AutoregressiveBackground | None = None
+    background: Background | None = None
     filter_gain: np.ndarray | None = None  # of the power, at even steps from 0 to half the sampling rate
     loudness: np.ndarray | None = None  # factors on the power, each of which lasts about one `period`
+    leakage: Leakage | None = None
 
     @property
     def period(self) -> int:
@@ -42,6 +78,16 @@ class Measurement:
             np.zeros((len(angles), 1, 1)) if self.background is None else self.background.at(angles)
         )
 
+    def leaked(self, angles: np.ndarray, matrices: np.ndarray) -> np.ndarray:
+        """Mix the components along the last axis of a matrix for each angle."""
+        if self.leakage is None:
+            return matrices
+        return matrices + matrices @ np.tensordot(self.leakage.shares(angles), self.leakage.mixings, 1).mT
+
+    def spectrum(self, angles: np.ndarray, of_regions: np.ndarray) -> np.ndarray:
+        """Give the cross-spectra before the filter, from those of H p."""
+        return self.leaked(angles, self.leaked(angles, of_regions + self.noise_at(angles)).mT).mT
+
     def measure(self, stretches: list[np.ndarray], rng: np.random.Generator) -> np.ndarray:
         """Samples, end to end, from stretches of H p. Each loses `margin` samples at both ends."""
         root, block = covariance_root(self.R).T, 2 * self.period
@@ -64,8 +110,12 @@ class Measurement:
         times = np.arange(len(y)) + 0.5
         fade = np.sin(np.pi / 2 * (np.minimum(times, times[::-1]) / self.margin).clip(0, 1)) ** 2
         size = scipy.fft.next_fast_len(len(y), real=True)
-        amplitude = np.sqrt(self.gain_at(2 * np.pi * np.fft.rfftfreq(size)))
-        spectrum = scipy.fft.rfft(y * fade[:, None], size, axis=0) * amplitude[:, None]
+        angles = 2 * np.pi * np.fft.rfftfreq(size)
+        spectrum = scipy.fft.rfft(y * fade[:, None], size, axis=0) * np.sqrt(self.gain_at(angles))[:, None]
+        if self.leakage is not None:
+            spectrum += np.einsum(
+                "fk,kfm->fm", self.leakage.shares(angles), spectrum @ self.leakage.mixings.mT
+            )
         return scipy.fft.irfft(spectrum, size, axis=0)[self.margin : len(y) - self.margin]
 
 

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from meginv.analysis.contrast import wording
-from meginv.analysis.contrast.measures import LEVELS, MEASURES, share_not_shown
+from meginv.analysis.contrast.measures import LEVELS, MEASURES
 from meginv.analysis.contrast.results import Results, Row, strongest, survives
 from meginv.analysis.results.values import WEIGHTS
 from meginv.meshes.networks import regions_by_network
@@ -57,18 +57,17 @@ def effect_label(results: Results, measure: str) -> str:
 
 def effect_map(results: Results, measure: str, key: str = "effect") -> np.ndarray:
     rows = {row["target"]: row[key] for row in results.of("region", measure)}
-    return np.array([rows.get(region, 0.0) for region in results.study.members[0].regions])
+    return np.array([rows.get(region, np.nan) for region in results.study.members[0].regions])
 
 
 def _local(results: Results, measure: str) -> list[Picture]:
     first, label = results.study.members[0], effect_label(results, measure)
     effect, low, high = (effect_map(results, measure, key) for key in ("effect", "low", "high"))
-    hidden = share_not_shown(results.study.members, measure) > 0.5
+    hidden = np.isnan(effect)
     maps = {
         "map": (
             effect,
-            "The effect in each region."
-            + " Grey where most fits do not show this rhythm." * bool(hidden.any()),
+            "The effect in each region." + " Grey where there was no test." * bool(hidden.any()),
         ),
         "least": (
             np.clip(0, low, high),
@@ -79,7 +78,9 @@ def _local(results: Results, measure: str) -> list[Picture]:
         del maps["least"]
     pictures = [
         embed(
-            region_figure(values, first, label, signed=True, reach=np.abs(effect).max(), hidden=hidden),
+            region_figure(
+                values, first, label, signed=True, reach=np.abs(np.nan_to_num(effect)).max(), hidden=hidden
+            ),
             f"{measure}-{name}",
             text,
         )
@@ -146,9 +147,9 @@ def _people(results: Results, row: Row) -> Picture:
             means = [values[own & (study.x == place)].mean() for place in places]
             axes.plot(places, means, "o-", color=BLUE, alpha=0.6, linewidth=0.8, markersize=4)
     elif study.levels:
-        _two_groups(axes, study.design.tested, study.to_people @ values)
+        _two_groups(axes, study.design.tested, study.by_person(values))
     else:
-        axes.plot(study.design.tested, study.to_people @ values, "o", color=BLUE, alpha=0.75, markersize=4)
+        axes.plot(study.design.tested, study.by_person(values), "o", color=BLUE, alpha=0.75, markersize=4)
     if study.levels:
         axes.set_xticks([0, 1], list(map(plain, study.levels)))
         axes.set_xlim(-0.5, 1.5)
@@ -160,7 +161,7 @@ def _people(results: Results, row: Row) -> Picture:
 
 def _two_groups(axes: Axes, groups: np.ndarray, values: np.ndarray) -> None:
     for place, colour in enumerate((BLUE, ORANGE)):
-        own = values[groups == place]
+        own = values[(groups == place) & ~np.isnan(values)]
         jitter = np.random.default_rng(0).uniform(-0.15, 0.15, len(own))
         axes.plot(place + jitter, own, "o", color=colour, alpha=0.75, markersize=4)
         axes.hlines(own.mean(), place - 0.3, place + 0.3, color="black")

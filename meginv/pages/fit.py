@@ -9,6 +9,7 @@ from meginv.analysis.comparison.members import member_of
 from meginv.analysis.results.dynamics import free_dynamics
 from meginv.analysis.results.dynamics_wording import verdict
 from meginv.analysis.results.flags import LOSSES, SCORES, cautions, connectome_verdict
+from meginv.analysis.results.pathways import confirmed_pathways
 from meginv.analysis.results.values import (
     LOCAL,
     RHYTHM,
@@ -23,16 +24,17 @@ from meginv.errors import InputError, warn_of
 from meginv.fitting.cautions import excess_loss, recorded_number
 from meginv.fitting.edits import require_runnable
 from meginv.pages import fit_figures
+from meginv.pages.arrows import arrow_figure
 from meginv.pages.conditions import change_sections
 from meginv.pages.dynamics_figures import dynamics_pictures
 from meginv.pages.page import Picture, embed, write_page
 from meginv.storage.fit import Fit, as_fit
 
+_MOST_PATHWAYS = 20
 _CHECKS = {
     "network_share": "The regions' largest share of the spectrum",
     "noise_share": "Sensor noise's share of the spectrum",
     "muscle_share": "Muscle's share of the spectrum",
-    "misfit": "Overdispersion; the data counted this many times less",
     "innovation_autocorrelation": "Autocorrelation of the prediction errors",
     "innovation_autocorrelation_if_white": "The same, if they were white",
     "spectral_radius": "Spectral radius; stable below 1",
@@ -45,8 +47,8 @@ _RHYTHM = RHYTHM | {
     f"{name}_sd": f"Uncertainty of the {name}. A 90 % interval is ± 1.645 times this" for name in RHYTHM
 }
 _RHYTHM |= SPECTRAL
-_OTHER_NUMBERS: tuple[str, ...] = "seconds_of_data", "seconds_dropped", "share_from_data", "conduction_speed"
-_OTHER_NUMBERS += "weight_evidence", "saturation", "misfit"
+_OTHER_NUMBERS: tuple[str, ...] = "seconds_of_data", "seconds_dropped", "share_from_data"
+_OTHER_NUMBERS += "weight_evidence", "saturation"
 _OTHER_NUMBERS += tuple(f"filter_stage_{name}" for name in ("gain", "moved_weights", "moved_frequency"))
 
 
@@ -78,7 +80,7 @@ def report_fit(fit: Fit | str | Path, path: str | Path, *, attractors: bool = Fa
         only_rests = False
         messages.append(str(error))
     connections, regional = connection_values(fit), region_values(fit)
-    between = ~np.eye(len(fit.regions), dtype=bool)
+    pathways = confirmed_pathways(fit)
     local = LOCAL if has_local_parameters(fit) else {}
     alike = {name: float(regional[name][0]) for name in local if _is_constant(regional[name])}
     hidden = not_shown(fit.shown, "frequency")
@@ -118,11 +120,17 @@ def report_fit(fit: Fit | str | Path, path: str | Path, *, attractors: bool = Fa
         scores=SCORES,
         checks={key: name for key, name in _CHECKS.items() if key in fit.quality},
         prediction=[*fit_figures.loss_pictures(fit), *fit_figures.prediction_pictures(fit)],
-        well_determined={
-            name: float(marks[between].mean())
-            for name in WEIGHTS
-            if (marks := connections.get(f"{name}_well_determined")) is not None and between.any()
-        },
+        n_pathways=len(pathways) if fit.well_determined else None,
+        pathways=pathways[:_MOST_PATHWAYS],
+        arrows=[
+            embed(
+                arrow_figure(pathways[:_MOST_PATHWAYS], fit.regions, fit.positions),
+                "pathways",
+                "The confirmed pathways.",
+            )
+        ]
+        if pathways and fit.positions is not None
+        else [],
         has_uncertainty="Wp_sd" in connections,
         weights=_weight_pictures(connections, fit),
         local=[

@@ -74,7 +74,9 @@ def make_scan(
     if recipe.line and recipe.line < signals.sfreq / 2:
         notes.remove(f"{recipe.line:g} Hz and its harmonics", "mains noise")
     cleaning.filter_in_time(signals, recipe)
-    delays = align_channels(signals, rows, notes) if recording.sensors.is_eeg else None
+    timing = align_channels(signals, rows, notes) if recording.sensors.is_eeg else None
+    if timing is not None:
+        recording.nuisance = np.c_[recording.nuisance, np.eye(len(signals.data))[:, rows] @ timing.patterns]
     labelled = keep_conditions(signals, recording, spans) if spans else None
     band = passband.usable_band(recording, recipe, signals.sfreq)
     covariance = signals.covariance()
@@ -128,7 +130,8 @@ def make_scan(
         "band": [recipe.band[0], recipe.band[1] if np.isfinite(recipe.band[1]) else None],
         "line_frequency": recipe.line or None,
         "noise": "data" if noise is None else "empty room",
-        "channel_delays": None if delays is None else delays.round(6).tolist(),
+        "channel_delays": timing and timing.delays.round(6).tolist(),
+        "timing_unknown": bool(timing and timing.is_unknown),
         "rank": rank,
         "explained_variance": round(explained, 4),
         "segment_onsets": signals.onsets.round(6).tolist() if len(stops) <= 2000 else None,

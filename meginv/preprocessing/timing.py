@@ -1,83 +1,169 @@
 """EEG channels that were not sampled at the same moment.
 
-An amplifier with one converter reads its channels in turn, and a channel with a lower cut-off runs late. Such
-a delay looks like one part of the brain leading another, which is the evidence on which connections are
-fitted. Above the alpha range nearly all that two electrodes share reaches both at once, so the delays are
-those that bring the cross-spectra there nearest to being real.
+An amplifier with one converter reads its channels in turn, and a second amplifier may run late. Such a delay
+looks like one part of the brain leading another, which is the evidence on which connections are fitted. Above
+the alpha range nearly all that two electrodes share reaches both at once, so the delays are those that bring
+the cross-spectra there nearest to being real.
+
+A reference that was subtracted afterwards is the same in every channel as they were sampled, and so differs
+between them once they are aligned. The patterns that it then has are known, and are removed. Those of other
+mixings are not.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
+import scipy.linalg
 
 from meginv.preprocessing.signals import Signals
 from meginv.reading.recording import Notes
 
-_LOW, _HIGH, _BAND_WIDTH = 18, 45, 3  # Hz
+_LOWEST, _LOW, _HIGH, _BAND_WIDTH = 3, 18, 45, 3  # Hz; the first is for the coarse search alone
 _MOST_WINDOWS = 600  # of one second; more would change no delay
 _LEAST_SHARE = 0.15  # of the lagged part of the cross-spectra; amplifiers without delays give a few per cent
 _TIMES_CHANCE = 10.0
-_LEAST_SPAN = 3e-4  # seconds; a degree of an alpha cycle
+_LEAST_SPAN, _COARSE_SPAN = (
+    3e-4,
+    8e-3,
+)  # seconds: a degree of an alpha cycle; what a descent from zero can reach
+_EMPTY = 1e-3  # a pattern's power over the median pattern's, once mixing has emptied it
+_LEAST_PATTERN = 0.1  # of a reference's size
+_TIMES_ITS_SHARE = 2.0  # of the lags, that a reference's patterns hold if one was subtracted
 _PADDING = 64
 
 
-def align_channels(signals: Signals, rows: np.ndarray, notes: Notes) -> np.ndarray:
-    """Shift these channels to one clock, if they clearly have several. Returns their delays in seconds."""
-    delays = channel_delays(signals, rows)
-    if delays.any():
+class Timing(NamedTuple):
+    delays: np.ndarray  # seconds, about their mean; all zero unless they are clear
+    patterns: np.ndarray  # columns, of a later reference
+    is_unknown: bool = False  # other mixing hides them
+
+
+def align_channels(signals: Signals, rows: np.ndarray, notes: Notes) -> Timing:
+    """Shift these channels to one clock, if they clearly have several."""
+    timing = find_timing(signals, rows)
+    if timing.delays.any():
         for stretch in signals.stretches():
-            for row, delay in zip(rows, delays, strict=True):
+            for row, delay in zip(rows, timing.delays, strict=True):
                 stretch[row] = _advanced(stretch[row], delay * signals.sfreq)
         notes.remove(
-            f"delays of up to {1e3 * np.ptp(delays):.1f} ms between channels",
+            f"delays of up to {1e3 * np.ptp(timing.delays):.1f} ms between channels",
             "the amplifier's timing, which would pass for connections",
         )
+    if timing.patterns.size:
+        notes.remove("the pattern of an earlier reference", "it was subtracted from channels that had delays")
+    if timing.is_unknown:
+        notes.warn(
+            "The channels have delays between them, and were mixed afterwards, as by ICA or interpolation. "
+            "So their timing cannot be restored, and a fit will estimate no connections. For those, give "
+            "the recording as the amplifier saved it, with --clean."
+        )
+    return timing
+
+
+def find_timing(signals: Signals, rows: np.ndarray) -> Timing:
+    m, (frequencies, values) = len(rows), _fourier_values(signals, rows)
+    none, high = Timing(np.zeros(m), np.empty((m, 0))), frequencies >= _LOW
+    if np.count_nonzero(high) < 2 * _BAND_WIDTH or values.shape[1] * _BAND_WIDTH < 2 * m:
+        return none
+    products = values.mT @ values.conj()
+    variances, patterns = np.linalg.eigh(products[high].sum(0).real)
+    empty = patterns[:, variances < _EMPTY * np.median(variances)]
+    lags = Lags(frequencies[high], products[high], np.c_[np.ones(m), empty])
+    coarse = _coarse_delays(frequencies, products)
+    starts = [none.delays] + [coarse] * bool(np.ptp(coarse) > _COARSE_SPAN)
+    delays = min((lags.descend(start) for start in starts), key=lags.size)
+    before, after = lags.size(none.delays), lags.size(delays)
+    is_clear = before - after > max(
+        _LEAST_SHARE * before, _TIMES_CHANCE * m / (2 * values.shape[1] * _BAND_WIDTH)
+    )
+    if not is_clear or np.ptp(delays) < _LEAST_SPAN:
+        return none
+
+    turns = 2 * np.pi * np.outer(delays, frequencies[frequencies < 30])
+    waves = np.c_[np.cos(turns), np.sin(turns)]
+    patterns, sizes, _ = np.linalg.svd((waves - waves.mean(0)) / np.sqrt(turns.size), full_matrices=False)
+    patterns = patterns[:, : max(1, np.count_nonzero(sizes > _LEAST_PATTERN))]
+    without = Lags(frequencies[high], products[high], np.c_[np.ones(m), empty, patterns])
+    n_emptied = m - 1 - lags.basis.shape[1]
+    if not empty.size and 1 - without.size(delays) / after < _TIMES_ITS_SHARE * 2 * patterns.shape[1] / m:
+        return Timing(Lags(frequencies[high], products[high], empty).descend(delays), none.patterns)
+    return Timing(without.descend(delays), patterns, n_emptied > 0)
+
+
+class Lags:
+    """How far cross-spectra are from being real, in all patterns but the `ignored` columns."""
+
+    def __init__(self, frequencies: np.ndarray, products: np.ndarray, ignored: np.ndarray) -> None:
+        n_bins = len(frequencies) // _BAND_WIDTH * _BAND_WIDTH
+        self._angles, self._products = 2 * np.pi * frequencies[:n_bins, None], products[:n_bins]
+        self.basis = scipy.linalg.null_space((ignored / np.linalg.norm(ignored, axis=0)).T, rcond=0.05)
+
+    def _size_and_slope(self, delays: np.ndarray) -> tuple[float, np.ndarray]:
+        turn, basis = np.exp(1j * self._angles * delays), self.basis
+        aligned = (turn[:, :, None] * self._products * turn.conj()[:, None]).reshape(
+            -1, _BAND_WIDTH, len(basis), len(basis)
+        )
+        spectra = basis.T @ aligned.sum(1) @ basis
+        spectra += 1e-7 * np.einsum("fii->f", spectra)[:, None, None] / len(basis) * np.eye(basis.shape[1])
+        size = np.linalg.slogdet(spectra.real)[1].sum() - np.linalg.slogdet(spectra)[1].sum()
+        adjoint = basis @ (np.linalg.inv(spectra.real) - np.linalg.inv(spectra)) @ basis.T
+        by_phase = -2 * np.vecdot(adjoint[:, None], aligned).imag
+        return float(size), (self._angles * by_phase.reshape(len(self._angles), -1)).sum(0)
+
+    def size(self, delays: np.ndarray) -> float:
+        return self._size_and_slope(delays)[0]
+
+    def descend(self, delays: np.ndarray) -> np.ndarray:
+        from scipy.optimize import minimize  # slow to import, and MEG never needs it
+
+        def in_milliseconds(values: np.ndarray) -> tuple[float, np.ndarray]:
+            size, slope = self._size_and_slope(values / 1e3)
+            return size, slope / 1e3
+
+        found = minimize(
+            in_milliseconds, 1e3 * delays, jac=True, method="L-BFGS-B", options={"maxiter": 200, "ftol": 1e-7}
+        ).x
+        return (found - found.mean()) / 1e3
+
+
+def _coarse_delays(frequencies: np.ndarray, products: np.ndarray) -> np.ndarray:
+    """Give the lags at which channels are most alike, along the tree that joins the most alike ones."""
+    from scipy.sparse.csgraph import breadth_first_order, minimum_spanning_tree
+
+    sd, lags = np.sqrt(np.einsum("fii->fi", products).real + 1e-300), np.arange(-0.25, 0.25, 1 / 400)
+    coherency, turns = (
+        (products / (sd[:, None] * sd[..., None])).astype(np.complex64),
+        np.exp(2j * np.pi * np.outer(lags, frequencies)),
+    )
+    likeness = np.tensordot(turns.astype(np.complex64) / len(frequencies), coherency, 1).real
+    order, parents = breadth_first_order(minimum_spanning_tree(2 - likeness.max(0)), 0, directed=False)
+    delays = np.zeros(len(order))
+    for channel in order[1:]:
+        delays[channel] = delays[parents[channel]] + lags[likeness[:, channel, parents[channel]].argmax()]
     return delays
 
 
-def channel_delays(signals: Signals, rows: np.ndarray) -> np.ndarray:
-    """In seconds, about their mean. All are zero unless they explain much of the lagged cross-spectra."""
-    none, (frequencies, spectra, count) = np.zeros(len(rows)), _cross_spectra(signals, rows)
-    if len(frequencies) < 2 or count < 2 * len(rows):
-        return none
-    from scipy.optimize import minimize  # slow to import, and MEG never needs it
-
-    angles = 2e-3 * np.pi * frequencies[:, None]  # per millisecond
-
-    def loss(delays: np.ndarray) -> tuple[float, np.ndarray]:
-        turn = np.exp(1j * angles * delays)
-        aligned = turn[:, :, None] * spectra * turn.conj()[:, None]
-        by_phase = -2 * (np.linalg.inv(aligned.real) * aligned.imag).sum(2)
-        return np.linalg.slogdet(aligned.real)[1].sum(), (angles * by_phase).sum(0)
-
-    found = minimize(loss, none, jac=True, method="L-BFGS-B", options={"maxiter": 200})
-    before = loss(none)[0]
-    fall, lagged = before - found.fun, before - np.linalg.slogdet(spectra)[1].sum()
-    delays = 1e-3 * (found.x - found.x.mean())
-    clear = fall > _LEAST_SHARE * lagged and 2 * count * fall > _TIMES_CHANCE * len(rows)
-    return delays if clear and np.ptp(delays) > _LEAST_SPAN else none
-
-
-def _cross_spectra(signals: Signals, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
-    """The bands' centres, their cross-spectra scaled to one size, and the number of values in each."""
-    length, m = round(signals.sfreq), len(rows)
+def _fourier_values(signals: Signals, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Give frequencies about 1 Hz apart, and the values there by frequency, window and channel."""
+    length = round(signals.sfreq)
     starts = np.concatenate([np.arange(a, b - length + 1, length) for a, b in signals.segments])
+    bins, taper = np.arange(_LOWEST, min(_HIGH, int(0.45 * length))), np.hanning(length + 1)[:-1]
     starts = starts[:: 1 + len(starts) // _MOST_WINDOWS]
-    edges = np.arange(_LOW, min(_HIGH, 0.45 * length) - _BAND_WIDTH + 1, _BAND_WIDTH).astype(int)
-    bins, taper = edges[:, None] + np.arange(_BAND_WIDTH), np.hanning(length + 1)[:-1]
-    spectra = np.zeros((len(edges), m, m), complex)
-    for start in starts:
-        values = np.fft.rfft(signals.data[rows, start : start + length] * taper).T[bins]
-        # Each window counts alike, so that a burst of muscle does not set the delays.
-        values /= np.linalg.norm(values) + 1e-300
-        spectra += values.mT @ values.conj()
-    spectra /= np.einsum("fii->f", spectra).real[:, None, None] + 1e-300
-    spectra += 1e-6 * np.eye(m)  # a common reference leaves them singular
-    return bins.mean(1) * signals.sfreq / length, spectra, len(starts) * _BAND_WIDTH
+    values = np.array(
+        [np.fft.rfft(signals.data[rows, start : start + length] * taper)[:, bins] for start in starts]
+    )
+    values = values.reshape(len(starts), len(rows), len(bins)).transpose(2, 0, 1)
+    # Each window counts alike, so that a burst of muscle does not set the delays.
+    return bins * signals.sfreq / length, values / (
+        np.linalg.norm(values[bins >= _LOW], axis=(0, 2), keepdims=True) + 1e-300
+    )
 
 
 def _advanced(samples: np.ndarray, by: float) -> np.ndarray:
-    """Moved earlier by this many samples."""
-    size = scipy.fft.next_fast_len(len(samples) + 2 * _PADDING, real=True)
-    padded = np.pad(samples.astype(float), (_PADDING, size - len(samples) - _PADDING), mode="reflect")
+    """Move them earlier by this many samples."""
+    padding = _PADDING + int(abs(by))
+    size = scipy.fft.next_fast_len(len(samples) + 2 * padding, real=True)
+    padded = np.pad(samples.astype(float), (padding, size - len(samples) - padding), mode="reflect")
     turn = np.exp(2j * np.pi * np.fft.rfftfreq(size) * by)
-    return scipy.fft.irfft(scipy.fft.rfft(padded) * turn, size)[_PADDING : _PADDING + len(samples)]
+    return scipy.fft.irfft(scipy.fft.rfft(padded) * turn, size)[padding : padding + len(samples)]

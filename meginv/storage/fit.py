@@ -13,6 +13,7 @@ from meginv.storage.checks import checked_array, checked_labels
 from meginv.storage.conditions import Blocks, Condition, read_conditions, write_conditions
 from meginv.storage.described import Described, rhythm_facts, warning_facts
 from meginv.storage.fit_views import FitViews
+from meginv.storage.migrations import migrate_fit
 from meginv.storage.per_scan import checked_per_scan
 
 RHYTHM_FIELDS = "frequency", "damping", "beta_frequency", "alpha_power", "beta_power"
@@ -188,7 +189,8 @@ class Fit(Described, FitViews):
         if self.lagged_coherence is not None:
             self.lagged_coherence = checked_array("lagged_coherence", self.lagged_coherence, (n_regions,) * 2)
         if self.sources:
-            checked_array("sources/loops", self.sources["loops"], (None, 4, n_regions))
+            loops = checked_array("sources/loops", self.sources["loops"], (None, 4, n_regions))
+            checked_array("sources/input_shares", self.sources["input_shares"], (len(loops),))
             power = checked_array("sources/power", self.sources["power"], (None, n_regions))
             if len(power) < 2 or power.min() < 0:
                 raise InputError(
@@ -236,7 +238,7 @@ def write_fit(fit: Fit | str | Path, path: str | Path) -> None:
     True
     """
     fit = as_fit(fit)
-    with hdf5.creating(Path(path), "fit", _least_version(fit)) as file:
+    with hdf5.creating(Path(path), "fit") as file:
         file.attrs.update(
             subject=fit.subject, scan=fit.scan, sfreq=float(fit.sfreq), converged=bool(fit.converged)
         )
@@ -259,13 +261,6 @@ def write_fit(fit: Fit | str | Path, path: str | Path) -> None:
         for k, fields in enumerate(fit.per_scan):
             for name, value in fields.items():
                 file[f"per_scan/{k}/{name}"] = value
-
-
-def _least_version(fit: Fit) -> int:
-    """An older reader would take the newer fields for optional, and simulate the wrong model."""
-    if fit.sources or any("background_spectra" in fields for fields in fit.per_scan):
-        return 3
-    return 2 if fit.per_scan or fit.delays is not None else 1
 
 
 def as_fit(fit: Fit | str | Path) -> Fit:
@@ -301,6 +296,7 @@ def read_fit(path: str | Path) -> Fit:
         fields["conditions"], fields["blocks"] = read_conditions(file)
         groups = (file[f"per_scan/{k}"] for k in range(len(file.get("per_scan", ()))))
         fields["per_scan"] = [{key: value[()] for key, value in group.items()} for group in groups]
+        migrate_fit(fields, int(hdf5.number(file.attrs["format_version"])))
         return Fit(
             subject=hdf5.text(file.attrs["subject"]),
             scan=hdf5.text(file.attrs["scan"]),

@@ -15,18 +15,18 @@ from meginv.errors import InputError
 from meginv.storage.atomic import write_whole
 from meginv.storage.limits import MAX_MATRIX_VALUES, MAX_SAMPLE_VALUES, check_datasets
 
-_NEWEST_VERSION = {"scan": 1, "fit": 3, "prior": 2, "contribution": 1}
+_NEWEST_VERSION = {"scan": 1, "fit": 4, "prior": 2, "contribution": 1}
 _MADE_BY = {"scan": "meginv preprocess", "fit": "meginv fit"}
 _MADE_BY |= dict.fromkeys(("prior", "contribution"), "meginv fit --pool")
 
 
 @contextmanager
-def creating(path: Path, kind: str, version: int = 1) -> Iterator[h5py.File]:
+def creating(path: Path, kind: str) -> Iterator[h5py.File]:
     """Yield a new file, which reaches `path` only once it is complete."""
     # Built in memory: HDF5 itself copes badly with a disk that fills up under it.
     buffer = io.BytesIO()
     with h5py.File(buffer, "w") as file:
-        file.attrs.update(format=f"meginv-{kind}", format_version=version)
+        file.attrs.update(format=f"meginv-{kind}", format_version=_NEWEST_VERSION.get(kind, 1))
         yield file
     write_whole(path, buffer.getbuffer())
 

@@ -1,4 +1,4 @@
-"""What a fit of format version 2 or later holds of each scan that it was made from."""
+"""What a fit holds of each scan that it was made from."""
 
 import numpy as np
 
@@ -6,10 +6,7 @@ from meginv.errors import InputError
 from meginv.storage.checks import checked_array
 
 _REQUIRED = ("stated_H", "band", "band_gaps", "filter_gain", "loudness", "segment_lengths")
-_BACKGROUNDS = (  # of format versions 2 and 3
-    tuple(f"background_{name}" for name in ("root", "terms", "poles", "exponent", "reference")),
-    ("background_covariances", "background_spectra", "part_patterns"),
-)
+_BACKGROUND = "background_covariances", "background_spectra", "part_patterns"
 _FEWEST_GAINS = 3
 
 
@@ -24,23 +21,20 @@ def checked_per_scan(
         "stated_motion": (*H_shape, 6),
         "band": (2,),
         "band_gaps": (None, 2),
-        "background_root": (m, m),
-        "background_terms": (1 + np.size(fields.get("background_poles", ())), m, m),
-        "background_exponent": (),
-        "background_reference": (),
         "background_covariances": (None, m, m),
         "background_spectra": (len(fields.get("background_covariances", ())), None),
+        "leakage_mixings": (len(fields.get("leakage_spectra", ())), m, m),
+        "leakage_spectra": (len(fields.get("leakage_mixings", ())), None),
         "part_patterns": (*H_shape, None),
-        "part_shares": (None, H_shape[1]),
     }
-    for name in _REQUIRED + sum((names for names in _BACKGROUNDS if set(names) & set(fields)), ()):
+    for name in _REQUIRED + (_BACKGROUND if set(_BACKGROUND) & set(fields) else ()):
         if name not in fields:
             raise InputError(f"`per_scan/{k}/{name}` is missing. Make the fit again with `meginv fit`.")
     checked = {
         name: checked_array(
             f"per_scan/{k}/{name}",
             value,
-            shapes.get(name, (None,)),
+            shapes.get(name, (None,) * (1 if name in _REQUIRED else np.ndim(value))),
             int if name == "segment_lengths" else float,
         )
         for name, value in fields.items()

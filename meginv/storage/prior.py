@@ -12,13 +12,12 @@ from meginv.storage import hdf5
 from meginv.storage.checks import checked_array
 from meginv.storage.described import Described, rhythm_facts
 from meginv.storage.fit import RHYTHM_FIELDS, Fit
+from meginv.storage.migrations import migrate_distribution
 
 _RECORDS = ("settings", "quality", "provenance")
 _GROUPS = ("distribution", "params", "rhythm", "uncertainty", "spread")
-_CONNECTIONS = "chance", "size", "log_spread"  # of a group whose regions have one rhythm
-_VERSION_1 = (*_CONNECTIONS, "local", "background")
 _PATTERN = "pattern_"
-_MOST_LOG = 20.0  # of a local coordinate or a spread; far beyond any brain, and safe to exponentiate
+_MOST_LOG = 20.0  # of a pattern; far beyond any brain, and safe to exponentiate
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -56,50 +55,30 @@ class GroupPrior(Described):
     def __post_init__(self) -> None:
         self.regions = tuple(self.regions)
         n = len(self.regions)
-        shapes: dict[str, tuple[int | None, ...]] = dict.fromkeys(("chance", "Wp", "Wr"), (n, n))
-        shapes |= dict.fromkeys(("size", "log_spread", "weights"), (2, n, n))
-        shapes |= {"local": (3, n), "background": (None, n, n)} | dict.fromkeys(
-            (*RHYTHM_FIELDS, "alpha_shown"), (n,)
-        )
+        shapes: dict[str, tuple[int | None, ...]] = {"Wp": (n, n), "Wr": (n, n), "weights": (2, n, n)}
+        shapes |= dict.fromkeys((*RHYTHM_FIELDS, "alpha_shown"), (n,))
         shapes |= {name: (None, n) for name in self.distribution if name.startswith(_PATTERN)}
         for group in _GROUPS:
             fields = getattr(self, group).items()
-            checked = {k: checked_array(f"{group}/{k}", v, shapes[k]) for k, v in fields if k in shapes}
+            checked = {
+                k: checked_array(f"{group}/{k}", v, shapes.get(k, (None,) * np.ndim(v))) for k, v in fields
+            }
             setattr(self, group, checked)
-        given = self.distribution
-        needed = [f"{_PATTERN}alpha", *(["weights"] if "weights" in given else _CONNECTIONS)]
-        if missing := [name for name in (needed if self.version > 1 else _VERSION_1) if name not in given]:
+        if missing := [name for name in (f"{_PATTERN}alpha", "weights") if name not in self.distribution]:
             raise InputError(
                 f"`distribution/{missing[0]}` is missing. Make it again with `meginv fit --pool`."
             )
-        logs = [value for name, value in given.items() if name.startswith((_PATTERN, "local", "log_"))]
-        possible = max(np.abs(value).max(initial=0) for value in logs) <= _MOST_LOG
-        if self.of_one_rhythm:
-            chance, size, log_spread = (given[name] for name in _CONNECTIONS)
-            possible &= chance.min() >= 0 and chance.max() <= 1 and size.min() > 0 and log_spread.min() >= 0
-        if not possible:
+        if (
+            max(np.abs(v).max() for name, v in self.distribution.items() if name.startswith(_PATTERN))
+            > _MOST_LOG
+        ):
             raise InputError(
                 "`distribution` holds impossible values. Make it again with `meginv fit --pool`."
             )
 
-    @property
-    def version(self) -> int:
-        """Of the file format."""
-        return 2 if any(name.startswith((_PATTERN, "weights")) for name in self.distribution) else 1
-
-    @property
-    def of_one_rhythm(self) -> bool:
-        """Whether the group's regions had one rhythm each, as in every prior of format version 1."""
-        return "weights" not in self.distribution
-
     def pattern(self, source: str) -> np.ndarray | None:
-        """How that source's parameters vary over the regions in this group, with a row for each."""
-        if self.version > 1 or source != "alpha":
-            return self.distribution.get(_PATTERN + source)
-        # Version 1 has the logarithms of the angle, of the rate above a tenth of it, and of the noise.
-        log_angle, log_excess, log_noise = self.distribution["local"]
-        log_rate = np.log(np.exp(log_excess) + np.exp(log_angle) / 10)
-        return np.array([log_angle, log_rate, 2 * (log_noise - log_rate)])
+        """Give how that source's parameters vary over the regions in this group, with a row for each."""
+        return self.distribution.get(_PATTERN + source)
 
     def _facts(self) -> dict[str, object]:
         people, size = (
@@ -110,31 +89,27 @@ class GroupPrior(Described):
 
     def digest(self) -> str:
         """The same for any two priors that give the same fits."""
-        names = _VERSION_1 if self.version == 1 else sorted(self.distribution)
-        parts = (np.asarray(self.distribution[name], "<f8").tobytes() for name in names)
+        parts = (np.asarray(value, "<f8").tobytes() for _, value in sorted(_used(self.distribution).items()))
         return hashlib.sha256(b"".join(parts)).hexdigest()
 
     def for_a_fit(self) -> dict[str, np.ndarray]:
         """What a fit keeps: enough to repeat it, and to set its rhythms against the group's."""
         spreads = {f"{name}_spread": self.spread[name] for name in self.rhythm if name in self.spread}
-        size = {
-            name: np.array(self.quality.get(name, 0)) for name in ("n_people", "seconds_per_scan", "misfit")
-        }
+        size = {name: np.array(self.quality.get(name, 0)) for name in ("n_people", "seconds_per_scan")}
         return self.distribution | self.rhythm | spreads | size
 
     @classmethod
     def kept_in(cls, fit: Fit) -> Self | None:
-        distribution = {
-            name: value
-            for name, value in fit.group.items()
-            if name.startswith((*_VERSION_1, _PATTERN, "weights"))
-        }
-        return cls(regions=fit.regions, sfreq=fit.sfreq, distribution=distribution) if fit.group else None
+        return cls(regions=fit.regions, sfreq=fit.sfreq, distribution=_used(fit.group)) if fit.group else None
+
+
+def _used(fields: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    return {name: value for name, value in fields.items() if name.startswith((_PATTERN, "weights"))}
 
 
 def write_prior(prior: GroupPrior, path: str | Path) -> None:
     """Write a group's prior, whole or not at all."""
-    with hdf5.creating(Path(path), "prior", prior.version) as file:
+    with hdf5.creating(Path(path), "prior") as file:
         file.attrs["sfreq"] = float(prior.sfreq)
         hdf5.write_names(file, "regions", prior.regions)
         for name in _RECORDS:
@@ -169,6 +144,7 @@ def read_prior(path: str | Path) -> GroupPrior:
     with hdf5.opening(prior_file(hdf5.as_path(path, "prior", "GroupPrior")), "prior") as file:
         fields: dict[str, Any] = {name: hdf5.read_json(file, name) for name in _RECORDS}
         fields |= {name: {key: value[()] for key, value in file.get(name, {}).items()} for name in _GROUPS}
+        migrate_distribution(fields["distribution"])
         return GroupPrior(
             regions=hdf5.read_names(file["regions"]), sfreq=hdf5.number(file.attrs["sfreq"]), **fields
         )

@@ -11,6 +11,7 @@ from meginv.errors import InputError
 from meginv.storage import hdf5
 from meginv.storage.checks import checked_array, checked_covariance, checked_labels
 from meginv.storage.described import Described, warning_facts
+from meginv.storage.migrations import migrated_provenance
 
 _OPTIONAL_ARRAYS = ("Q", "leadfield", "projection", "positions", "band", "notches", "vertex_labels")
 _SINGLE_PRECISION_ARRAYS = ("leadfield_parts", "leadfield_motion", "activity")
@@ -138,6 +139,11 @@ class Scan(Described):
             )
         return self.leadfield
 
+    @property
+    def timing_is_known(self) -> bool:
+        """False if delays between its channels could not be corrected. They would pass for connections."""
+        return not self.provenance.get("timing_unknown")
+
     def fingerprint(self) -> str:
         """A hash of the measurements, the same for any copy of them under any name."""
         digest = hashlib.sha256()
@@ -244,7 +250,7 @@ def read_scan(path: str | Path) -> Scan:
             regions=hdf5.read_names(file["regions"]),
             channels=_optional_names(file, "channels"),
             conditions=_optional_names(file, "conditions"),
-            provenance=hdf5.read_json(file, "provenance"),
+            provenance=migrated_provenance(hdf5.read_json(file, "provenance")),
             **{name: file[name][()] for name in ("y", "segments", "H", "R")},
             **{name: file[name][()] for name in _OPTIONAL_ARRAYS + _SINGLE_PRECISION_ARRAYS if name in file},
         )

@@ -164,7 +164,7 @@ def _multiplications(member: Member) -> float:
     per_sample = n_states * (n_states + 200)
     if member.settings["recipe"] == "paper":
         return member.n_iterations * 5000 * n_states * per_sample
-    if member.method in ("full", "one rhythm", "version 2"):  # mostly the same for any length of data
+    if member.method == "full":  # mostly the same for any length of data
         return (4e6 + 30 * _n_samples(member)) * per_sample
     return member.n_iterations * 3.5 * (_n_samples(member) + 100 * n_states) * per_sample
 

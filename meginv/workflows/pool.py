@@ -12,8 +12,6 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from meginv.analysis.comparison.labels import some
 from meginv.errors import InputError, OutputError
 from meginv.fitting.pooling.group import learn_group
@@ -163,9 +161,9 @@ def _learn(done: dict[Candidate, Outcome], cohort: Cohort) -> GroupPrior:
         people.setdefault(member.subject, []).append(outcome.path)
 
     def members() -> Iterator[tuple[float, Arrays]]:
-        for person, paths in enumerate(people.values()):
+        for paths in people.values():
             for path in paths:
-                yield 1 / len(paths), read_contribution(path).arrays | {"person": np.array(person)}
+                yield 1 / len(paths), read_contribution(path).arrays
 
     first = cohort.members[0]
     prior, records = learn_group(members, first.regions, first.sfreq), [o.details for o in done.values()]

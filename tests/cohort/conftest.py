@@ -1,7 +1,7 @@
 import pytest
+from networks import model_with, network_fields
 
 from meginv.analysis.simulation.scan import simulate_scan
-from meginv.model.known_networks import random_network
 from meginv.storage.scan import write_scan
 
 
@@ -10,8 +10,8 @@ def scans(tmp_path_factory):
     """a.h5 and b.h5 of one simulated subject, and c.h5 of another."""
     folder = tmp_path_factory.mktemp("scans")
     for seed, name in enumerate("abc"):
-        params, Q = random_network(4, "resonant", seed // 2)
-        scan = simulate_scan(params, Q, seconds=4, seed=seed, subject=f"s{seed // 2}", scan=name)
+        params, Q = network_fields(4, "resonant", seed // 2)
+        scan = simulate_scan(model_with(params, Q), seconds=4, seed=seed, subject=f"s{seed // 2}", scan=name)
         write_scan(scan, folder / f"{name}.h5")
     return folder
 

@@ -25,7 +25,9 @@ def interrupted(arguments, output, number):
         return ending(command)
 
 
-@pytest.mark.parametrize("recipe", [(), ("--recipe", "paper", "--iterations", 60)], ids=["fast", "paper"])
+@pytest.mark.parametrize(
+    "recipe", [("--model", "plain"), ("--recipe", "paper", "--iterations", 60)], ids=["fast", "paper"]
+)
 def test_a_fit_killed_twice_ends_with_the_numbers_of_an_uninterrupted_one(meginv, scans, tmp_path, recipe):
     whole, pieces = tmp_path / "whole", tmp_path / "pieces"
     meginv("fit", scans / "a.h5", *recipe, "-o", whole)
@@ -47,9 +49,10 @@ def test_a_signal_stops_the_command_cleanly(scans, tmp_path, number, jobs):
     assert checkpoints(tmp_path) and not list(tmp_path.rglob("*.partial"))
 
 
-def test_a_checkpoint_serves_only_if_it_is_intact_and_of_the_same_fit(meginv, scans, fits, tmp_path):
-    killed = tmp_path / "killed"
-    interrupted(("fit", scans / "a.h5", "-o", killed), killed, signal.SIGKILL)
+def test_a_checkpoint_serves_only_if_it_is_intact_and_of_the_same_fit(meginv, scans, tmp_path):
+    killed, fits, plain = tmp_path / "killed", tmp_path / "fits", ("fit", scans / "a.h5", "--model", "plain")
+    meginv(*plain, "-o", fits)
+    interrupted((*plain, "-o", killed), killed, signal.SIGKILL)
     content = checkpoints(killed)[0].read_bytes()
     middle = len(content) // 2
     at = content.index(b"NUMPY") + 127  # the first byte after an array's header
@@ -57,9 +60,9 @@ def test_a_checkpoint_serves_only_if_it_is_intact_and_of_the_same_fit(meginv, sc
     for name, damaged in {"flipped": flipped, "cut": content[:middle], "empty": b""}.items():
         folder = shutil.copytree(killed, tmp_path / name)
         checkpoints(folder)[0].write_bytes(damaged)
-        assert "checkpoint is damaged" in meginv("fit", scans / "a.h5", "-o", folder).output
+        assert "checkpoint is damaged" in meginv(*plain, "-o", folder).output
         assert numbers(folder / "a.h5") == numbers(fits / "a.h5")
-    result = meginv("fit", scans / "a.h5", "-o", killed, "--seed", 1)
+    result = meginv(*plain, "-o", killed, "--seed", 1)
     assert result.exit_code == 0 and "resum" not in result.output
 
 

@@ -5,12 +5,14 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from made_up_fits import keep_only_required_fields, made_up_fit, write_cohort
+from networks import network_fields
 
 from meginv.analysis.comparison.members import read_member
 from meginv.analysis.comparison.null_verdict import ALLOWANCE, against_common, against_unrelated, draws_needed
 from meginv.analysis.simulation.scan import random_measurement, simulate_scan
 from meginv.fitting.scans_to_fit import fit_scans
 from meginv.fitting.settings import FitSettings
+from meginv.model.ei_network import split_populations
 from meginv.model.known_networks import random_network
 from meginv.storage.fit import read_fit, write_fit
 from meginv.workflows import null_fits
@@ -27,7 +29,7 @@ BETWEEN = ~np.eye(N, dtype=bool)
 def write_scan_fit(path, subject, brain, seed, **settings):
     H = random_measurement(9, N, subject)
     network = random_network(N, "saturating", brain)
-    scan = simulate_scan(*network, seconds=8, seed=seed, H=H, subject=str(subject), scan=path.stem)
+    scan = simulate_scan(network, seconds=8, seed=seed, H=H, subject=str(subject), scan=path.stem)
     write_fit(fit_scans([scan], FitSettings(seed=5, iterations=15, **settings)), path)
 
 
@@ -89,12 +91,14 @@ def test_one_brain_in_different_heads_passes_only_the_first_control(compare, tmp
         return replace(fit, params=params | found, uncertainty=dict.fromkeys(own, np.full((n, n), 0.004)))
 
     monkeypatch.setattr("meginv.workflows.compare.write_comparison_page", lambda *_: None)
-    monkeypatch.setattr(null_fits, "control_scans", lambda fit, brain, *_: (fit, brain.params))
+    monkeypatch.setattr(
+        null_fits, "control_scans", lambda fit, brain, *_: (fit, split_populations(brain.params))
+    )
     monkeypatch.setattr(null_fits, "fit_scans", lambda given, *_: ideal_fit(*given))
     for is_personal in False, True:
         folder = tmp_path / str(is_personal)
         for number in range(8):
-            params = random_network(n, "resonant", number // 2 * is_personal).params
+            params = network_fields(n, "resonant", number // 2 * is_personal)[0]
             for name in "Wp", "Wr":  # with no mean, which every head would show in its own way
                 params[name] = params[name] * np.where(
                     np.eye(n), 1, np.sign(np.sin(np.arange(n * n) ** 2)).reshape(n, n)

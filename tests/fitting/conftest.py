@@ -14,7 +14,7 @@ def truth():
 
 @pytest.fixture(scope="session")
 def plain_scan(truth):
-    return simulate_scan(*truth, seconds=40, seed=1)
+    return simulate_scan(truth, seconds=40, seed=1)
 
 
 @pytest.fixture(scope="session")

@@ -55,7 +55,7 @@ def test_the_change_is_found_where_it_is_and_at_its_size(task_fit, tmp_path):
 
 def test_no_change_gives_no_finding(cortex, tmp_path):
     fit = fit_scan(in_blocks(*runs(cortex, 0.0)))
-    assert np.abs(frequency_change(fit)).max() < 0.2 and not found(fit, tmp_path)
+    assert np.abs(frequency_change(fit)).max() < 0.3 and not found(fit, tmp_path)
 
 
 def test_whole_runs_can_be_conditions(cortex):

@@ -15,10 +15,11 @@ DISTANCES = np.linalg.norm(POSITIONS[:, None] - POSITIONS, axis=2)
 
 @pytest.fixture(scope="module")
 def far_apart():
-    """Each left region drives a right one, which a prior of distance does not expect."""
-    weights = np.zeros((N, N))
-    weights[N // 2 + np.random.default_rng(0).permutation(N // 2), np.arange(N // 2)] = 0.4
-    scan = cortex_scan(make_cortex(1) | {"weights": weights}, 150)[0]
+    """Each left region weakly drives two right ones, which a prior of distance does not expect."""
+    weights, rng = np.zeros((N, N)), np.random.default_rng(0)
+    for _ in range(2):
+        weights[N // 2 + rng.permutation(N // 2), np.arange(N // 2)] = 0.2
+    scan = cortex_scan(make_cortex(1) | {"weights": weights}, 400)[0]
     return scan, 1000 * (weights + weights.T), fit_scan(scan)
 
 
@@ -34,7 +35,8 @@ def test_the_right_connectome_helps(far_apart, meginv, tmp_path):
     )
     fit = read_fit(tmp_path / "f/scan.h5")
     before, after = (
-        correlation(np.hypot(one.params["Wp"], one.params["Wr"]), connectome) for one in (without, fit)
+        correlation(np.hypot(one.params["Wp"], one.params["Wr"]), np.tril(connectome))
+        for one in (without, fit)
     )
     assert fit.quality["connectome_weight"] > 0 and after > max(before + 0.3, 0.8)
     assert meginv("report", tmp_path / "f/scan.h5", "-o", tmp_path).exit_code == 0
@@ -50,9 +52,9 @@ def test_a_shuffled_connectome_changes_no_weight(far_apart):
 
 
 def test_lengths_set_the_delays_and_must_be_those_of_the_regions(far_apart):
-    scan, connectome, without = far_apart
+    scan, connectome, _ = far_apart
     fit = fit_scan(scan, connectome=np.exp(-DISTANCES / 0.02), lengths=1500 * DISTANCES)
-    np.testing.assert_allclose(fit.delays, 1.5 * without.delays)
+    np.testing.assert_allclose(fit.delays, (1.5 * DISTANCES / 8 * scan.sfreq - 1).clip(0), atol=1e-9)
     assert "order" not in " ".join(fit.quality["warnings"])
     order = np.random.default_rng(1).permutation(N)
     with pytest.raises(InputError, match="another order"):

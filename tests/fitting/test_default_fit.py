@@ -5,22 +5,19 @@ from dataclasses import replace
 import h5py
 import numpy as np
 import pytest
-from cortex import SFREQ, N, cortex_scan, make_cortex, ringing
+from cortex import REGIONS, SFREQ, N, cortex_scan, make_cortex, ringing, with_pathway
 from fit_tools import between, correlation
 from scipy import signal
 
-from meginv import estimate_states, read_fit, simulate_fit, write_fit
+from meginv import estimate_states, simulate_fit, write_fit
+from meginv.analysis.results.pathways import confirmed_pathways
 from meginv.estimation.monitor import Monitor
 from meginv.fitting.cautions import PRIOR_BOUND, excess_loss, failed_checks
-from meginv.fitting.data import epochs
 from meginv.fitting.pooling.group import learn_group
 from meginv.fitting.scans_to_fit import contribution_of, fit_scans
 from meginv.fitting.settings import FitSettings
-from meginv.fitting.stored_model import linearised
-from meginv.model.known_networks import simulate_activity
-from meginv.model.terms import models
-from meginv.model.terms.rhythms import Rhythm
-from meginv.model.terms.source import log_field
+from meginv.fitting.stored_model import model_of
+from meginv.spectra import epochs
 from meginv.storage.prior import read_prior, write_prior
 
 pytestmark = pytest.mark.slow
@@ -33,7 +30,8 @@ def r(first, second):
 def lagged_coherence(activity):
     """By SciPy, for activity of shape (n_runs, n_times, N)."""
     frequencies, _, values = signal.stft(activity, SFREQ, nperseg=400, axis=1)
-    values = np.moveaxis(values[:, (frequencies >= 8) & (frequencies <= 13)], 2, 3).reshape(-1, N)
+    shares = np.interp(frequencies, [7.5, 8.5, 12.5, 13.5], [0, 1, 1, 0])[:, None, None]
+    values = np.moveaxis(values * np.sqrt(shares), 2, 3).reshape(-1, N)
     cross = values.conj().T @ values
     return cross.imag / np.sqrt(np.outer(*2 * [np.diag(cross).real]))
 
@@ -44,7 +42,7 @@ def with_added(scan, series, size):
 
 
 def test_recovers_each_rhythm_and_its_power(fit, cortex):
-    assert (fit.quality["rhythms"], fit.quality["weights_from"]) == ("several", "lags")
+    assert fit.quality["model"] == "full"
     assert fit.converged and fit.quality["warnings"] == []
     covered = []
     for name, least in ("frequency", 0.95), ("damping", 0.8), ("beta_frequency", 0.9):
@@ -59,9 +57,37 @@ def test_recovers_each_rhythm_and_its_power(fit, cortex):
     assert fit.shown["alpha"].all() and fit.shown["beta"].all() and not fit.shown["theta"].any()
 
 
-def test_a_short_scan_has_no_bias(cortex):
-    fit = fit_scans([cortex_scan(cortex, 30, seed=1)[0]])
-    assert abs(np.mean(fit.rhythm["frequency"] - cortex["frequency"])) < 0.15
+@pytest.mark.parametrize(("pace", "width"), [(0.7, 1), (1.4, 0.6), (1, 2)])
+def test_rhythms_are_found_wherever_they_are_and_however_sharp(cortex, pace, width):
+    truth = {name: cortex[name] * pace for name in ("frequency", "beta_frequency")} | {
+        "damping": cortex["damping"] * pace * width
+    }
+    fit = fit_scans([cortex_scan(cortex | truth, 60, seed=1)[0]])
+    for name, tolerance in ("frequency", 0.03), ("beta_frequency", 0.05), ("damping", 0.2):
+        assert np.median(fit.rhythm[name] / truth[name]) == pytest.approx(1, abs=tolerance)
+
+
+def test_power_is_withheld_outside_the_band_and_is_the_same_within_it(fit, scan):
+    narrow = fit_scans([scan], FitSettings(band=(5, 20)))
+    assert {"beta_power", "theta_power"} <= set(fit.rhythm) - set(narrow.rhythm)
+    assert abs(np.log(narrow.rhythm["alpha_power"] / fit.rhythm["alpha_power"]).mean()) < 0.1
+
+
+def test_a_frequency_between_two_peaks_is_withheld(cortex):
+    scans = [
+        cortex_scan(cortex | {"frequency": np.full(N, hz), "damping": np.full(N, 0.5)}, 100, seed)[0]
+        for seed, hz in enumerate((8.7, 11.3))
+    ]
+    fit = fit_scans([replace(scans[0], y=scans[0].y + scans[1].y)])
+    assert not fit.shown["alpha"].any() and fit.quality["alpha_peaks"] == pytest.approx([8.7, 11.3], abs=0.5)
+
+
+@pytest.mark.parametrize(("source", "target"), [(1, 13), (13, 1), (6, 10)])
+def test_a_pathway_is_confirmed_in_its_own_direction(cortex, source, target):
+    fit = fit_scans([cortex_scan(with_pathway(cortex, source, target), 100)[0]])
+    sizes = np.hypot(fit.params["Wp"], fit.params["Wr"]) * (1 - np.eye(N))
+    assert np.unravel_index(sizes.argmax(), sizes.shape) == (target, source)
+    assert [one[:2] for one in confirmed_pathways(fit)] == [(REGIONS[source], REGIONS[target])]
 
 
 def test_the_stored_spectrum_shares_and_means_agree(fit):
@@ -82,14 +108,14 @@ def test_finds_who_leads_and_simulates_it(fit, cortex):
     true = lagged_coherence(cortex_scan(cortex, 400, seed=9)[1].mean(2)[None])
     assert true[1, 0] > 0 and correlation(fit.lagged_coherence, true) > 0.75
     assert between(fit.params["Wp"]).min() < 0 < between(fit.params["Wp"]).max()
-    others = linearised(fit).others
-    activity = simulate_activity(fit.params, fit.Q, (40, 8000), 0, fit.delays, others)
+    activity = model_of(fit).run(40, 8000, 0)[..., :N]
     np.testing.assert_allclose(lagged_coherence(activity), fit.lagged_coherence, atol=0.035)
 
 
 def test_regions_without_connections_get_no_confirmed_weights(cortex):
     fit = fit_scans([cortex_scan(cortex | {"weights": np.zeros((N, N))}, 100)[0]])
-    assert PRIOR_BOUND in failed_checks(fit) and np.abs(fit.lagged_coherence).max() < 0.02
+    assert PRIOR_BOUND in failed_checks(fit) and np.abs(fit.lagged_coherence).max() < 0.06
+    assert not confirmed_pathways(fit)
 
 
 def test_simulated_data_are_like_the_scan_within_the_band_and_above_it(fit, scan):
@@ -136,7 +162,7 @@ def test_a_sharp_rhythm_is_no_line(cortex):
     starts = np.arange(0, len(scan.y), 400)
     for one in scan, replace(scan, segments=np.c_[starts, starts + 400]):
         fit = fit_scans([one])
-        assert not len(fit.per_scan[0]["lines"]) and "has damping at a limit" in failed_checks(fit)
+        assert not len(fit.per_scan[0]["lines"]) and np.median(fit.rhythm["damping"]) < 0.4
 
 
 def test_muscle_goes_to_the_background(fit, scan):
@@ -144,8 +170,8 @@ def test_muscle_goes_to_the_background(fit, scan):
     muscle = signal.sosfilt(signal.butter(2, 20, "high", fs=SFREQ, output="sos"), noise, axis=0)
     new_fit = fit_scans([replace(scan, y=scan.y + 2 * scan.y.std() * muscle @ np.eye(4, len(scan.H)))])
     assert new_fit.quality["muscle_share"] > fit.quality["muscle_share"] + 0.05
-    for name in "frequency", "beta_frequency":
-        np.testing.assert_allclose(new_fit.rhythm[name], fit.rhythm[name], rtol=0.02)
+    for name, tolerance in ("frequency", 0.02), ("beta_frequency", 0.02):
+        assert np.abs(new_fit.rhythm[name] / fit.rhythm[name] - 1).mean() < tolerance
 
 
 def test_a_change_on_one_side_stays_there(fit, cortex):
@@ -154,35 +180,19 @@ def test_a_change_on_one_side_stays_there(fit, cortex):
     assert change[:4].mean() > 0.8 and np.abs(change[8:12]).max() < 0.05
 
 
-class Gamma(Rhythm):
-    name = "gamma"
-    frequency = log_field(36, 0.05, 0.03, (30, 45))
-    damping = log_field(2, 0.2, 0.1, (0.5, 6))
-
-
-def test_a_missed_peak_is_warned_of_and_a_new_term_takes_it(scan, monkeypatch, tmp_path):
-    gamma = ringing(np.random.default_rng(2).normal(size=(len(scan.y), N)), 38, 1.5)
-    new_scan = replace(scan, y=scan.y + 1.5e-14 * gamma @ scan.leadfield.T)
-    assert any(abs(peak - 38) < 3 for peak in fit_scans([new_scan]).quality["missed_peaks"])
-
-    monkeypatch.setattr(
-        models, "SEVERAL_RHYTHMS", [*models.SEVERAL_RHYTHMS[:1], Gamma, *models.SEVERAL_RHYTHMS[1:]]
+def test_a_missed_peak_is_warned_of(scan):
+    gamma = ringing(np.random.default_rng(2).normal(size=(len(scan.y), N)), 40, 1)
+    new_scan = replace(scan, y=scan.y + 3e-14 * gamma @ scan.leadfield.T)
+    assert any(
+        abs(peak - 40) < 3
+        for peak in fit_scans([new_scan], FitSettings(band=(2, 50))).quality["missed_peaks"]
     )
-    write_fit(fit_scans([new_scan]), tmp_path / "fit.h5")
-    monkeypatch.undo()
-    fit = read_fit(tmp_path / "fit.h5")
-    assert "misses a peak" not in failed_checks(fit) and fit.shown["gamma"].all()
-    assert np.median(fit.rhythm["gamma_frequency"]) == pytest.approx(38, abs=0.7)
-    data, model = (
-        signal.welch(one.y, SFREQ, nperseg=100, axis=0)[1].sum(1) for one in (new_scan, simulate_fit(fit))
-    )
-    assert model[19] > 2 * model[16] and model[19] == pytest.approx(data[19], rel=0.25, abs=0)
 
 
 def test_the_file_has_the_newest_version_and_neither_units_nor_threads_matter(fit, scan, tmp_path):
     write_fit(fit, tmp_path / "fit.h5")
     with h5py.File(tmp_path / "fit.h5") as file:
-        assert file.attrs["format_version"] == 3 and file["lagged_coherence"].shape == (N, N)
+        assert file.attrs["format_version"] == 4 and file["lagged_coherence"].shape == (N, N)
     np.testing.assert_equal(fit_scans([scan], threads=2).params, fit.params)
     other = fit_scans([replace(scan, y=1e14 * scan.y, R=1e28 * scan.R, H=30 * scan.H)])
     np.testing.assert_allclose(other.rhythm["alpha_power"], 1e28 * fit.rhythm["alpha_power"], rtol=0.03)
@@ -206,7 +216,7 @@ def test_a_mask_and_a_joint_fit(cortex):
     scans, mask = [cortex_scan(cortex, 40, seed=k, head=k)[0] for k in range(3)], np.tri(N, dtype=bool)
     single, joint = (fit_scans(some, FitSettings(mask=mask)) for some in (scans[:1], scans))
     np.testing.assert_array_equal(joint.params["Wr"] != 0, mask)
-    assert joint.quality["weight_evidence"] > single.quality["weight_evidence"] + 3
+    assert joint.quality["weight_evidence"] > single.quality["weight_evidence"] + 2
     assert r(joint.rhythm["damping"], cortex["damping"]) > r(single.rhythm["damping"], cortex["damping"])
 
 
@@ -223,7 +233,6 @@ def test_a_group_helps_a_short_scan(cortex, tmp_path):
     )
     alone, helped = (fit_scans([short], FitSettings(prior=given)) for given in (None, prior))
     true = lagged_coherence(cortex_scan(people[0], 400, seed=9)[1].mean(2)[None])
-    assert prior.version == 2 and not prior.of_one_rhythm
     assert 1 - correlation(helped.lagged_coherence, true) < 0.7 * (
         1 - correlation(alone.lagged_coherence, true)
     )

@@ -7,7 +7,7 @@ import pytest
 from scipy import signal
 
 from meginv import InputError, scan_from_arrays
-from meginv.fitting.data.observed import observe
+from meginv.spectra.observed import observe
 
 SFREQ = 500.0
 
@@ -54,7 +54,7 @@ def test_the_user_overrides_the_scan_and_the_scan_the_spectrum():
 def test_cross_spectra_agree_with_scipy():
     scan = pink_scan(seconds=200)
     scan = replace(scan, y=scan.y + np.roll(scan.y, (3, 1), (0, 1)))
-    seen = observe(scan, (10, 40))
+    seen = observe(scan, (20, 60))
     colouring = np.linalg.inv(seen.whitener)
     _, expected = signal.csd(scan.y[:, 1], scan.y[:, 0], SFREQ, nperseg=seen.training.n_fft)
     expected = np.array([expected[slice(*bounds)].mean() for bounds in seen.bands.bounds]) * SFREQ / 2
@@ -71,5 +71,5 @@ def test_spikes_and_tiny_segments_do_not_count_as_data():
         1_500 < spiked.n_dropped == pytest.approx(clean.n_samples - spiked.n_samples)
         and spiked.n_dropped < 4_000
     )
-    crumbs = [[0, 300], *([first, first + 20] for first in range(300, 10_300, 20))]
-    assert observe(replace(scan, segments=crumbs), None).n_samples <= 300
+    crumbs = [[0, 1300], *([first, first + 20] for first in range(1300, 10_300, 20))]
+    assert observe(replace(scan, segments=crumbs), None).n_samples <= 1300

@@ -10,13 +10,14 @@ from meginv import FitError, InputError, fit_scan, scan_from_arrays
 from meginv.analysis.simulation.scan import simulate_scan
 from meginv.estimation.monitor import Monitor
 from meginv.estimation.riccati import FilterDiverged
-from meginv.estimation.spectral.likelihood import TermModel
+from meginv.estimation.spectral import descent
 from meginv.estimation.time_domain.objective import Objective
 from meginv.estimation.time_domain.paper_recipe import PaperSettings
 from meginv.fitting.cautions import excess_loss
 from meginv.fitting.plain import fit as plain_module
 from meginv.fitting.scans_to_fit import fit_scans
 from meginv.fitting.settings import FitSettings
+from meginv.model.ei_network import split_populations
 from meginv.model.known_networks import random_network
 
 pytestmark = pytest.mark.slow
@@ -25,12 +26,12 @@ pytestmark = pytest.mark.slow
 def test_recovers_the_network(plain_fit, truth):
     assert plain_fit.converged
     assert plain_fit.quality["warnings"] == []
-    assert correlation(plain_fit.params["Wp"], truth.params["Wp"]) > 0.95
-    assert correlation(plain_fit.params["Wr"], truth.params["Wr"]) > 0.85
+    assert correlation(plain_fit.params["Wp"], split_populations(truth.params)["Wp"]) > 0.95
+    assert correlation(plain_fit.params["Wr"], split_populations(truth.params)["Wr"]) > 0.85
 
 
 def test_fields_alone_predict_new_data_as_well_as_recorded(plain_fit, plain_scan, truth):
-    y = simulate_scan(*truth, seconds=2, seed=9, H=plain_scan.H, R=plain_scan.R).y
+    y = simulate_scan(truth, seconds=2, seed=9, H=plain_scan.H, R=plain_scan.R).y
     assert explained_by_plain_filter(plain_fit, y) == pytest.approx(plain_fit.quality["heldout_r2"], abs=0.02)
     assert (
         plain_fit.quality["heldout_r2"]
@@ -67,9 +68,11 @@ def test_seeds_agree(plain_fit, plain_scan):
 
 def test_intervals_cover_the_truth_and_well_determined_weights_are_better():
     truth = random_network(40, "resonant", seed=11)
-    fit = fit_scans([simulate_scan(*truth, seconds=100, seed=11)])
+    fit = fit_scans([simulate_scan(truth, seconds=100, seed=11)], FitSettings(model="plain"))
     for name in "Wp", "Wr":
-        fitted, true, sure = map(between, (fit.params[name], truth.params[name], fit.well_determined[name]))
+        fitted, true, sure = map(
+            between, (fit.params[name], split_populations(truth.params)[name], fit.well_determined[name])
+        )
         errors = np.abs(fitted - true * (fitted @ fitted) / (fitted @ true))
         assert 0.85 < np.mean(errors < 1.645 * between(fit.uncertainty[name])) < 0.96
         assert errors[sure].mean() < 0.5 * errors[~sure].mean()
@@ -117,16 +120,18 @@ def test_paper_recipe_recovers_the_network(monkeypatch):
     # At the published rate and batch size, this takes minutes.
     monkeypatch.setattr(plain_module, "PaperSettings", partial(PaperSettings, n_windows=16, rate=0.005))
     truth = random_network(8, "saturating", seed=3)
-    scan = simulate_scan(*truth, seconds=40, seed=1, H=np.eye(8))
+    scan = simulate_scan(truth, seconds=40, seed=1, H=np.eye(8))
     start, end = (fit_scans([scan], FitSettings(recipe="paper", iterations=n)).params for n in (1, 600))
     for name in "Wp", "Wr":
-        assert correlation(start[name], truth.params[name]) < 0.5
-        assert correlation(end[name], truth.params[name]) > 0.9
+        assert correlation(start[name], split_populations(truth.params)[name]) < 0.5
+        assert correlation(end[name], split_populations(truth.params)[name]) > 0.9
 
 
-def test_one_second_fits_with_a_warning(plain_scan, plain_fit):
+def test_a_few_seconds_fit_with_a_warning_and_one_is_refused(plain_scan, plain_fit):
     with pytest.warns(UserWarning, match="far too short"):
-        short = fit_scan(replace(plain_scan, y=plain_scan.y[:500], segments=[[0, 500]]))
+        short = fit_scan(replace(plain_scan, y=plain_scan.y[:500], segments=[[0, 500]], sfreq=200.0))
+    with pytest.raises(InputError, match="too short"):
+        fit_scan(replace(plain_scan, y=plain_scan.y[:500], segments=[[0, 500]]))
     assert plain_fit.well_determined["Wp"].any() and not short.well_determined["Wp"].any()
 
 
@@ -142,7 +147,7 @@ def test_nothing_is_predicted_across_a_seam(plain_fit, plain_scan):
 
 
 def test_unusable_data_are_refused(plain_scan):
-    with pytest.raises(InputError, match="too little data"):
+    with pytest.raises(InputError, match="too short"):
         fit_scan(replace(plain_scan, y=plain_scan.y[:100], segments=[[0, 100]]))
     with pytest.raises(InputError, match="flat, or is a mixture"):
         fit_scan(replace(plain_scan, y=plain_scan.y[:, [0, *range(len(plain_scan.H) - 1)]]))
@@ -162,11 +167,11 @@ def test_divergence_is_recovered_from_or_reported(plain_scan, truth, monkeypatch
     monkeypatch.setattr(Objective, "__call__", failing)
     if lasting:
         assert fit_scans([plain_scan], FitSettings(iterations=40)).quality["model"] == "full"
-        monkeypatch.setattr(TermModel, "loss", failing)
+        monkeypatch.setattr(descent, "loss_and_gradient", failing)
         with pytest.raises(FitError, match="diverged: the filter is unstable"):
             fit_scan(plain_scan)
     else:
-        assert correlation(fit_scans([plain_scan]).params["Wp"], truth.params["Wp"]) > 0.9
+        assert correlation(fit_scans([plain_scan]).params["Wp"], split_populations(truth.params)["Wp"]) > 0.9
 
 
 def test_noise_unlike_the_model_is_learned():
@@ -185,7 +190,7 @@ def test_noise_unlike_the_model_is_learned():
 def test_any_shape_of_lead_field_fits(n_regions, n_components):
     H = np.random.default_rng(0).normal(size=(n_components, n_regions))
     H[:, 1:2] = 0  # a region that no sensor sees
-    scan = simulate_scan(*random_network(n_regions, "saturating", 0), seconds=6, seed=0, H=H)
+    scan = simulate_scan(random_network(n_regions, "saturating", 0), seconds=6, seed=0, H=H)
     quality = fit_scans([scan]).quality
     assert quality["heldout_r2"] > quality["var1_r2"]
 

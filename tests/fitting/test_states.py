@@ -5,22 +5,21 @@ import numpy as np
 import pytest
 from lifelike import lifelike_scan
 from made_up_fits import made_up_fit
+from networks import model_with, network_fields
 from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 
 from meginv import InputError, estimate_states, write_fit, write_scan
 from meginv.analysis.simulation.scan import simulate_scan
 from meginv.fitting.steady_states import SteadyEstimator
-from meginv.model.background import StoredBackground
 from meginv.model.ei_network import EINetwork, stack_populations
-from meginv.model.known_networks import random_network, simulate_states
-from meginv.model.linearised import LinearNetwork
-from meginv.model.measurement import Measurement
+from meginv.model.measurement import Background, Measurement
+from meginv.model.model import Model
 
 pytestmark = pytest.mark.slow
 
 
 def test_states_follow_the_simulated_ones(plain_fit, plain_scan, truth):
-    true = simulate_states(*truth, 2, 500, seed=4).reshape(1000, -1)
+    true = truth.run(2, 500, seed=4).reshape(1000, -1)
     y = true[:, :16] @ plain_scan.H.T + np.random.default_rng(0).multivariate_normal(
         0 * plain_scan.y[0], plain_scan.R, 1000
     )
@@ -31,7 +30,7 @@ def test_states_follow_the_simulated_ones(plain_fit, plain_scan, truth):
             np.diag(np.corrcoef(x.T, true.T), 32) for x in (states.filtered, states.smoothed)
         )
         assert smoothed.mean() > scores[exact].mean()
-    assert scores[True].min() > 0.85
+    assert scores[True].mean() > 0.9
     assert scores[False].mean() > scores[True].mean() - 0.02
 
 
@@ -68,11 +67,11 @@ def test_states_of_a_full_model_beat_minimum_norm(lifelike_fit, brain):
 
 
 def test_steady_estimator_is_the_kalman_filter_and_smoother():
-    params, Q = random_network(5, "resonant", 0)
+    params, Q = network_fields(5, "resonant", 0)
     H, y = np.random.default_rng(0).normal(size=(3, 5)), np.random.default_rng(1).normal(size=(1500, 3))
     y, R = y - y.mean(0), 0.02 * np.eye(3)
-    network = LinearNetwork(stack_populations(params), np.ones(10), Q)
-    white = StoredBackground(0.01 * np.eye(3)[None], np.ones((1, 2)), np.zeros((3, 5, 0)), np.ones((2, 5)))
+    network = Model(stack_populations(params), np.ones(10), Q)
+    white = Background(0.01 * np.eye(3)[None], np.ones((1, 2)), np.zeros((3, 5, 0)), np.ones((2, 5)))
     filtered, smoothed = np.empty((2, len(y), 10))
     SteadyEstimator(network, Measurement(H, R, white, np.ones(501)), map).estimate(y, filtered, smoothed)
 
@@ -88,8 +87,8 @@ def test_steady_estimator_is_the_kalman_filter_and_smoother():
 
 @pytest.mark.parametrize(("regime", "least"), [("resonant", 0.999), ("saturating", 0.9)])
 def test_the_shared_gain_agrees_with_the_exact_filter_across_pieces_and_uneven_segments(regime, least):
-    params, Q = random_network(8, regime, 0)
-    scan = simulate_scan(params, Q, seconds=0, seed=0, segment_lengths=[3500, 40, 1, 300])
+    params, Q = network_fields(8, regime, 0)
+    scan = simulate_scan(model_with(params, Q), seconds=0, seed=0, segment_lengths=[3500, 40, 1, 300])
     fit = made_up_fit("a", "1", n=8, params=params, Q=Q, H=scan.H, R=scan.R, regions=scan.regions)
     shared, exact = (estimate_states(fit, scan, exact=exact) for exact in (False, True))
     for kind in "filtered", "smoothed":

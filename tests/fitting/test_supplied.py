@@ -5,28 +5,32 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from fit_tools import between, correlation, explained_by_plain_filter
+from networks import model_with
 
 from meginv import InputError, fit_scan
 from meginv.analysis.simulation.scan import random_measurement, simulate_scan
+from meginv.model.ei_network import split_populations
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::UserWarning")]
 
 
 @pytest.mark.parametrize("options", [{}, {"recipe": "paper", "iterations": 3}])
 def test_masked_weights_are_zero(plain_scan, truth, options):
-    mask = np.triu(truth.params["Wp"] != 0, 1) | np.tril(np.ones((16, 16), bool), -1)
+    mask = np.triu(split_populations(truth.params)["Wp"] != 0, 1) | np.tril(np.ones((16, 16), bool), -1)
     fit = fit_scan(plain_scan, mask=mask, **options)
     for name in "Wp", "Wr":
         np.testing.assert_array_equal(fit.params[name] != 0, mask | np.eye(16, dtype=bool))
 
 
 def test_true_mask_helps_where_little_is_seen(truth):
-    scan = simulate_scan(*truth, seconds=5, seed=2, H=random_measurement(5, 16, 0))
-    without, masked = (fit_scan(scan, mask=mask) for mask in (None, truth.params["Wp"] != 0))
-    assert correlation(masked.params["Wp"], truth.params["Wp"]) > 0.05 + correlation(
-        without.params["Wp"], truth.params["Wp"]
+    scan = simulate_scan(truth, seconds=5, seed=2, H=random_measurement(5, 16, 0))
+    without, masked = (
+        fit_scan(scan, mask=mask) for mask in (None, split_populations(truth.params)["Wp"] != 0)
     )
-    assert not masked.uncertainty["Wp"][truth.params["Wp"] == 0].any()
+    assert correlation(masked.params["Wp"], split_populations(truth.params)["Wp"]) > 0.05 + correlation(
+        without.params["Wp"], split_populations(truth.params)["Wp"]
+    )
+    assert not masked.uncertainty["Wp"][split_populations(truth.params)["Wp"] == 0].any()
 
 
 def test_distance_prior_helps_when_connections_are_short(truth):
@@ -34,11 +38,13 @@ def test_distance_prior_helps_when_connections_are_short(truth):
     rng = np.random.default_rng(0)
     positions = np.c_[np.arange(16) / 100, np.zeros((16, 2))]
     near = np.isin(np.abs(np.arange(16) - np.arange(16)[:, None]), (1, 2))
-    params = truth.params | {
-        k: np.diag(np.diag(truth.params[k])) + near * rng.uniform(0, 0.3, near.shape) for k in ("Wp", "Wr")
+    params = split_populations(truth.params) | {
+        k: np.diag(np.diag(split_populations(truth.params)[k])) + near * rng.uniform(0, 0.3, near.shape)
+        for k in ("Wp", "Wr")
     }
     scan = replace(
-        simulate_scan(params, truth.Q, seconds=5, seed=2, H=random_measurement(5, 16, 0)), positions=positions
+        simulate_scan(model_with(params, truth.Q), seconds=5, seed=2, H=random_measurement(5, 16, 0)),
+        positions=positions,
     )
     without, with_prior = (
         correlation(fit_scan(scan, distance_prior=use).params["Wp"], params["Wp"]) for use in (False, True)
@@ -55,7 +61,7 @@ def test_fixed_noise_keeps_its_values_and_units(plain_scan, truth, options):
 
 @pytest.mark.parametrize("fixed", [("Wp", "s"), ("Wr", "Jp", "tau_r", "c", "Q"), ("Jr", "tau_p")])
 def test_fixed_parameters_keep_their_values(plain_scan, plain_fit, truth, fixed):
-    other = simulate_scan(*truth, seconds=10, seed=5, H=plain_scan.H, R=plain_scan.R)
+    other = simulate_scan(truth, seconds=10, seed=5, H=plain_scan.H, R=plain_scan.R)
     again = fit_scan(other, start=plain_fit, fixed=fixed)
     for name, value in (plain_fit.params | {"Q": plain_fit.Q}).items():
         assert np.allclose((again.params | {"Q": again.Q})[name], value, rtol=1e-10, atol=0) == (
@@ -65,9 +71,9 @@ def test_fixed_parameters_keep_their_values(plain_scan, plain_fit, truth, fixed)
 
 
 def test_start_carries_over_to_another_lead_field_and_unit(plain_fit, truth):
-    other = simulate_scan(*truth, seconds=10, seed=5)
+    other = simulate_scan(truth, seconds=10, seed=5)
     other = replace(other, y=1e-12 * other.y, R=1e-24 * other.R)
-    warm, cold = (fit_scan(other, start=start, iterations=1) for start in (plain_fit, None))
+    warm, cold = (fit_scan(other, start=start, iterations=1, model="plain") for start in (plain_fit, None))
     assert (
         correlation(warm.params["Wp"], plain_fit.params["Wp"])
         > 0.95
@@ -78,13 +84,13 @@ def test_start_carries_over_to_another_lead_field_and_unit(plain_fit, truth):
 
 def test_joint_fit_uses_each_scan_with_its_own_sensors(truth):
     scans = [
-        simulate_scan(*truth, seconds=12, seed=k, H=random_measurement(7 + k, 16, k), scan=str(k))
+        simulate_scan(truth, seconds=12, seed=k, H=random_measurement(7 + k, 16, k), scan=str(k))
         for k in range(3)
     ]
     scans[2] = replace(scans[2], y=1e-6 * scans[2].y, R=1e-12 * scans[2].R)
     single, joint = fit_scan(scans[0]), fit_scan(scans)
-    assert correlation(joint.params["Wp"], truth.params["Wp"]) > 0.1 + correlation(
-        single.params["Wp"], truth.params["Wp"]
+    assert correlation(joint.params["Wp"], split_populations(truth.params)["Wp"]) > 0.1 + correlation(
+        single.params["Wp"], split_populations(truth.params)["Wp"]
     )
     assert between(joint.visibility["Wp"]).mean() > 2 * between(single.visibility["Wp"]).mean()
     assert (

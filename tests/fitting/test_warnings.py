@@ -25,20 +25,12 @@ def per_scan(**values):
     )
 
 
-def rhythm(name, value):
-    return lambda fit: replace(fit, rhythm=fit.rhythm | {name: np.full(N, value)}, _hashes={})
-
-
 def condition(seconds):
     return fields(conditions={"a": Condition(rhythm={}, seconds=seconds)})
 
 
 def blocks(*runs):
     return fields(blocks=Blocks(conditions=("a", "b"), runs=np.array(runs), seconds=np.ones(2), changes={}))
-
-
-def eeg(**record):
-    return fields(provenance={"scan": {"modality": "eeg", **record}})
 
 
 def losses(excess):
@@ -55,17 +47,13 @@ CASES = {
     "leaves out flat data": (quality(seconds_flat=0.5), quality(seconds_flat=0)),
     "is almost all background": (quality(network_share=0.04), quality(network_share=0.06)),
     "leaves out narrow lines": (per_scan(lines=[16.7]), per_scan(lines=[])),
-    "is of EEG whose timing was not checked": (eeg(), eeg(channel_delays=None)),
+    "has no weights of its own": (quality(timing_unknown=True), quality(timing_unknown=False)),
     PRIOR_BOUND: (quality(weight_evidence=2.9), quality(weight_evidence=3.1)),
     "has a connectome that may be in another order": (
         quality(connectome_with_distance=-0.2),
         quality(connectome_with_distance=-0.4),
     ),
-    "has a prior of another model": (
-        fields(group={"chance": np.ones((N, N))}),
-        fields(group={"weights": np.ones((2, N, N))}),
-    ),
-    "does not account for all of the data": (quality(misfit=2.1), quality(misfit=1.9)),
+    "is by an earlier meginv": (quality(outdated="It errs."), quality()),
     "was edited": (lambda fit: replace(fit, Q=2 * fit.Q), lambda fit: replace(fit, Q=fit.Q.copy())),
     WORSE_THAN_PERSISTENCE: (
         quality(heldout_r2=0.5, persistence_r2=0.6),
@@ -86,17 +74,12 @@ CASES = {
         fields(shown={"alpha": np.zeros(N, bool)}),
         fields(shown={"alpha": np.arange(N) == 0}),
     ),
-    "has rhythms at the edge of its band": (per_scan(band=[10, 45]), per_scan(band=[6, 45])),
-    "has frequency at a limit": (rhythm("frequency", 7.2), rhythm("frequency", 7.4)),
-    "has damping at a limit": (rhythm("damping", 2.8), rhythm("damping", 2.6)),
+    "has rhythms at the edge of its band": (per_scan(band=[8, 45]), per_scan(band=[5, 45])),
+    "has two alpha peaks": (quality(alpha_peaks=[8.7, 11.3]), quality(alpha_peaks=[])),
     "misses a peak": (quality(missed_peaks=[38.0]), quality(missed_peaks=[])),
     "has the prior of a small group": (
         fields(group={"n_people": np.array(9)}),
         fields(group={"n_people": np.array(10)}),
-    ),
-    "has the prior of a group that the model did not suit": (
-        fields(group={"misfit": np.array(2.1)}),
-        fields(group={"misfit": np.array(1.9)}),
     ),
 }
 

@@ -6,12 +6,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from made_up_fits import made_up_fit
+from networks import network_fields
 from scipy.optimize import brentq
 
 from meginv import Fit, find_attractors, write_fit
 from meginv.model.ei_network import stack_populations
-from meginv.model.known_networks import random_network
-from meginv.model.linearised import LinearNetwork
+from meginv.model.model import Model
 
 pytestmark = pytest.mark.slow
 
@@ -99,7 +99,7 @@ def test_leading_modes_of_a_large_delayed_network_are_those_of_a_disturbance():
     )
     fit.params["c"][:] = 0
     (point,) = find_attractors(fit)["attractors"]
-    radius = LinearNetwork(stack_populations(fit.params), fit.params["s"], fit.Q, fit.delays).growth()
+    radius = Model(stack_populations(fit.params), fit.params["s"], fit.Q, fit.delays).growth()
     assert point["lyapunov"] == pytest.approx(SFREQ * np.log(radius), rel=0.03)
 
 
@@ -122,7 +122,7 @@ def test_a_verdict_near_a_bifurcation_does_not_survive_the_uncertainty():
 @pytest.mark.parametrize("unit", [1, 1e-12])
 def test_the_command_tells_the_regimes_apart_in_any_units(meginv, tmp_path, unit):
     for regime in "resonant", "saturating":
-        params = random_network(8, regime, 0).params
+        params = network_fields(8, regime, 0)[0]
         params |= {name: unit * params[name] for name in ("Wp", "Wr", "Jp", "Jr")} | {"s": params["s"] / unit}
         write_fit(made_up_fit("a", "1", n=8, params=params), tmp_path / f"{regime}.h5")
     (tmp_path / "broken.h5").write_text("no")

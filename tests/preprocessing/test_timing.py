@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from meginv import preprocess_recording
+from meginv.preprocessing.reduction import projector_without
 from meginv.preprocessing.signals import Signals
 from meginv.preprocessing.timing import align_channels
 from meginv.reading.recording import Notes
@@ -22,20 +23,36 @@ def recorded(delays, seconds=60):
     return Signals(data, np.array([[0, data.shape[1]]]), np.zeros(1), SFREQ)
 
 
-@pytest.mark.parametrize("delays", [np.arange(M) / M / SFREQ, 0.004 * (np.arange(M) > 15)])
+@pytest.mark.parametrize(
+    "delays", [np.arange(M) / M / SFREQ, 0.004 * (np.arange(M) > 15), 0.05 * (np.arange(M) > 9)]
+)
 def test_delays_between_channels_are_found_named_and_undone(delays):
     signals, notes, true = recorded(delays), Notes(), recorded(np.full(M, delays.mean())).data
     np.testing.assert_allclose(
-        align_channels(signals, np.arange(M), notes), delays - delays.mean(), atol=2e-4
+        align_channels(signals, np.arange(M), notes).delays, delays - delays.mean(), atol=2e-4
     )
     assert "between channels" in str(notes.removed)
-    assert np.std(signals.data - true) < 0.05 * true.std()
+    assert np.std((signals.data - true)[:, 20:-20]) < 0.05 * true.std()
+
+
+def test_a_later_reference_is_undone_too_and_other_mixing_is_told():
+    delays = np.arange(M) / M / SFREQ
+    signals, true = recorded(delays), recorded(np.full(M, delays.mean())).data
+    signals.data -= signals.data.mean(0)
+    before = signals.data.copy()
+    timing = align_channels(signals, np.arange(M), Notes())
+    left = projector_without(np.c_[np.ones(M), timing.patterns])
+    assert not timing.is_unknown and np.std(left @ (signals.data - true)) < np.std(left @ (before - true)) / 3
+
+    signals, notes = recorded(delays), Notes()
+    signals.data[:] = projector_without(np.random.default_rng(1).normal(size=(M, 2))) @ signals.data
+    assert align_channels(signals, np.arange(M), notes).is_unknown and "no connections" in notes.warnings[0]
 
 
 @pytest.mark.parametrize("seconds", [3, 60])
 def test_a_travelling_rhythm_is_left_alone(seconds):
     signals, notes = recorded(np.zeros(M), seconds), Notes()
-    assert not align_channels(signals, np.arange(M), notes).any() and not notes.removed
+    assert not align_channels(signals, np.arange(M), notes).delays.any() and not notes.removed
     np.testing.assert_array_equal(signals.data, recorded(np.zeros(M), seconds).data)
 
 

@@ -6,14 +6,14 @@ import h5py
 import numpy as np
 import pytest
 import scipy.linalg
+from networks import network_fields
 
 from meginv import Fit, InputError, perturb_fit, simulate_fit, write_fit
 from meginv.analysis.experiments.design import waveform_at
 from meginv.analysis.experiments.engines import PairedRuns
 from meginv.fitting.edits import loop_rhythm
-from meginv.fitting.stored_model import linearised
-from meginv.model.known_networks import random_network
-from meginv.model.rhythm import loop_with
+from meginv.fitting.stored_model import model_of
+from meginv.model.loops import loop_with
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 N = 6
@@ -21,7 +21,7 @@ REGIONS = tuple(f"7Networks_{side}H_{name}" for side in "LR" for name in ("Vis_1
 
 
 def fit_of(regime, **fields):
-    params, Q = random_network(N, regime, 4)
+    params, Q = network_fields(N, regime, 4)
     for name in "Wp", "Wr":  # so that every region reaches every other
         params[name] = params[name] + (0.004 if regime == "resonant" else 0.1) * (1 - np.eye(N))
     if regime == "resonant":
@@ -94,8 +94,8 @@ def test_a_region_that_is_cut_off_moves_no_other():
 
 def test_paired_runs_agree_with_the_closed_forms_under_delays_and_further_rhythms():
     loops = loop_with(np.full(N, 0.25), np.full(N, 0.06))[None]
-    sources = {"power": np.full((50, N), 1e-5), "loops": loops}
-    network = linearised(
+    sources = {"power": np.full((50, N), 1e-5), "loops": loops, "input_shares": np.array([0.6])}
+    network = model_of(
         fit_of("resonant", sources=sources, delays=np.random.default_rng(1).uniform(0, 5, (N, N)))
     )
     runs, stimulus, none = PairedRuns(network, 0), np.zeros((200, N)), np.zeros((N, N), bool)

@@ -2,13 +2,15 @@ import numpy as np
 import pytest
 from lifelike import lifelike_scan, make_brain
 from made_up_fits import made_up_fit
+from networks import model_with
 
 from meginv.analysis.simulation.control_scans import control_scans
 from meginv.analysis.simulation.from_fit import simulate_fit
-from meginv.analysis.simulation.stand_in_brains import Brain, common_brain, unrelated_brain
+from meginv.analysis.simulation.stand_in_brains import common_brain, sampled_activity, unrelated_brain
 from meginv.fitting.scans_to_fit import fit_scans
 from meginv.fitting.settings import FitSettings
-from meginv.model.known_networks import KnownNetwork, simulate_states
+from meginv.fitting.stored_model import model_of
+from meginv.model.ei_network import split_populations
 
 pytestmark = pytest.mark.slow
 
@@ -18,7 +20,7 @@ BETWEEN = ~np.eye(N, dtype=bool)
 
 def unrelated_network(fit, rng):
     brain = unrelated_brain(fit, rng)
-    return KnownNetwork(brain.params, brain.Q)
+    return split_populations(brain.params), brain.Q
 
 
 def unrelated_scans(fit, seed):
@@ -50,9 +52,9 @@ def test_weights_that_the_fit_could_not_see_get_their_variance_back():
 def test_under_a_mask_the_weights_move_only_within_it():
     fit = made_up_fit("a", "1", n=N, noise=0, settings={"recipe": "fast", "mask": "hash"})
     allowed = (fit.params["Wp"] != 0) & BETWEEN
-    shuffled = unrelated_network(fit, np.random.default_rng(0)).params["Wp"]
+    shuffled = unrelated_network(fit, np.random.default_rng(0))[0]["Wp"]
     assert np.array_equal((shuffled != 0) & BETWEEN, allowed)
-    assert sorted(shuffled[allowed]) == sorted(fit.params["Wp"][allowed])
+    assert sorted(shuffled[allowed]) == pytest.approx(sorted(fit.params["Wp"][allowed]), rel=0.05)
     assert abs(np.corrcoef(shuffled[allowed], fit.params["Wp"][allowed])[0, 1]) < 0.2
 
 
@@ -70,7 +72,7 @@ def test_each_scan_of_a_joint_fit_is_simulated_through_its_own_head():
 def test_a_wide_uncertainty_does_not_tip_the_network_into_oscillation():
     fit = made_up_fit("a", "1", n=N, uncertainty={"Wp": np.full((N, N), 0.05)})
     networks = (fit.params, fit.Q), unrelated_network(fit, np.random.default_rng(0))
-    own, unrelated = (simulate_states(*network, 8, 500, seed=1).std() for network in networks)
+    own, unrelated = (model_with(*network).run(8, 500, seed=1).std() for network in networks)
     assert unrelated < 1.3 * own
 
 
@@ -87,14 +89,15 @@ def test_under_a_mask_weights_that_balance_each_other_do_not_become_an_oscillati
         fit.params[name] = np.diag(np.diag(fit.params[name])) + 0.02 * lower + 1e-5 * lower.T
     for seed in range(3):
         brain = unrelated_brain(fit, np.random.default_rng(seed))
-        assert 0.5 < brain.size / Brain.of(fit).size < 1.3 and np.abs(modes(brain.params)).max() < 1
+        assert 0.5 < sampled_activity(brain).std() / sampled_activity(model_of(fit)).std() < 1.3
+        assert np.abs(modes(split_populations(brain.params))).max() < 1
 
 
 def test_the_common_brain_is_the_donors_with_each_fits_own_pattern_of_noise():
     donor, fit = made_up_fit("a", "1", uncertainty={"Wp": np.full((12, 12), 0.001)}), made_up_fit("b", "1")
     first, second = (common_brain(own, donor, np.random.default_rng(0)) for own in (fit, donor))
-    assert np.array_equal(first.params["Wp"], second.params["Wp"])
-    np.testing.assert_allclose(first.params["Wp"], donor.params["Wp"], atol=0.005)
+    assert np.array_equal(first.params["W"], second.params["W"])
+    np.testing.assert_allclose(first.params["W"][:12], donor.params["Wp"], atol=0.005)
     assert np.corrcoef(np.diag(first.Q)[:12], np.diag(fit.Q)[:12])[0, 1] == pytest.approx(1)
 
 

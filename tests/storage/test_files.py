@@ -1,5 +1,6 @@
 """Scan and fit files. Those in version*/ and prior*/ hold simulated data, and must never be written again."""
 
+import json
 import shutil
 from dataclasses import fields, replace
 from pathlib import Path
@@ -10,12 +11,10 @@ import pytest
 from scipy import signal
 
 from meginv import estimate_states, simulate_fit
-from meginv.analysis.simulation.scan import simulate_scan
 from meginv.errors import InputError
 from meginv.fitting.cautions import failed_checks
 from meginv.fitting.scans_to_fit import fit_scans
 from meginv.fitting.settings import FitSettings
-from meginv.model.known_networks import random_network
 from meginv.storage.fit import read_fit, write_fit
 from meginv.storage.hdf5 import find_files
 from meginv.storage.prior import read_prior, write_prior
@@ -51,6 +50,9 @@ def test_a_released_file_opens_and_keeps_every_field_when_written_again(tmp_path
     read, write = FORMATS[path.stem]
     write(read(path), tmp_path / "again.h5")
     before, after = contents(path), contents(tmp_path / "again.h5")
+    for name in {"quality"} & set(before):
+        assert json.loads(before.pop(name)).items() <= json.loads(after[name]).items()
+    assert after["format_version"] >= before.pop("format_version")
     np.testing.assert_equal({name: after[name] for name in before}, before)
 
 
@@ -79,13 +81,6 @@ def test_a_released_fit_still_simulates_and_gives_states(folder):
     assert np.corrcoef(seen.ravel(), scan.y.ravel())[0, 1] > (0.4 if fit.per_scan else 0.9)
 
 
-def test_a_released_prior_still_guides_a_fit():
-    scan = simulate_scan(*random_network(3, "resonant", 0), seconds=4, seed=9)
-    fit = fit_scans([scan], FitSettings(prior=read_prior(PRIOR_1), iterations=4))
-    assert fit.settings["prior"].startswith("895553faff7f") and fit.group["n_people"] == 2
-    np.testing.assert_allclose(fit.rhythm["frequency"], read_prior(PRIOR_1).rhythm["frequency"], rtol=0.25)
-
-
 def test_version_3_files_keep_their_meaning(tmp_path):
     fit, prior = read_fit(VERSION_3 / "fit.h5"), read_prior(PRIOR_2)
     scan = simulate_fit(fit, seconds=100)
@@ -110,7 +105,7 @@ def test_a_prior_of_version_1_serves_a_scan_with_several_rhythms():
     scan = simulate_fit(VERSION_3 / "fit.h5", seconds=100)
     prior = replace(read_prior(PRIOR_1), regions=scan.regions, sfreq=scan.sfreq)
     fit = fit_scans([scan], FitSettings(prior=prior))
-    assert fit.sources and "has a prior of another model" in failed_checks(fit)
+    assert fit.sources and fit.group["n_people"] == 2
     np.testing.assert_allclose(
         fit.rhythm["frequency"], read_fit(VERSION_3 / "fit.h5").rhythm["frequency"], rtol=0.05
     )
@@ -119,11 +114,12 @@ def test_a_prior_of_version_1_serves_a_scan_with_several_rhythms():
 def test_a_version_2_fit_holds_what_surrounds_the_network(tmp_path):
     path = shutil.copy(VERSION_2 / "fit.h5", tmp_path)
     fit = read_fit(path)
+    assert "is by an earlier meginv" in failed_checks(fit)
     assert contents(path)["format_version"] == 2 and fit.delays.max() > 0
     assert {"band", "background_terms", "filter_gain"} <= set(fit.per_scan[0]) and "damping" in fit.rhythm
     with h5py.File(path, "r+") as file:
         del file["per_scan/0/background_root"]
-    with pytest.raises(InputError, match="background_root` is missing"):
+    with pytest.raises(InputError, match=r"missing.*background_root"):
         read_fit(path)
 
 

@@ -55,9 +55,7 @@ def similarity_cautions(members: list[Member]) -> list[str]:
             f"{pooled} of {len(members)} fits were made against a group's prior, which makes them alike. "
             "Read their departures from it, and the difference between within and between subjects."
         )
-    elif any(
-        PRIOR_BOUND in one.flags or one.method == "one rhythm" for one in members if one.method != "full"
-    ):
+    elif any(PRIOR_BOUND in one.flags for one in members if one.method != "full"):
         cautions.append(
             "A prior that fits share makes them alike, whoever they are of. Read the departures from it."
         )

@@ -8,19 +8,14 @@ from meginv.analysis.results.methods import REMOVED
 from meginv.fitting.cautions import PRIOR_BOUND
 
 _MODELS = {
-    "full": "gave each region an alpha, a beta and a theta rhythm above an aperiodic floor, and parts that "
-    "were only partly coherent, beside a background without resonances and an error in the lead field. The "
-    "rhythms were fitted to the cross-spectra by the likelihood of Whittle (1953), under priors that were "
-    "smooth over the cortex. The weights (effective connectivity) were fitted to the imaginary part of the "
-    "cross-spectra alone (after Nolte et al., 2004), by ridge regression with a strength chosen on "
-    "held-out data.",
-    "one rhythm": "gave each region one rhythm, since that left nothing in held-out data unexplained, beside "
-    "a background without resonances and an error in the lead field. It was fitted to the cross-spectra by "
-    "the likelihood of Whittle (1953). The weights (effective connectivity) had a sparse prior that was "
-    "learned from each scan; we report their posterior means.",
-    "version 2": "had one rhythm in each region, a background with its own cross-spectrum and an error in "
-    "the lead field. It was fitted to the cross-spectra by Whittle's likelihood, and then refined by "
-    "backpropagation through an extended Kalman filter. The weights had a sparse, positive prior.",
+    "full": "gave each region an alpha, a beta and a theta rhythm above an aperiodic floor. It allowed for "
+    "background activity without resonances and for errors in the lead field. It was fitted to the "
+    "cross-spectra by the likelihood of Whittle (1953), under priors that were smooth over the cortex and "
+    "centred on the person's own spectral peaks. The weights (effective connectivity) had a prior whose "
+    "sparseness and sign were learned from the data. A pathway counted as confirmed if held-out data "
+    "favoured it over no connection, over its reverse, and over itself in time-reversed data.",
+    "outdated": "gave each region rhythms beside a background and an error in the lead field, and was "
+    "fitted to the cross-spectra by the likelihood of Whittle (1953).",
     "plain": (
         "was that of Singh et al. (2021), with white process and sensor noise and no background. It was "
         "fitted by backpropagation through an extended Kalman filter with one covariance for all stretches "
@@ -29,10 +24,6 @@ _MODELS = {
     "paper": (
         "was that of Singh et al. (2021), and was fitted as published: by minibatches of backpropagation "
         "through an extended Kalman filter."
-    ),
-    "version 1": (
-        "was that of Singh et al. (2021), and was fitted by backpropagation through an extended Kalman "
-        "filter, under a prior on the weights."
     ),
     "unknown": "was fitted by a method that is not recorded.",
 }

@@ -28,11 +28,9 @@ DEPARTURES = {f"{name}_departure": name for name in (*WEIGHTS, *RHYTHM)}  # from
 NUISANCES = "noise_share", "muscle_share", "leadfield_size"
 METHODS = {
     "full": "the full model",
-    "one rhythm": "the full model with one rhythm",
-    "version 2": "the full model of format version 2",
+    "outdated": "the full model of an earlier meginv",
     "plain": "the plain model",
     "paper": "the paper's recipe",
-    "version 1": "the default of format version 1",
     "unknown": "a method that is not recorded",
 }
 
@@ -68,6 +66,7 @@ class Member:
     n_iterations: int
     measures: dict[str, Any]
     shown: dict[str, np.ndarray]
+    confirmed: np.ndarray | None  # of the connections between regions; None if the fit does not say
     flags: list[str]
     notices: list[str]
     warnings: list[str]
@@ -147,6 +146,9 @@ def member_of(fit: Fit, path: Path, features: dict[str, np.ndarray]) -> Member:
         n_iterations=len(fit.loss),
         measures=_measures(fit),
         shown=fit.shown,
+        confirmed=off_diagonal(np.any(list(fit.well_determined.values()), 0))
+        if fit.well_determined
+        else None,
         flags=list(failed_checks(fit)),
         notices=data_notices(fit),
         warnings=other_warnings(fit),
@@ -168,9 +170,7 @@ def _method(fit: Fit) -> str:
     recipe, model = fit.settings.get("recipe"), fit.quality.get("model")
     if recipe != "fast":
         return "paper" if recipe == "paper" else "unknown"
-    if model == "full" and fit.per_scan and fit.quality.get("rhythms") != "several":
-        return "one rhythm" if "rhythms" in fit.quality else "version 2"
-    return model if fit.per_scan and model in ("full", "plain") else "version 1"
+    return "outdated" if fit.quality.get("outdated") else model if model in METHODS else "unknown"
 
 
 def _recording(record: dict[str, Any]) -> str | None:

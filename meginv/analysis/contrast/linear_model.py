@@ -4,12 +4,15 @@ Its standard error lets every family have a covariance of its own (the CR2 sandw
 For unrelated people that is HC2, which gives Welch's t for two groups and Student's for one.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import scipy.linalg
 from scipy.special import fdtri, stdtrit
 
+FEWEST_PER_GROUP, FEWEST_DOF = 3, 2  # with fewer, a variance is not worth the name
 _CONSTANT = 1e-6  # of a column's size, below which its residuals are single-precision rounding
 _ALIKE = 1.25  # two groups' standard deviations count as equal within this factor
 _NO_FREEDOM = 1e-8  # of a residual's variance, below which the model fits that person whatever their value
@@ -39,6 +42,13 @@ class Design:
         basis, triangle = np.linalg.qr(np.c_[self.nuisance, self.tested])
         return basis * np.sign(np.diag(triangle))
 
+    def among(self, kept: np.ndarray) -> "Design":
+        if kept.all():
+            return self
+        families = np.unique(self.families[kept], return_inverse=True)[1]
+        nuisance = scipy.linalg.orth(self.nuisance[kept]) if self.nuisance[kept].size else self.nuisance[kept]
+        return Design(self.tested[kept], nuisance, self.paired, families)
+
     def without_nuisance(self, values: np.ndarray) -> np.ndarray:
         return values - self.basis[:, :-1] @ (self.basis[:, :-1].T @ values)
 
@@ -53,15 +63,55 @@ class Design:
         return weights
 
 
+def complete_cases(design: Design, values: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Give the columns that lack the same people's values, and the people who have them, if enough do.
+
+    A family is left out as a whole, since it is rearranged as one.
+    """
+    lacking = (design.membership @ np.isnan(values))[design.families]
+    patterns, numbers = (
+        np.unique(np.packbits(lacking, 0), axis=1, return_inverse=True)
+        if lacking.any()
+        else (np.zeros((1, 1)), np.zeros(values.shape[1]))
+    )
+    for columns in (np.flatnonzero(numbers == k) for k in range(patterns.shape[1])):
+        own = design.among(kept := ~lacking[:, columns[0]])
+        groups = (
+            [own.tested == level for level in set(design.tested)]
+            if len(set(design.tested)) <= 2
+            else [slice(None)]
+        )
+        enough = (
+            own.dof >= FEWEST_DOF
+            and min(len(set(own.families[group])) for group in groups) >= FEWEST_PER_GROUP
+        )
+        if kept.all() or (
+            enough and np.linalg.matrix_rank(np.c_[own.nuisance, own.tested]) > own.nuisance.shape[1]
+        ):
+            yield columns, kept
+
+
 @dataclass
 class Estimates:
     effect: np.ndarray
     margin: np.ndarray  # half the width of its 95 % interval
     t: np.ndarray
-    varies: np.ndarray  # the others have no statistics
+    n_people: np.ndarray  # it is zero where the values do not vary, or too few people have them
+
+    @property
+    def varies(self) -> np.ndarray:
+        return self.n_people > 0
 
 
 def estimate(design: Design, values: np.ndarray) -> Estimates:
+    """A value that a person lacks is NaN."""
+    found = np.zeros((4, values.shape[1]))
+    for columns, kept in complete_cases(design, values):
+        found[:, columns] = _estimate(design.among(kept), values[np.ix_(kept, columns)])
+    return Estimates(*found)
+
+
+def _estimate(design: Design, values: np.ndarray) -> list[np.ndarray]:
     basis, size = design.basis, np.linalg.norm(values, axis=0)
     y, unit = design.without_nuisance(values), basis[:, -1] @ design.tested
     by_family = design.membership * design.error_weights
@@ -69,7 +119,7 @@ def estimate(design: Design, values: np.ndarray) -> Estimates:
     variances = np.square(by_family @ y) + np.square(1e-12 * size + 1e-70)
     error, along = np.sqrt(variances.sum(0)), basis[:, -1] @ y
     margin = stdtrit(_degrees_of_freedom(design, by_family, variances), 0.975) * error / unit
-    return Estimates(along / unit, margin, along / error, np.linalg.norm(y, axis=0) > _CONSTANT * size)
+    return [along / unit, margin, along / error, len(y) * (np.linalg.norm(y, axis=0) > _CONSTANT * size)]
 
 
 def _degrees_of_freedom(design: Design, by_family: np.ndarray, variances: np.ndarray) -> np.ndarray:

@@ -75,11 +75,15 @@ def read_measures(path: Path) -> Member:
     )
 
 
-def share_not_shown(members: list[Member], measure: str) -> np.ndarray:
-    """By region, the share of the fits whose data do not show the rhythm behind this measure."""
-    none = np.zeros(len(members[0].regions))
-    return np.mean(
-        [none if (marks := not_shown(one.shown, measure)) is None else marks for one in members], 0
+def _values(members: list[Member], measure: str) -> np.ndarray:
+    """Give a row for each fit, with NaN where its data do not show the rhythm behind the measure."""
+    hidden = [not_shown(member.shown, measure) for member in members]
+    pairs = zip(members, hidden, strict=True)
+    return np.array(
+        [
+            one.features[measure] if own is None else np.where(own, np.nan, one.features[measure])
+            for one, own in pairs
+        ]
     )
 
 
@@ -102,8 +106,12 @@ def blocks_of(members: list[Member]) -> list[MeasureBlock]:
     for k, indices in enumerate(networks.values()):
         number[indices] = k
     targets, sources = np.nonzero(~np.eye(len(regions), dtype=bool))
+    # Whether any fit confirms a connection does not depend on the labels, so it cannot bias a test.
+    confirmed = np.zeros(len(targets), bool)
+    for member in members:
+        confirmed |= True if member.confirmed is None else member.confirmed
     for measure in (name for name in MEASURES if all(name in member.features for member in members)):
-        values = np.array([member.features[measure] for member in members])
+        values = _values(members, measure)
         if values.ndim == 3:  # by network already
             ends = [list(side) for side in zip(*((a, b) for b in networks for a in networks), strict=True)]
             blocks.append(MeasureBlock(measure, "network", ends[0], ends[1], values.reshape(len(values), -1)))
@@ -117,10 +125,14 @@ def blocks_of(members: list[Member]) -> list[MeasureBlock]:
         else:
             names = [""] * len(regions), list(regions)
             cells, pairs = number, [("", name) for name in networks]
-        blocks.append(MeasureBlock(measure, "region", *names, values))
+        tested = np.flatnonzero(confirmed) if measure in WEIGHTS else np.arange(len(regions))
+        senders, receivers = ([own[k] for k in tested] for own in names)
+        blocks.append(MeasureBlock(measure, "region", senders, receivers, values[:, tested]))
         if networks:
-            used, cells, counts = np.unique(cells, return_inverse=True, return_counts=True)
-            means = values @ csr_array((1 / counts[cells], (np.arange(len(cells)), cells)))
+            used, cells = np.unique(cells, return_inverse=True)
+            summing = csr_array((np.ones(len(cells)), (np.arange(len(cells)), cells)))
+            counts = ~np.isnan(values) @ summing
+            means = np.nan_to_num(values) @ summing / np.where(counts, counts, np.nan)
             blocks.append(
                 MeasureBlock(
                     measure, "network", [pairs[k][0] for k in used], [pairs[k][1] for k in used], means

@@ -10,16 +10,16 @@ It is written here because SciPy's and MNE's tests take no covariates, and Nilea
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations, permutations, product
 from math import comb, factorial
 from typing import NamedTuple
 
 import numpy as np
 
-from meginv.analysis.contrast.linear_model import Design, group_spreads
+from meginv.analysis.contrast.linear_model import Design, complete_cases, group_spreads
 
-_ROWS_AT_ONCE, _COLUMNS_AT_ONCE = 128, 512  # so that the products stay in the processor's cache
+_TESTS_AT_ONCE, _COLUMNS_AT_ONCE = 2**16, 512  # so that the products stay in the processor's cache
 _TIE = 1 - 1e-9  # a statistic that differs only by rounding counts as reached
 _PERFECT = 1e-7  # of the residuals' variance; an error below it is rounding
 
@@ -32,6 +32,15 @@ class Rearrangements:
     flips: bool
     exact: bool
 
+    def among(self, kept: np.ndarray) -> "Rearrangements":
+        """Whoever would take a left-out person's place moves on, to where that person would go."""
+        rows = self.rows[:, kept]
+        if not self.flips:
+            while not kept[rows].all():
+                rows = np.where(kept[rows], rows, np.take_along_axis(self.rows, rows, 1))
+            rows = (kept.cumsum() - 1)[rows]
+        return replace(self, rows=rows)
+
 
 class PValues(NamedTuple):
     """Two-sided: of each test alone, corrected over its level, and corrected over all levels."""
@@ -41,11 +50,14 @@ class PValues(NamedTuple):
     study: np.ndarray
 
 
-def rearrangements(design: Design, count: int, seed: int) -> list[Rearrangements]:
-    """Of each kind, all that differ if there are no more than `count`; else that many at random."""
+def rearrangements(design: Design, count: int, seed: int, complete: bool = True) -> list[Rearrangements]:
+    """Of each kind, all that differ if there are no more than `count`; else that many at random.
+
+    Unless the values are `complete`, the order within a group matters too.
+    """
     rng = np.random.default_rng(seed)
     flips = _sign_flips(design, count, rng)
-    return [flips] if design.paired else [_permutations(design, count, rng), flips]
+    return [flips] if design.paired else [_permutations(design, count, rng, complete), flips]
 
 
 def _sign_flips(design: Design, count: int, rng: np.random.Generator) -> Rearrangements:
@@ -56,10 +68,10 @@ def _sign_flips(design: Design, count: int, rng: np.random.Generator) -> Rearran
     return Rearrangements(np.array(signs)[:, design.families], True, exact)
 
 
-def _permutations(design: Design, count: int, rng: np.random.Generator) -> Rearrangements:
+def _permutations(design: Design, count: int, rng: np.random.Generator, complete: bool) -> Rearrangements:
     """Families of one size change places, and so do the people within a family."""
     n, sizes, later = len(design.tested), design.membership.sum(1), design.tested == design.tested.max()
-    two_groups = len(set(design.tested)) == 2 and design.nuisance.shape[1] == 1
+    two_groups = complete and len(set(design.tested)) == 2 and design.nuisance.shape[1] == 1
     if sizes.max() == 1 and two_groups and comb(n, later.sum()) <= count:
         order, every = np.argsort(~later, kind="stable"), []
         for chosen in combinations(order, later.sum()):
@@ -87,7 +99,7 @@ def p_values(design: Design, levels: Sequence[np.ndarray], kinds: Sequence[Rearr
 
 
 def _p_values(design: Design, levels: Sequence[np.ndarray], moves: Rearrangements) -> list[PValues]:
-    statistics = [_against_rearrangements(design, values, moves) for values in levels]
+    statistics = [_of_a_level(design, values, moves) for values in levels]
     # The smaller of the levels' corrected p is itself held against the rearrangements. One largest |t| over
     # both would let thousands of connections drown the few tests by network.
     least = np.min([_share_reaching(largest, largest) for _, _, largest in statistics], axis=0)
@@ -96,6 +108,18 @@ def _p_values(design: Design, levels: Sequence[np.ndarray], moves: Rearrangement
         PValues(alone, level, np.maximum(np.searchsorted(np.sort(least), level, "right") / len(least), level))
         for (_, alone, _), level in zip(statistics, corrected, strict=True)
     ]
+
+
+def _of_a_level(
+    design: Design, values: np.ndarray, moves: Rearrangements
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    (observed, alone), largest = np.zeros((2, values.shape[1])), np.zeros(len(moves.rows))
+    for columns, kept in complete_cases(design, values):
+        observed[columns], alone[columns], own = _against_rearrangements(
+            design.among(kept), values[np.ix_(kept, columns)], moves.among(kept)
+        )
+        np.maximum(largest, own, out=largest)
+    return observed, alone, largest
 
 
 def _share_reaching(draws: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -128,8 +152,8 @@ def _against_rearrangements(
         part = np.ascontiguousarray(y[:, columns])
         pairs = part[first] * part[second] * (1 + (first != second))[:, None]
         unmoved = (weights[first] * weights[second]) @ pairs
-        for top in range(0, len(moves.rows), _ROWS_AT_ONCE):
-            rows = moves.rows[top : top + _ROWS_AT_ONCE]
+        for top in range(0, len(moves.rows), n_rows := _TESTS_AT_ONCE // max(part.shape[1], len(y))):
+            rows = moves.rows[top : top + n_rows]
             moved = terms[:, None] * rows if moves.flips else terms[:, rows]
             b, a = np.split(moved[1:], 2)
             variance = ((b @ part) * ((b - 2 * a) @ part)).sum(0)
@@ -140,6 +164,6 @@ def _against_rearrangements(
             if not top:
                 observed[columns] = squares[0]
             reached[columns] += np.count_nonzero(squares >= observed[columns] * _TIE, axis=0)
-            own = largest[top : top + _ROWS_AT_ONCE]
+            own = largest[top : top + n_rows]
             np.maximum(own, squares.max(1), out=own)
     return observed, reached / len(moves.rows), largest

@@ -31,6 +31,7 @@ COLUMNS = (
     "high",
     "p_study",
     "direction",
+    "n",
 )
 Row = dict[str, Any]
 
@@ -69,9 +70,12 @@ def strongest(rows: list[Row]) -> list[Row]:
 
 
 def run_tests(study: Study, n_permutations: int, seed: int) -> Results:
-    blocks, moves = blocks_of(study.members), rearrangements(study.design, n_permutations, seed)
+    blocks = blocks_of(study.members)
     tests = [_testable(study, [block for block in blocks if block.level == level]) for level in LEVELS]
     tests = [(names, values) for names, values in tests if names]
+    moves = rearrangements(
+        study.design, n_permutations, seed, not any(np.isnan(values).any() for _, values in tests)
+    )
     corrected = p_values(study.design, [values for _, values in tests], moves) if tests else []
     rows = []
     for (names, values), p in zip(tests, corrected, strict=True):
@@ -79,8 +83,8 @@ def run_tests(study: Study, n_permutations: int, seed: int) -> Results:
         low, high = found.effect - found.margin, found.effect + found.margin
         numbers = np.c_[found.effect, found.t, p.alone, p.level, low, high, p.study].tolist()
         rows += [
-            dict(zip(COLUMNS, (*name, *own, study.direction), strict=True))
-            for name, own in zip(names, numbers, strict=True)
+            dict(zip(COLUMNS, (*name, *own, study.direction, int(count)), strict=True))
+            for name, own, count in zip(names, numbers, found.n_people, strict=True)
         ]
     return Results(study, blocks, moves, rows, smallest_p(study.design, moves))
 
@@ -89,9 +93,11 @@ def _testable(study: Study, blocks: list[MeasureBlock]) -> tuple[list[tuple[str,
     """The names of the tests that vary between people, and each person's values."""
     if not blocks:
         return [], np.empty(0)
-    values = np.hstack([study.to_people @ block.values for block in blocks])
-    spans = np.concatenate([np.ptp(block.values, axis=0) for block in blocks])
-    varies = estimate(study.design, values).varies & (np.abs(values).max(0) > 1e-9 * spans) & (spans > 0)
+    values = np.hstack([study.by_person(block.values) for block in blocks])
+    spans = np.concatenate([np.fmax.reduce(block.values) - np.fmin.reduce(block.values) for block in blocks])
+    varies = (
+        estimate(study.design, values).varies & (np.fmax.reduce(np.abs(values)) > 1e-9 * spans) & (spans > 0)
+    )
     names = [(b.measure, b.level, *pair) for b in blocks for pair in zip(b.sources, b.targets, strict=True)]
     return [names[k] for k in np.flatnonzero(varies)], values[:, varies]
 

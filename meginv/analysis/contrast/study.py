@@ -8,11 +8,9 @@ from meginv.analysis.comparison.families import family_numbers
 from meginv.analysis.comparison.labels import some
 from meginv.analysis.comparison.members import Member
 from meginv.analysis.contrast.column_checks import doubts, how_taken
-from meginv.analysis.contrast.linear_model import Design
+from meginv.analysis.contrast.linear_model import FEWEST_DOF, FEWEST_PER_GROUP, Design
 from meginv.analysis.contrast.variables import Variable
 from meginv.errors import InputError
-
-_FEWEST_PER_GROUP, _FEWEST_DOF = 3, 2  # with fewer, a variance is not worth the name
 
 
 @dataclass(eq=False)
@@ -35,6 +33,11 @@ class Study:
     @property
     def fits(self) -> list[Member]:
         return list({member.path: member for member in self.members}.values())
+
+    def by_person(self, values: np.ndarray) -> np.ndarray:
+        """Apply `to_people`. A person lacks a value, which is NaN, if one of their fits does."""
+        lacking = (self.to_people != 0) @ np.isnan(values) if np.isnan(values).any() else False
+        return np.where(lacking, np.nan, self.to_people @ np.nan_to_num(values))
 
     @property
     def paired(self) -> bool:
@@ -147,20 +150,20 @@ def _require_testable(study: Study) -> None:
     design, n = study.design, len(study.people)
     if study.levels and not study.paired:
         for number, level in enumerate(study.levels):
-            if (size := len(set(design.families[design.tested == number]))) < _FEWEST_PER_GROUP:
+            if (size := len(set(design.families[design.tested == number]))) < FEWEST_PER_GROUP:
                 raise InputError(
-                    f"Too few people: {level} has {size}, and a group needs at least {_FEWEST_PER_GROUP}. "
+                    f"Too few people: {level} has {size}, and a group needs at least {FEWEST_PER_GROUP}. "
                     "A person counts once, however many scans they have, and so does a family."
                 )
-    if design.dof < _FEWEST_DOF:
+    if design.dof < FEWEST_DOF:
         raise InputError(
-            f"Too few people: {n}, where this design needs at least {n + _FEWEST_DOF - design.dof}. A person "
+            f"Too few people: {n}, where this design needs at least {n + FEWEST_DOF - design.dof}. A person "
             "counts once, however many scans they have. Add "
             f"people{', or drop a covariate' * bool(study.covariates)}."
         )
-    if len(design.membership) < _FEWEST_PER_GROUP:
+    if len(design.membership) < FEWEST_PER_GROUP:
         raise InputError(
-            f"These people are of {len(design.membership)} families, and a test needs {_FEWEST_PER_GROUP} or "
+            f"These people are of {len(design.membership)} families, and a test needs {FEWEST_PER_GROUP} or "
             "more. Check that the column of families gives each family a name of its own."
         )
     tested = design.tested - design.tested.mean() * (not study.paired)

@@ -6,14 +6,12 @@ import numpy as np
 
 from meginv import __version__
 from meginv.analysis.comparison.fitting_methods import fitting_methods
-from meginv.analysis.comparison.labels import some
 from meginv.analysis.comparison.wording import counted
-from meginv.analysis.contrast.measures import LEVELS, MEASURES, share_not_shown
+from meginv.analysis.contrast.measures import LEVELS, MEASURES
 from meginv.analysis.contrast.results import ALPHA, Results, Row, strongest
 from meginv.analysis.contrast.study import Study
 from meginv.analysis.results.values import WEIGHTS
 from meginv.fitting.cautions import PRIOR_BOUND
-from meginv.meshes.networks import regions_by_network
 
 _MOST_SENTENCES = 6
 
@@ -161,15 +159,11 @@ def weaknesses(results: Results) -> list[str]:
             "Relative power has the same mean in every fit, so a fall in one network shows as a rise in the "
             "others. Findings of both signs may be one effect."
         )
-    if unshown := [
-        subject_of(row)
-        for level in LEVELS
-        for row in results.found(level)
-        if _mostly_not_shown(row, results.study)
-    ]:
+    lacking = [block.measure for block in results.blocks if np.isnan(block.values).any()]
+    if names := ", ".join(MEASURES[name].name for name in dict.fromkeys(lacking) if "relative" not in name):
         texts.append(
-            f"Most fits do not show the rhythm behind these findings: {some(unshown)}. There its frequency "
-            "and damping follow the neighbouring regions and the prior. Read the band's power instead."
+            f"Where a person's data do not show a rhythm, they are left out of the tests of its {names}. "
+            "Column `n` of tests.csv gives the number who were tested; with too few, there is no test."
         )
     tested, stored = (
         {block.measure for block in results.blocks},
@@ -178,16 +172,6 @@ def weaknesses(results: Results) -> list[str]:
     if absent := [MEASURES[name].name for name in MEASURES if name in stored - tested]:
         texts.append(f"Not tested, since some fits do not store what it needs: {', '.join(absent)}.")
     return texts
-
-
-def _mostly_not_shown(row: Row, study: Study) -> bool:
-    regions = study.members[0].regions
-    own = (
-        regions.index(row["target"])
-        if row["level"] == "region"
-        else regions_by_network(regions)[row["target"]]
-    )
-    return bool(np.mean(share_not_shown(study.members, row["measure"])[own]) > 0.5)
 
 
 def methods(results: Results) -> str:

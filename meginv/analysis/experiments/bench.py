@@ -5,7 +5,7 @@ import numpy as np
 from meginv.analysis.experiments.doubt import Doubt, Propagated
 from meginv.analysis.experiments.engines import PairedRuns, lesioned, saturates
 from meginv.errors import InputError
-from meginv.model.linearised import LinearNetwork
+from meginv.model.model import Model
 from meginv.storage.fit import Fit
 
 
@@ -42,7 +42,7 @@ class Bench:
                 after = after + np.abs(phases @ response) ** 2 / len(response)
             return 10 * np.log10(after / before)
 
-        def linear(network: LinearNetwork) -> np.ndarray:
+        def linear(network: Model) -> np.ndarray:
             changed = lesioned(network, cut)
             before, after = (
                 one.power(self._angles) if ongoing is None else ongoing for one in (network, changed)

@@ -5,10 +5,11 @@ from collections.abc import Callable
 import numpy as np
 
 from meginv.analysis.experiments.results import Prediction
-from meginv.analysis.results.values import RHYTHM, WEIGHTS, own_rhythm
-from meginv.fitting.stored_model import linearised
-from meginv.model.linearised import LinearNetwork
-from meginv.model.rhythm import retuned
+from meginv.analysis.results.draws import drawn_model
+from meginv.analysis.results.values import WEIGHTS, own_rhythm
+from meginv.fitting.stored_model import model_of
+from meginv.model.loops import retuned
+from meginv.model.model import Model
 from meginv.storage.fit import Fit
 
 _N_DRAWS = 32
@@ -18,29 +19,19 @@ _PART = 0.3
 
 class Doubt:
     def __init__(self, fit: Fit, seed: int) -> None:
-        self.network = network = linearised(fit)
+        self.network = network = model_of(fit)
         n, rng, per_sample = network.n, np.random.default_rng(seed), 2 * np.pi / fit.sfreq
         between = network.slope[:n] * (1 - np.eye(n))
-        of_weights = np.array([fit.uncertainty.get(name, 0) * between for name in WEIGHTS])
-        of_loops = per_sample * np.array([fit.uncertainty.get(name, np.zeros(n)) for name in RHYTHM])
-        self._draws = [
-            network.changed(
-                retuned(network.loops, *_PART * of_loops * rng.standard_normal((2, n))),
-                network.weights + _PART * of_weights * rng.standard_normal((2, n, n)),
-            )
-            for _ in range(_N_DRAWS * bool(fit.uncertainty))
-        ]
+        self._draws = [drawn_model(fit, rng, _PART) for _ in range(_N_DRAWS * bool(fit.uncertainty))]
         # A fit that stores no prior is set against a network whose connections and rhythms are all alike.
         alike = {name: np.sum(fit.params[name] * (1 - np.eye(n))) / max(n * n - n, 1) for name in WEIGHTS}
         changes = [fit.prior.get(name, np.median(own)) - own for name, own in own_rhythm(fit).items()]
         self._prior = network.changed(
-            retuned(network.loops, *np.multiply(changes, per_sample)),
             np.array([fit.prior.get(name, alike[name]) * between for name in WEIGHTS]),
+            retuned(network.loops[0], *np.multiply(changes, per_sample)),
         )
 
-    def of(
-        self, predict: Callable[[LinearNetwork], np.ndarray], value: np.ndarray | None = None
-    ) -> "Propagated":
+    def of(self, predict: Callable[[Model], np.ndarray], value: np.ndarray | None = None) -> "Propagated":
         """`value` replaces the linear network's own prediction, about which the draws vary."""
         linear = predict(self.network)
         errors = [(predict(draw) - linear).astype(np.float32) / _PART for draw in self._draws]

@@ -161,11 +161,6 @@ def _limits(fit: Fit, sine: float | None) -> list[str]:
         limits.append(
             "The fit holds no uncertainty for its weights, so the intervals show none. Do not report them."
         )
-    if fit.quality.get("weights_from") == "lags":
-        limits.append(
-            "This fit's weights come from lags alone, which show broad patterns and no single connection. "
-            "Read the effect on other regions by network, and as a hypothesis to test."
-        )
     if sine and fit.per_scan and not fit.per_scan[0]["band"][0] <= sine <= fit.per_scan[0]["band"][1]:
         limits.append(
             f"{sine:g} Hz lies outside the fitted band, so no data stand behind the response to it."

@@ -65,4 +65,5 @@ def _sentences(
         f"{subject}, with 90 % intervals: {named}. "
         + "All these intervals hold zero, so the fit does not settle this. " * unsure
         + f"The prior alone gives {100 * prediction.from_prior:.0f} % of this prediction."
-    )
+        * (prediction.from_prior > 0.005)
+    ).strip()

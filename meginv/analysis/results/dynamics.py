@@ -7,15 +7,13 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from meginv.analysis.results.draws import drawn_model
 from meginv.analysis.results.flags import cautions
-from meginv.analysis.results.values import WEIGHTS, connection_values, region_values
 from meginv.errors import warn_of
 from meginv.fitting.edits import require_runnable
-from meginv.fitting.stored_model import mean_slopes
+from meginv.fitting.stored_model import model_of
 from meginv.model.attractors.free_network import FreeNetwork
 from meginv.model.attractors.search import FIXED_POINT, Attractor, Effort, attractors_from
-from meginv.model.ei_network import stack_populations
-from meginv.model.running import require_bounded
 from meginv.provenance import software_versions
 from meginv.storage.fit import Fit, as_fit
 
@@ -29,9 +27,6 @@ _TAKES_PART, _AT_REST = 0.25, 0.05  # of the largest region's part; and the leas
 _NEARLY_LINEAR = (
     "This fit is of the full model, which is nearly linear and keeps each region's own rhythm damped. So a "
     "stable fixed point is largely assumed, and the data say little about any attractor far from it."
-)
-_MAIN_LOOPS = (
-    "This is the network of the alpha loops. The regions' other rhythms are linear, and are left out."
 )
 
 
@@ -69,8 +64,7 @@ def find_attractors(fit: Fit | str | Path) -> dict[str, Any]:
 def free_dynamics(fit: Fit, with_draws: bool = True) -> FreeDynamics:
     require_runnable(fit)
     with threadpool_limits(1):
-        network, rng = FreeNetwork(stack_populations(fit.params), fit.delays), np.random.default_rng(0)
-        require_bounded(network.params)
+        network, rng = FreeNetwork(model_of(fit)), np.random.default_rng(0)
         data = np.empty((0, 2 * network.n)) if fit.visited is None else fit.visited.astype(float)
         data = data[:: max(1, -(-2 * len(data) // N_STARTS))]
         starts = np.vstack([data, _random_starts(network, N_STARTS - len(data), rng)])
@@ -86,7 +80,7 @@ def free_dynamics(fit: Fit, with_draws: bool = True) -> FreeDynamics:
             for one, share in zip(found, survives, strict=True)
         ]
         unstable = _unstable_points(network, found, fit)
-    notes = [_NEARLY_LINEAR] * (fit.quality.get("model") == "full") + [_MAIN_LOOPS] * bool(fit.sources)
+    notes = [_NEARLY_LINEAR] * (fit.quality.get("model") == "full")
     record = {
         "subject": fit.subject,
         "scan": fit.scan,
@@ -198,22 +192,9 @@ def _survival(
     for _ in range(N_DRAWS):
         nudges = _NUDGE * rng.standard_normal(on_them.shape) / network.gains.clip(1e-12)
         starts = np.vstack([on_them + nudges, _random_starts(network, _OTHER_STARTS, rng)])
-        ends = attractors_from(_drawn(fit, rng), starts, effort)
+        ends = attractors_from(FreeNetwork(drawn_model(fit, rng)), starts, effort)
         kind_of = {start: end.kind for end in ends for start in end.starts}
         kept.append([kind_of[k] == one.kind for k, one in enumerate(tried)])
         whole.append(kept[-1][0] and set(kind_of.values()) <= kinds)
     shares[: len(tried)] = np.mean(kept, axis=0).tolist()
     return shares, float(np.mean(whole))
-
-
-def _drawn(fit: Fit, rng: np.random.Generator) -> FreeNetwork:
-    """Each weight drawn from its own uncertainty, and each region's damping from its."""
-    values, n = connection_values(fit), len(fit.regions)
-    errors = {name: values.get(f"{name}_sd", 0) * rng.standard_normal((n, n)) for name in WEIGHTS}
-    params = fit.params | {name: values[name] + errors[name] for name in WEIGHTS}
-    if fit.quality.get("model") == "full" and (sd := region_values(fit).get("damping_sd")) is not None:
-        # Its loops lose the same in p and in r, which the diagonal's uncertainty alone does not say.
-        slope, loss = mean_slopes(fit), 2 * np.pi / fit.sfreq * sd * rng.standard_normal(n)
-        np.fill_diagonal(params["Wp"], np.diag(values["Wp"]) - loss / slope[:n])
-        params["Jr"] = params["Jr"] + loss / slope[n:]
-    return FreeNetwork(stack_populations(params), fit.delays)

@@ -8,6 +8,7 @@ import numpy as np
 from meginv import __version__
 from meginv.analysis.results.cifti import cifti_files
 from meginv.analysis.results.flags import cautions
+from meginv.analysis.results.pathways import ConfirmedPathway, confirmed_pathways
 from meginv.analysis.results.values import WEIGHTS, connection_values, region_values
 from meginv.errors import warn_of
 from meginv.meshes.template import labels_32k
@@ -72,6 +73,8 @@ def fit_tables(fit: Fit) -> dict[str, Iterator[list[object]]]:
         tables["networks"] = matrix_rows(
             np.column_stack(list(means.values())), fit.networks, tuple(means), "network"
         )
+    if fit.well_determined:
+        tables["pathways"] = map(list, [ConfirmedPathway._fields, *confirmed_pathways(fit)])
     if fit.conditions:
         tables["conditions"] = _condition_rows(fit)
     if "frequencies" in fit.spectrum:

@@ -2,8 +2,7 @@
 
 from typing import Any
 
-from meginv.estimation.spectral.lagged import CONFIRMED
-from meginv.fitting.cautions import VAR_ORDERS, failed_checks, recorded_number
+from meginv.fitting.cautions import CONFIRMED, VAR_ORDERS, failed_checks, recorded_number
 from meginv.storage.fit import Fit
 
 SCORES = {
@@ -36,12 +35,11 @@ def connectome_verdict(fit: Fit) -> list[str]:
     weight, evidence = (recorded_number(fit.quality, f"connectome_{key}") for key in ("weight", "evidence"))
     if weight is None or evidence is None:
         return []
-    score = f"On held-out data it beats a prior of distance alone by {evidence:.1f} standard deviations"
-    if weight:
-        return [f"The connectome helped. {score}, so it was given a weight of {weight:g} out of 1."]
+    score = f"Beyond what distance gives, it agrees with the data by {evidence:.1f} standard deviations"
     return [
-        f"The connectome did not clearly help, so its strengths were not used. {score}; {CONFIRMED:g} are "
-        "needed."
+        f"The connectome helped, so it was used. {score}."
+        if weight
+        else f"The connectome was not used. {score}, and {CONFIRMED:g} are needed."
     ]
 
 

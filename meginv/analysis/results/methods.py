@@ -147,17 +147,16 @@ def what_was_chosen(fit: Fit) -> tuple[str, ...]:
     sentences = {
         "All of a person's runs were fitted together.": len(fit.per_scan) > 1,
         (
-            "Rhythms, power and the coupling between networks could differ by condition, under a prior "
-            "learned from each person's data; the head and the background were shared."
+            "Rhythms, power and the coupling between networks could differ by condition. Each condition "
+            "had its own background, sensor noise and head position, and conditions were compared within "
+            "runs where possible."
         ): fit.conditions,
         "Only the connections of a given mask were allowed.": settings.get("mask"),
         (
-            "A structural connectome shaped the prior on the weights, since that predicted held-out data "
-            "better."
+            "A structural connectome shaped the prior on the weights, since the data agreed with it."
         ): fit.quality.get("connectome_weight"),
         (
-            "A structural connectome did not predict held-out data better than distance did, and was not "
-            "used."
+            "A structural connectome agreed with the data no better than distance did, and was not used."
         ): fit.quality.get("connectome_weight") == 0,
         "Conduction delays were proportional to fibre lengths.": settings.get("lengths"),
         "The prior on the weights depended on distance.": settings.get("distance_prior"),

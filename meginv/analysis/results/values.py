@@ -9,7 +9,7 @@ from meginv.fitting.stored_model import fitted_scans, mean_slopes
 from meginv.fitting.visibility import visible_projector
 from meginv.model.ei_network import stack_populations
 from meginv.model.interface import Arrays
-from meginv.model.rhythm import own_loops
+from meginv.model.loops import own_loops
 from meginv.storage.checks import checked_array
 from meginv.storage.fit import Fit
 

@@ -7,25 +7,26 @@ import numpy as np
 
 from meginv.analysis.simulation.from_fit import stored_lengths
 from meginv.analysis.simulation.scan import simulate_scan
-from meginv.analysis.simulation.stand_in_brains import Brain
+from meginv.analysis.simulation.stand_in_brains import sampled_activity
 from meginv.fitting.cautions import recorded_number
-from meginv.fitting.stored_model import FittedScan, background_of, fitted_scans
+from meginv.fitting.stored_model import FittedScan, background_of, fitted_scans, model_of
+from meginv.model.model import Model
 from meginv.storage.fit import Fit
 from meginv.storage.scan import Scan
 
 
-def control_scans(fit: Fit, brain: Brain, name: str, rng: np.random.Generator) -> list[Scan]:
+def control_scans(fit: Fit, brain: Model, name: str, rng: np.random.Generator) -> list[Scan]:
     """Measured with the lead field, surroundings and length that the fit found for each of its scans.
 
     Each says of itself only what the real scan said, so its fit has the same errors to find.
     """
     first, heads = np.array(stored_lengths(fit)), fitted_scans(fit)
-    # Of a joint fit's further scans, format version 1 stores only the total length.
+    # Of a joint fit's further scans, the paper's recipe stores only the total length.
     n_samples = (recorded_number(fit.quality, "seconds_of_data") or 0) * fit.sfreq
     further = np.rint((n_samples / first.sum() - 1) / max(len(heads) - 1, 1) * first).astype(int).clip(1)
     is_paper = fit.settings.get("recipe") == "paper"
     knew_Q = "Q" in fit.settings.get("fixed", ()) or (is_paper and fit.provenance.get("scan_had_Q"))
-    before, after = Brain.of(fit).activity, brain.activity
+    before, after = sampled_activity(model_of(fit)), sampled_activity(brain)
     scans = []
     for k, head in enumerate(heads):
         H = head.measurement.H
@@ -35,9 +36,7 @@ def control_scans(fit: Fit, brain: Brain, name: str, rng: np.random.Generator) -
             name: factor * head.fields[name] for name in {"part_patterns"} & set(head.fields)
         }
         scan = simulate_scan(
-            brain.params,
-            brain.Q,
-            seconds=0,
+            brain,
             seed=int(rng.integers(2**63)),
             H=H * factor,
             R=head.measurement.R,
@@ -46,9 +45,7 @@ def control_scans(fit: Fit, brain: Brain, name: str, rng: np.random.Generator) -
             subject=f"{fit.subject}-null",
             scan=f"{fit.scan}-{name}",
             regions=fit.regions,
-            delays=brain.delays,
-            surroundings=replace(head.measurement, background=background_of(fields, brain.linearised)),
-            others=brain.others,
+            surroundings=replace(head.measurement, background=background_of(fields, brain)),
         )
         stated = _stated_head(head, factor) | head.stated_filters(fit.sfreq)
         scans.append(replace(scan, Q=brain.Q if knew_Q else None, positions=fit.positions, **stated))

@@ -12,7 +12,7 @@ from meginv.analysis.simulation.scan import even_segments, simulate_scan
 from meginv.errors import InputError, warn_of
 from meginv.fitting.cautions import failed_checks
 from meginv.fitting.edits import in_condition, require_runnable
-from meginv.fitting.stored_model import fitted_scans, other_sources
+from meginv.fitting.stored_model import fitted_scans, model_of
 from meginv.provenance import software_versions
 from meginv.storage.checks import checked_array, checked_count
 from meginv.storage.fit import Fit, as_fit
@@ -100,18 +100,14 @@ def _of_one_model(fit: Fit, lengths: list[int], seed: int, activity: bool, *more
     # With the seed alone, scans from different fits would be driven by the same noise.
     seeds = np.random.SeedSequence([seed, int(weights_hash(fit), 16), *more])
     return simulate_scan(
-        fit.params,
-        fit.Q,
-        seconds=0,
+        model_of(fit),
         seed=int(seeds.generate_state(1, np.uint64)[0]),
         H=fit.H,
         R=fit.R,
         sfreq=fit.sfreq,
         segment_lengths=lengths,
         regions=fit.regions,
-        delays=fit.delays,
         surroundings=fitted_scans(fit)[0].measurement,
-        others=other_sources(fit),
         keep_activity=activity,
     )
 

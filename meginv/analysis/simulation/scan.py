@@ -5,10 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from meginv.model.interface import Arrays
-from meginv.model.known_networks import simulate_activity
 from meginv.model.measurement import Measurement
-from meginv.model.other_sources import OtherSources
+from meginv.model.model import Model
 from meginv.storage.scan import Scan
 
 _SEGMENT_SAMPLES = 1000
@@ -24,10 +22,9 @@ def random_measurement(n_components: int, n_regions: int, seed: int, condition: 
 
 
 def simulate_scan(
-    params: Arrays,
-    Q: np.ndarray,
+    model: Model,
     *,
-    seconds: float,
+    seconds: float = 0,
     seed: int,
     H: np.ndarray | None = None,
     R: np.ndarray | None = None,
@@ -36,9 +33,7 @@ def simulate_scan(
     subject: str = "simulated",
     scan: str = "1",
     regions: Sequence[str] | None = None,
-    delays: np.ndarray | None = None,
     surroundings: Measurement | None = None,
-    others: OtherSources | None = None,
     keep_activity: bool = False,
 ) -> Scan:
     """Measure a network's excitatory states through H, with noise of covariance R.
@@ -48,7 +43,7 @@ def simulate_scan(
     `seconds`. The scan holds no trace of the network, not even Q. Of `surroundings`, the background,
     loudness and filter are used.
     """
-    n = len(Q) // 2
+    n = model.n
     if H is None:
         H = random_measurement(max(3 * n // 4, 1), n, seed)
     if segment_lengths is None:
@@ -56,9 +51,7 @@ def simulate_scan(
     rng = np.random.default_rng([seed, 2])
     pieces, kept, margin = [], [], surroundings.margin if surroundings else 0
     for lengths in _batches([length + 2 * margin for length in segment_lengths]):
-        states = simulate_activity(
-            params, Q, (len(lengths), max(lengths)), int(rng.integers(2**63)), delays, others
-        )
+        states = model.run(len(lengths), max(lengths), int(rng.integers(2**63)))[..., :n]
         for segment, length in zip(states, lengths, strict=True):
             pieces.append(segment[:length] @ H.T)
             kept += [segment[margin : length - margin].astype(np.float32)] if keep_activity else []

@@ -1,177 +1,173 @@
-"""The Fisher information of a `TermModel` with its priors, in blocks.
+"""The Fisher information of a problem's values. It preconditions the descent, and priors learn by it.
 
-| Block                       | Information                                  |
-|-----------------------------|----------------------------------------------|
-| All the regions' own numbers | exact, but for their effect on the coupling |
-| The shares of regions' parts | exact, but for a term that is about as large |
-| Each matrix                 | a Kronecker product in each band             |
-| The few numbers that remain | exact, by finite differences                 |
-
-It preconditions the descent, and its first block gives the rhythms' uncertainty.
+| Values                                   | Information                                          |
+|------------------------------------------|------------------------------------------------------|
+| `sources`                                | exact, but for their effect on the coupling          |
+| `head`, `flow`, `common`                 | exact, each block by itself                          |
+| `mixing`, `background`, `leakage`, `weights` | a Kronecker product in each band                 |
 """
 
 from collections.abc import Callable
-from functools import reduce
+from dataclasses import replace
 
 import numpy as np
 import scipy.linalg
 
-from meginv.estimation.spectral.kronecker import DiagonalisedSystem, KroneckerSystem, common_factors
-from meginv.estimation.spectral.likelihood import TermModel, Values, whiteners
-from meginv.model.terms.head import UnevenParts
-from meginv.model.terms.network import Network
-from meginv.model.terms.source import Source
-from meginv.model.terms.term import Term, adjoint_of, mixed
+from meginv.estimation.spectral.kronecker import KroneckerSystem
+from meginv.estimation.spectral.likelihood import Predicted
+from meginv.estimation.spectral.problem import FewPatterns, Normal, Problem, adjoint_of, whiteners
+from meginv.model.interface import Arrays
+
+Solver = Callable[[np.ndarray], np.ndarray]
 
 _STEP = 0.01  # of a finite difference in single precision
 _RIDGE = (
     0.03  # on a matrix's columns; a pattern of the background that has shrunk to nothing has no information
 )
+_MARGINS = 1e-4, 1e-2, 1.0  # added to the diagonal, in turn, as shares of it
+_SHARED_WITH_OTHERS = 0.2  # other values can do most of what the `common` ones do, so their steps are longer
 
-_MARGINS = 1e-5, 1e-3, 0.1  # added to the diagonal, in turn, as shares of it
+
+def posterior_covariance(information: np.ndarray, variances: np.ndarray) -> np.ndarray:
+    """Invert an information that was summed in single precision, with independent normal priors."""
+    for margin in _MARGINS:
+        precision = information + np.diag(1 / variances + margin * np.abs(np.diag(information)))
+        factor, failed = scipy.linalg.lapack.dpotrf(precision, overwrite_a=True)
+        if not failed:
+            upper = np.triu(scipy.linalg.lapack.dpotri(factor, overwrite_c=True)[0])
+            return upper + np.triu(upper, 1).T
+    raise np.linalg.LinAlgError("The curvature of the loss is not positive.")
+
+
+def source_design(problem: Problem, slopes: np.ndarray) -> np.ndarray:
+    """Turn slopes by each row, with regions on the last axis, into slopes by the free `sources`."""
+    rows, modes = np.nonzero(problem.priors["sources"].free)
+    return np.moveaxis(slopes, 0, -1)[..., rows] * problem.modes[:, modes].astype(slopes.dtype)
+
+
+def summed_over_bands(design: np.ndarray, overlaps: np.ndarray) -> np.ndarray:
+    """Give the information of a design, from each band's information on the regions' power."""
+    flat = design.reshape(-1, design.shape[2])
+    return (flat.T @ (overlaps @ design).reshape(flat.shape)).astype(float)
+
+
+def head_changes(problem: Problem, k: int) -> np.ndarray:
+    """Give the slope of S by each number of scan k's head, without the network."""
+    alone, name = replace(problem, wiring=None), f"head {k}"
+    before, head = Predicted(alone, k).S, problem.values[name]
+    moved = [
+        Predicted(alone, k, problem.values | {name: head + step}).S for step in _STEP * np.eye(len(head))
+    ]
+    return (np.array(moved) - before) / _STEP
 
 
 class Curvature:
-    """At the model's values. `use_priors` must be called before `solve`, and again if they change."""
+    """At the problem's values. `dense` holds matrices of information, and `systems` Kronecker ones."""
 
-    def __init__(self, model: TermModel) -> None:
-        self.model, self.sources = model, [term for term in model.free if isinstance(term, Source)]
-        scans = range(len(model.settings))
-        self._spectra = [model.spectra(scan) for scan in scans]
-        # With each band's count in it, so that no sum needs it again.
-        self._whiteners = [
-            whiteners(spectra.S / spectra.gain) * (setting.counts**0.25).astype(model.dtype)[:, None, None]
-            for spectra, setting in zip(self._spectra, model.settings, strict=True)
-        ]
-        self.overlaps = [self._overlaps(scan) for scan in scans]
-        self.regional = reduce(np.add, map(self._regional, scans))
-        self.exact: dict[Term, np.ndarray] = {
-            term: self._of_parts(term) for term in model.free if isinstance(term, UnevenParts)
-        }
-        others = [term for term in model.free if term not in self.sources and term not in self.exact]
-        self.stacks = {term: found for term in others if (found := self._stacks(term))}
-        self._few = [term for term in others if term not in self.stacks]
-        self._of_few = sum(self._by_differences(scan) for scan in scans)
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+        self.dense, self.systems = Arrays(), dict[str, list[KroneckerSystem]]()
+        self.overlaps: list[np.ndarray] = []  # for each scan, each band's information on the regions' power
+        stacks = []
+        for k in range(len(problem.scans)):
+            predicted = Predicted(problem, k)
+            # With each band's count in it, so that no sum needs it again.
+            counts = (problem.counts(k) ** 0.25).astype(np.float32)[:, None, None]
+            real = np.ascontiguousarray(predicted.unmixed.real)
+            self._of_sensors(predicted, k, real, whiteners(real) * counts)
+            if problem.wiring is not None:
+                stacks.append(self._of_network(predicted, whiteners(predicted.unmixed) * counts))
+        if stacks:
+            self.systems["weights"] = [KroneckerSystem(*map(np.concatenate, zip(*stacks, strict=True)))]
 
-    def _overlaps(self, scan: int) -> np.ndarray:
-        """Each band's information on the regions' power, shape (n_bands, n, n)."""
-        spectra, n = self._spectra[scan], self.model.settings[scan].H.shape[1]
-        seen = np.concatenate([self._whiteners[scan] @ mixed(spectra, part) for part in spectra.patterns], 2)
-        return np.array(
-            [
-                _squared(adjoint_of(band) @ band).reshape(-1, n, seen.shape[2] // n, n).sum((0, 2))
-                for band in seen
-            ],
-            float,
-        )
+    def _add(self, name: str, information: np.ndarray) -> None:
+        self.dense[name] = self.dense.get(name, 0) + information
 
-    def _regional(self, scan: int) -> np.ndarray:
-        angles, overlaps = self._spectra[scan].angles, self.overlaps[scan]
-        slopes = np.concatenate(
-            [term.power_derivatives(self.model.values[term], angles) for term in self.sources]
-        )
-        by_band = np.ascontiguousarray(slopes.swapaxes(0, 1))
-        rows = [
-            slopes[:, :, i] @ (overlaps[:, None, i] * by_band).reshape(len(angles), -1)
-            for i in range(slopes.shape[2])
-        ]
-        return np.stack(rows, 1).reshape(by_band[0].size, -1)
-
-    def _of_parts(self, term: UnevenParts) -> np.ndarray:
-        scan = self.model.settings.index(term.setting)
-        spectra, whitener, n_contrasts = self._spectra[scan], self._whiteners[scan], len(term.centre)
-        parts, activity = (
-            whitener @ mixed(spectra, part)
-            for part in (np.hstack(list(spectra.parts)), spectra.with_activity)
-        )
-        return 2 * sum(  # type: ignore[return-value]
-            ((adjoint_of(a) @ a) * np.tile(b.T @ b.conj(), (n_contrasts,) * 2)).real.astype(float)
-            for a, b in zip(parts, activity, strict=True)
-        )
-
-    def _stacks(self, term: Term) -> tuple[np.ndarray, np.ndarray] | None:
-        """In each band of each scan, the information is the Kronecker product of these two."""
-        stacks: list[list[np.ndarray]] = []
-        for terms, spectra, whitener in zip(self.model.terms, self._spectra, self._whiteners, strict=True):
-            if term in terms and (factors := term.factors(self.model.values[term], spectra)):
-                stacks.append(
-                    [(adjoint_of(seen := whitener @ part) @ seen).real.astype(float) for part in factors]
-                )
-        if not stacks:
-            return None
-        rows, columns = map(np.concatenate, zip(*stacks, strict=True))
-        if not isinstance(term, Network):
-            columns += (
-                _RIDGE
-                * np.einsum("fii->f", columns)[:, None, None]
-                * np.eye(len(columns[0]))
-                / len(columns[0])
+    def _of_sensors(self, predicted: Predicted, k: int, S: np.ndarray, whitener: np.ndarray) -> None:
+        problem, (n, n_parts, m) = self._problem, predicted.patterns.shape
+        patterns, overlaps = predicted.patterns.swapaxes(0, 1).reshape(-1, m), np.empty((len(S), n, n), "f4")
+        for overlap, own in zip(overlaps, whitener, strict=True):
+            products = (seen := patterns @ own.T) @ seen.T
+            overlap[:] = (
+                np.square(products, out=products).reshape(n_parts, -1).sum(0).reshape(n, -1, n).sum(1)
             )
-        return 2 * rows, columns
+        self.overlaps.append(overlaps)
+        self._add("sources", summed_over_bands(source_design(problem, predicted.power_slopes()), overlaps))
+        changes = (whitener @ head_changes(problem, k) @ whitener.mT).reshape(-1, S.size)
+        self._add(f"head {k}", (changes @ changes.T).astype(float))
 
-    def _by_differences(self, scan: int) -> np.ndarray:
-        model, spectra, whitener = self.model, self._spectra[scan], self._whiteners[scan]
-        changes = np.zeros((sum(term.centre.size for term in self._few), spectra.S.size), spectra.S.dtype)
-        steps = ((term, step) for term in self._few for step in _STEP * np.eye(term.centre.size))
-        for change, (term, step) in zip(changes, steps, strict=True):
-            if term in model.terms[scan]:
-                moved = model.spectra(scan, model.values | {term: model.values[term] + step}).S
-                change[:] = (whitener @ ((moved - spectra.S) / spectra.gain) @ adjoint_of(whitener)).ravel()
-        return (changes.conj() @ changes.T).real.astype(float) / _STEP**2
+        precision = whitener.mT @ whitener
 
-    def use_priors(self) -> None:
-        """Sets the posterior's `covariance` of the regions' numbers, and how many are `determined`."""
-        precision = scipy.linalg.block_diag(*(row for term in self.sources for row in term.precision))
-        self.covariance = _inverse(self.regional + precision)
-        self.n_regional = float(np.vdot(self.covariance, self.regional))
-        self.determined: dict[Term, float] = {}
-        self._solvers: dict[Term, Callable[[np.ndarray], np.ndarray]] = {}
-        for term, information in self.exact.items():
-            covariance = _inverse(information + np.eye(len(information)) / term.sd**2)
-            self.determined[term] = float(np.vdot(covariance, information))
-            self._solvers[term] = lambda gradient, by=covariance: by @ gradient.ravel()  # type: ignore[misc]
-        for term, stacks in self.stacks.items():
-            if isinstance(term, Network):
-                system = KroneckerSystem(*common_factors(*stacks))
-                system.use(term.variances)
-                self._solvers[term] = system.solve
-            else:
-                diagonalised = DiagonalisedSystem.of(*stacks)
-                self._solvers[term] = diagonalised.solver(float(np.mean(term.sd)) ** 2)
-                self.determined[term] = diagonalised.n_determined()
-        widths = [np.broadcast_to(term.sd, term.centre.shape) for term in self._few]
-        self._few_covariance = np.linalg.inv(self._of_few + np.diag(np.concatenate([[], *widths]) ** -2))
+        def system(right: np.ndarray) -> KroneckerSystem:
+            """For a matrix D that changes S by D right' and its transpose."""
+            columns = right.mT @ precision @ right
+            columns += _RIDGE / m * np.einsum("fii->f", columns)[:, None, None] * np.eye(m, dtype=np.float32)
+            return KroneckerSystem(2 * precision, columns)
 
-    def solve(self, gradient: Values) -> Values:
-        """The posterior's covariance times a gradient."""
-        steps = {
-            term: solve(gradient[term]).reshape(term.centre.shape) for term, solve in self._solvers.items()
-        }
-        for terms, covariance in (self.sources, self.covariance), (self._few, self._few_covariance):
-            steps |= split(covariance @ join(gradient, terms), terms)
-        return steps
+        brain = S - np.tensordot(predicted.shapes, predicted.covariances[n:], 1)
+        self.systems[f"mixing {k}"] = [system(brain)]
+        pairs = zip(predicted.shapes.T, predicted.roots, strict=True)
+        self.systems[f"background {k}"] = [system(shape[:, None, None] * root) for shape, root in pairs]
+        if problem.wiring is not None:
+            shapes = problem.wiring.leakage_shapes[k].astype(np.float32)
+            self.systems[f"leakage {k}"] = [system(shape[:, None, None] * S) for shape in shapes]
 
+    def _of_network(self, predicted: Predicted, whitener: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Adds the information of `flow` and `common`, and gives the Kronecker factors of the weights."""
+        wiring, coupling = self._problem.wiring, predicted.coupling
+        assert wiring is not None
+        seen, sent = whitener @ coupling.seen, whitener @ coupling.sent
+        of_targets, of_senders = adjoint_of(seen) @ seen, adjoint_of(sent) @ sent
+        flows, common = [], []
+        for response, spread in zip(coupling.responses, wiring.spread.astype(np.float32), strict=True):
+            loops = response[..., None] * coupling.phases * spread
+            received, given = seen @ loops, loops @ adjoint_of(sent)
+            half = received @ adjoint_of(sent)
+            common.append(np.sum(np.abs(half + adjoint_of(half)) ** 2))
+            # A rise of one region's flow adds to its column of weights, and takes from its row.
+            own = (
+                adjoint_of(received) @ received * of_senders.conj()
+                + of_targets * (given @ adjoint_of(given)).conj()
+            )
+            own -= 2 * (adjoint_of(received) @ seen) * (given @ sent).mT
+            information = wiring.flow_root @ own.real.sum(0, dtype=float) @ wiring.flow_root.T
+            flows.append((information + information.T) / 2)
+        self._add("flow", scipy.linalg.block_diag(*flows))
+        self._add("common", _SHARED_WITH_OTHERS * np.diag([*common, np.mean(common) / 16]))
+        # As if there were no delays.
+        responses = np.concatenate(coupling.responses, axis=1)
+        rows = np.tile(of_targets, (2, 2)) * responses.conj()[..., None] * responses[:, None]
+        return 2 * rows.real, np.ascontiguousarray(of_senders.real)
 
-def join(values: Values, terms: list) -> np.ndarray:
-    return np.concatenate([[], *(values[term].ravel() for term in terms)])
+    def covariance(self, name: str) -> np.ndarray:
+        """Give the posterior covariance of the free entries of a dense block."""
+        prior = self._problem.priors[name]
+        assert isinstance(prior, Normal)
+        free, information = prior.free.ravel(), self.dense[name]
+        information = information if name == "sources" else information[np.ix_(free, free)]
+        return posterior_covariance(information, prior.variance.ravel()[free]) if free.any() else information
 
+    def solvers(self) -> dict[str, Solver]:
+        """For each value that is not held, give what multiplies its gradient by its posterior covariance."""
+        return {name: self._solver(name) for name, prior in self._problem.priors.items() if prior.free.any()}
 
-def split(vector: np.ndarray, terms: list) -> Values:
-    parts = np.split(vector, np.cumsum([term.centre.size for term in terms], dtype=int))
-    return {term: part.reshape(term.centre.shape) for term, part in zip(terms, parts, strict=False)}
+    def _solver(self, name: str) -> Solver:
+        prior, shape = self._problem.priors[name], self._problem.values[name].shape
+        if name in self.dense:
+            covariance, free = self.covariance(name).astype(np.float32), prior.free
 
+            def solve(gradient: np.ndarray) -> np.ndarray:
+                step = np.zeros(shape)
+                step[free] = covariance @ gradient[free].astype(np.float32)
+                return step
 
-def _squared(values: np.ndarray) -> np.ndarray:
-    return values.real**2 + values.imag**2 if np.iscomplexobj(values) else values**2
-
-
-def _inverse(matrix: np.ndarray) -> np.ndarray:
-    """The information was summed in single precision, and may have slightly negative eigenvalues."""
-    for margin in _MARGINS:
-        factor, failed = scipy.linalg.lapack.dpotrf(matrix + margin * np.diag(np.diag(matrix)))
-        if not failed:
-            break
-    else:
-        raise np.linalg.LinAlgError("The curvature of the loss is not positive.")
-    upper = np.triu(scipy.linalg.lapack.dpotri(factor)[0])
-    return upper + np.triu(upper, 1).T
+            return solve
+        systems = self.systems[name]
+        variances = prior.sd**2 * prior.free if isinstance(prior, FewPatterns) else prior.variance  # type: ignore[attr-defined]
+        solvers = [
+            one.solver(own)
+            for one, own in zip(systems, [variances] if len(systems) == 1 else variances, strict=True)
+        ]
+        if len(systems) == 1:
+            return solvers[0]
+        return lambda gradient: np.array([solve(part) for solve, part in zip(solvers, gradient, strict=True)])

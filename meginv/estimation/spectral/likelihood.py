@@ -1,107 +1,188 @@
-"""Whittle's likelihood of the data's cross-spectra C under a list of terms.
+"""Whittle's likelihood of the data's cross-spectra C, and its gradient.
 
     loss = sum over bands of  count (trace(S^-1 C) + log det S)
 
-For a linear model this is the Kalman filter's prediction error, split by frequency.
-"""
+    S = E_f [ U diag(q) U* + sum_i q_i P_i P_i' + sum_b shape_b L_b L_b' ] E_f'        U = H (I - M)^-1
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Self, TypeVar
+For a linear model this is the Kalman filter's likelihood, split by frequency. q is each region's own
+spectrum, H its lead field and P_i the contrasts between its parts, both corrected for the head's movement and
+mixed a little. M is the coupling of `model.model`, and L_b are the backgrounds. E_f is a real mixing that
+changes with frequency as the rhythms do. It absorbs leakage that the lead field misses, which would otherwise
+become weights.
+
+For a complex array x, the adjoint a is such that the loss changes by Re sum(conj(a) dx).
+"""
 
 import numpy as np
 from scipy.linalg import get_lapack_funcs
 
 from meginv.estimation.riccati import FilterDiverged
-from meginv.model.terms.network import Network
-from meginv.model.terms.term import PullBack, Setting, Spectra, Term, adjoint_of
+from meginv.estimation.spectral.problem import Problem, adjoint_of, beta_input, log_determinants, whiteners
+from meginv.model.interface import Arrays, accumulate
+from meginv.model.sources import Row, background_spectra, input_responses, source_spectra
 
-Values = dict[Term, np.ndarray]
-T = TypeVar("T", bound=Term)
+LEAST_NOISE = 1e-4  # keeps S invertible in single precision
 
 
-@dataclass(eq=False)
-class TermModel:
-    """The terms of each scan, with their values. A person's terms are the same objects in every scan."""
+class Coupling:
+    """The regions act on each other, and the sensors see them. Arrays begin with an axis of bands."""
 
-    settings: list[Setting]
-    terms: list[list[Term]]
-    values: Values
-    held: set[Term]
-    dtype: type = np.float32
-
-    @classmethod
-    def of(cls, kinds: Sequence[type[Term]], settings: Sequence[Setting]) -> Self:
-        shared = {kind: kind(settings[0]) for kind in kinds if kind.scope == "person"}
-        terms = [[shared.get(kind) or kind(setting) for kind in kinds] for setting in settings]
-        return cls(list(settings), terms, {term: term.start() for own in terms for term in own}, set())
-
-    def every(self, kind: type[T], scan: int | None = None) -> list[T]:
-        return [
-            term for term in (self.values if scan is None else self.terms[scan]) if isinstance(term, kind)
-        ]
-
-    def first(self, kind: type[T], scan: int = 0) -> T:
-        return self.every(kind, scan)[0]
-
-    @property
-    def free(self) -> list[Term]:
-        return [term for term, value in self.values.items() if term not in self.held and value.size]
-
-    @property
-    def n_values(self) -> float:
-        return float(sum(setting.counts.sum() * len(setting.H) for setting in self.settings))
-
-    def spectra(self, scan: int, values: Values | None = None, coupled: bool | None = None) -> Spectra:
-        return self._forward(scan, values or self.values, coupled)[0]
-
-    def _forward(
-        self, scan: int, values: Values, coupled: bool | None = None
-    ) -> tuple[Spectra, list[PullBack]]:
-        setting, network = self.settings[scan], self.first(Network)
-        (m, n), n_bands = setting.H.shape, len(setting.frequencies)
-        spectra = Spectra(
-            setting.angles,
-            setting.H.astype(self.dtype),
-            setting.parts.astype(self.dtype),
-            np.zeros((n_bands, n), self.dtype),
-            np.zeros((n_bands, m, m), self.dtype),
-            bool(network not in self.held or values[network].any()) if coupled is None else coupled,
+    def __init__(
+        self, H: np.ndarray, power: np.ndarray, responses: np.ndarray, weights: np.ndarray, phases: np.ndarray
+    ) -> None:
+        self.responses, self.phases = responses.astype(phases.dtype), phases
+        self._weights = weights.astype(H.dtype)
+        system = -self.responses[0, ..., None] * self._weights[0]
+        system -= self.responses[1, ..., None] * self._weights[1]
+        system *= phases
+        system.reshape(len(system), -1)[:, :: H.shape[1] + 1] += 1
+        factorise, solve = get_lapack_funcs(("getrf", "getrs"), (system,))  # NumPy would use double precision
+        factors, columns = (
+            [factorise(matrix.T, overwrite_a=True)[:2] for matrix in system],
+            H.T.astype(system.dtype),
         )
-        return spectra, [term.apply(values[term], spectra) for term in self.terms[scan]]
+        self.seen = np.array([solve(*each, columns)[0].T for each in factors])  # U
+        weighted = self.seen * power[:, None]
+        self.S = weighted @ adjoint_of(self.seen)
+        # The cross-spectrum of the sensors with the regions' whole activity.
+        self.sent = np.array(
+            [solve(*each, part.T, trans=2)[0].T for each, part in zip(factors, weighted, strict=True)]
+        )
 
-    def loss(self, values: Values) -> tuple[float, Values]:
-        """Without the priors, and its gradient for the free terms. Raises `FilterDiverged`."""
-        total, gradient = 0.0, {term: np.zeros(values[term].shape) for term in self.free}
-        for scan, setting in enumerate(self.settings):
-            with np.errstate(all="ignore"):
-                spectra, steps = self._forward(scan, values)
-                loss, by_S = whittle(spectra.S, setting.data, setting.counts)
-                adjoint = Spectra(spectra.angles, 0 * spectra.H, spectra.parts, 0 * spectra.power, by_S)
-                for term, pull_back in zip(self.terms[scan][::-1], steps[::-1], strict=True):
-                    part = pull_back(adjoint)
-                    if term in gradient:
-                        gradient[term] += part
-            total += loss
-        if not all(np.isfinite(part).all() for part in gradient.values()):
-            raise FilterDiverged("the model's spectrum overflowed")
-        return total, gradient
+    def pull_back(self, by_S: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """Give the adjoints of H, the power, the responses and the weights."""
+        by_sent = 2 * by_S @ self.sent
+        by_target = (adjoint_of(self.seen) @ by_sent * self.phases.conj()).swapaxes(0, 1)
+        by_responses = by_target @ self._weights.transpose(1, 2, 0).astype(by_target.dtype)
+        by_weights = (self.responses.conj().transpose(2, 0, 1) @ by_target).real.swapaxes(0, 1)
+        by_power = np.einsum("fmn,fmn->fn", self.seen.conj(), by_S @ self.seen).real
+        return by_sent.real.sum(0), by_power, by_responses.transpose(2, 1, 0), by_weights
 
 
-def whiteners(S: np.ndarray) -> np.ndarray:
-    """The inverse of each matrix's Cholesky factor. Raises `FilterDiverged`."""
-    factorise, invert = get_lapack_funcs(("potrf", "trtri"), (S,))  # NumPy would use double precision
-    roots = [factorise(matrix, lower=1) for matrix in S]
-    if any(failed for _, failed in roots) or not np.isfinite(S).all():
-        raise FilterDiverged("the model's cross-spectrum is singular")
-    return np.array([invert(root, lower=1)[0] for root, _ in roots])
+class Predicted:
+    """The cross-spectra `S` that these values predict for scan k, with what they were made of."""
+
+    def __init__(
+        self, problem: Problem, k: int, values: Arrays | None = None, dtype: type = np.float32
+    ) -> None:
+        values = values or problem.values
+        self._problem, self._k, self.scan = problem, k, (scan := problem.scans[k])
+        rows, (n, _, m), head = problem.rows(values), scan.patterns.shape, values[f"head {k}"]
+        self._smoothing = (scan.smoothing * scan.gain[:, None]).astype(dtype)
+        self.by_source, self._slopes = source_spectra(
+            rows.astype(dtype), scan.grid, problem.sfreq, problem.peak
+        )
+        self.power = self._smoothing @ self.by_source.sum(0)
+        shapes = background_spectra(scan.frequencies, rows[Row.EXPONENT].mean(), problem.peak)
+        self.shapes, self._shape_slopes = np.multiply(shapes, scan.gain[:, None], dtype=dtype)
+
+        self._moved: np.ndarray = scan.patterns.astype(dtype)
+        self._moved[:, 0] += np.tensordot(head[:-1], scan.motion, 1)
+        self._size = np.exp(head[-1] / 2)
+        self.mixing = (self._size * (np.eye(m) + values[f"mixing {k}"])).astype(dtype)
+        self.patterns = (self._moved.reshape(-1, m) @ self.mixing.T).reshape(self._moved.shape)
+        self.roots: np.ndarray = values[f"background {k}"].astype(dtype)
+        # The patterns that add a real covariance each: all of them, or all but those that the network
+        # carries.
+        self._apart = self.patterns[:, problem.wiring is not None :]
+        self.covariances = np.empty((n + len(self.roots), m, m), dtype)
+        np.matmul(self._apart.mT, self._apart, out=self.covariances[:n])
+        np.matmul(self.roots, self.roots.mT, out=self.covariances[n:])
+        self.covariances[n] += LEAST_NOISE * np.eye(m)
+        self._amounts = np.hstack([self.power, self.shapes])
+        self.S = self.unmixed = np.tensordot(self._amounts, self.covariances, 1)
+        if (wiring := problem.wiring) is not None:
+            shares = np.array([1, beta_input(values)])
+            self._unshared = 1 - shares[1]
+            responses, slopes = input_responses(rows, scan.frequencies, problem.sfreq)
+            self._responses, self._response_slopes = (responses.T * shares).T, (slopes.T * shares).T
+            self.coupling = Coupling(
+                self.patterns[:, 0].T,
+                self.power,
+                self._responses.sum(0),
+                wiring.weights(values),
+                wiring.phases[k].astype(np.result_type(dtype, 1j), copy=False),
+            )
+            self.unmixed = self.coupling.S + self.S
+            leakage = np.eye(m) + np.tensordot(wiring.leakage_shapes[k].T, values[f"leakage {k}"], 1)
+            self._leakage = leakage.astype(self.unmixed.dtype)
+            self._half_mixed = self._leakage @ self.unmixed
+            self.S = self._half_mixed @ self._leakage.mT
+
+    def power_slopes(self) -> np.ndarray:
+        """Give the slope of `power` by each row, shape (n_rows, n_bands, n)."""
+        return self._smoothing @ self._slopes
+
+    def pull_back(self, by_S: np.ndarray) -> Arrays:
+        """Give the gradient of every value, from the adjoint of S."""
+        problem, k, (n, _, m) = self._problem, self._k, self.patterns.shape
+        gradient, by_patterns, by_rows = Arrays(), np.zeros_like(self.patterns), np.zeros((len(Row), n))
+        by_power: np.ndarray | float = 0.0
+        if (wiring := problem.wiring) is not None:
+            gradient[f"leakage {k}"] = 2 * np.tensordot(
+                wiring.leakage_shapes[k], (by_S @ self._half_mixed).real, 1
+            )
+            by_S = self._leakage.mT @ by_S @ self._leakage
+            by_H, by_power, by_responses, by_weights = self.coupling.pull_back(by_S)
+            by_patterns[:, 0] = by_H.T
+            by_rows.reshape(-1)[: 6 * n].reshape(2, 3, n)[:, :2] = (
+                self._response_slopes * by_responses.conj()
+            ).real.sum((2, 3))
+            gradient |= wiring.pull_back(
+                by_weights, np.vdot(by_responses, self._responses[1]).real * self._unshared
+            )
+        by_S = np.ascontiguousarray(by_S.real).reshape(len(by_S), -1)
+        by_amounts = by_S @ self.covariances.reshape(-1, m * m).T
+        by_covariances = (2 * self._amounts.T @ by_S).reshape(-1, m, m)
+        by_patterns[:, wiring is not None :] = self._apart @ by_covariances[:n]
+        by_rows += np.einsum("rgn,gn->rn", self._slopes, self._smoothing.T @ (by_amounts[:, :n] + by_power))
+        by_rows[Row.EXPONENT] += np.vdot(by_amounts[:, n:], self._shape_slopes) / n
+        by_movement = np.tensordot(self.scan.motion, by_patterns[:, 0] @ self.mixing, 2)
+        return gradient | {
+            "sources": by_rows @ problem.modes,
+            f"head {k}": np.r_[by_movement, np.vdot(by_patterns, self.patterns) / 2],
+            f"mixing {k}": self._size * by_patterns.reshape(-1, m).T @ self._moved.reshape(-1, m),
+            f"background {k}": by_covariances[n:] @ self.roots,
+        }
 
 
 def whittle(S: np.ndarray, data: np.ndarray, counts: np.ndarray) -> tuple[float, np.ndarray]:
-    """The loss, and the adjoint of S."""
+    """Give the loss, and the adjoint of S. A real S is blind to the imaginary part of the data."""
     whitener = whiteners(S)
     precision = adjoint_of(whitener) @ whitener
     ratio = precision @ (data if np.iscomplexobj(S) else data.real).astype(S.dtype)
-    diagonals = [np.einsum("fii->fi", part).real.astype(float) for part in (ratio, whitener)]
-    loss = counts @ (diagonals[0] - 2 * np.log(diagonals[1])).sum(1)
+    loss = counts @ (np.einsum("fii->fi", ratio).real.sum(1, dtype=float) + log_determinants(whitener))
     return float(loss), (precision - ratio @ precision) * counts[:, None, None].astype(S.real.dtype)
+
+
+def loss_and_gradient(problem: Problem, values: Arrays, dtype: type = np.float32) -> tuple[float, Arrays]:
+    """Sum over the scans, without the priors. Raises `FilterDiverged`."""
+    total, gradient = 0.0, Arrays()
+    with np.errstate(all="ignore"):
+        for k, scan in enumerate(problem.scans):
+            predicted = Predicted(problem, k, values, dtype)
+            loss, by_S = whittle(predicted.S, scan.data, problem.counts(k))
+            accumulate(gradient, predicted.pull_back(by_S))
+            total += loss
+    if not np.isfinite(total + sum(part.sum() for part in gradient.values())):
+        raise FilterDiverged("the model's spectrum overflowed")
+    return total, gradient
+
+
+def dispersion(residuals: np.ndarray, S: np.ndarray, counts: np.ndarray) -> float:
+    """Measure how far the lagged part of the residuals exceeds chance, as a ratio of variances.
+
+    The real part shows no such thing, since the fit absorbs its errors. But they are as large, so the data
+    should count that many times less. The ratio is taken along the spectral shape in which it is largest.
+    """
+    values, vectors = np.linalg.eigh(S.real.astype(float))
+    roots = vectors / np.sqrt(values)[:, None] @ vectors.mT
+    entries = (roots @ residuals.imag @ roots)[:, *np.triu_indices(S.shape[1], 1)] * np.sqrt(2 * counts)[
+        :, None
+    ]
+    n_bands, n_entries = entries.shape
+    return (
+        max(1.0, np.linalg.norm(entries, 2) ** 2 / (np.sqrt(n_entries) + np.sqrt(n_bands)) ** 2)
+        if n_entries
+        else 1.0
+    )

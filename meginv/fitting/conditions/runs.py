@@ -1,14 +1,18 @@
-"""The runs of a joint fit with conditions. Those that share their sensors and head are fitted as one scan."""
+"""The runs of a joint fit with conditions. Repetitions of a task are fitted as one scan, which is quicker."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy.linalg
 
 from meginv.errors import InputError
 from meginv.fitting.assembly import Result
 from meginv.reading.scan_names import is_named
 from meginv.storage.scan import Scan
+
+_SAMPLED = 20_000
+_MOST_RATIO = 20.0  # of two runs' variances in any pattern; one that ICA removed from a run has far less
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +27,9 @@ class Runs:
     def of(cls, runs: Sequence[Scan]) -> "Runs":
         if not has_conditions(runs):
             return cls(list(runs), list(range(len(runs))), [0] * len(runs))
-        heads = [next(k for k, other in enumerate(runs) if _same_head(run, other)) for run in runs]
+        heads = [
+            next(k for k, other in enumerate(runs) if run is other or _alike(run, other)) for run in runs
+        ]
         owners = np.unique(heads, return_inverse=True)[1].tolist()
         first_rows = [sum(len(runs[j].y) for j in range(k) if heads[j] == heads[k]) for k in range(len(runs))]
         groups = [[k for k, owner in enumerate(owners) if owner == own] for own in sorted(set(owners))]
@@ -39,10 +45,7 @@ class Runs:
 
     def spread(self, result: Result) -> None:
         """Give each run its own entry again."""
-        system = result.system
-        result.system = replace(
-            system, H=[system.H[k] for k in self.owners], R=[system.R[k] for k in self.owners]
-        )
+        result.H, result.R = ([own[k] for k in self.owners] for own in (result.H, result.R))
         result.per_scan = result.per_scan and [result.per_scan[k] for k in self.owners]
 
 
@@ -72,13 +75,22 @@ def labelled(scans: Sequence[Scan], conditions: Mapping[str, Sequence[str]] | No
     ]
 
 
-def _same_head(a: Scan, b: Scan) -> bool:
+def _alike(a: Scan, b: Scan) -> bool:
+    """Say whether two runs have the same conditions and head, and were cleaned alike."""
+
     def same(x: np.ndarray | None, y: np.ndarray | None) -> bool:
         if x is None or y is None:
             return x is y
         return x.shape == y.shape and bool(np.linalg.norm(x - y) <= 1e-6 * np.linalg.norm(x))
 
-    return all(same(getattr(a, name), getattr(b, name)) for name in ("H", "projection", "leadfield", "band"))
+    if not all(same(getattr(a, name), getattr(b, name)) for name in ("H", "projection", "leadfield", "band")):
+        return False
+    ratios = scipy.linalg.eigvals(
+        *(np.atleast_2d(np.cov(np.diff(one.y[:_SAMPLED], axis=0).T)) for one in (a, b))
+    ).real
+    return set(a.conditions or ()) == set(b.conditions or ()) and bool(
+        np.all((ratios > 1 / _MOST_RATIO) & (ratios < _MOST_RATIO))
+    )
 
 
 def _end_to_end(runs: list[Scan], first_rows: list[int]) -> Scan:

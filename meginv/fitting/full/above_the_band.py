@@ -3,25 +3,22 @@
 import numpy as np
 import scipy.linalg
 
-from meginv.fitting.data.bands import bands_between
-from meginv.fitting.data.observed import Observed
 from meginv.model.interface import Arrays
-from meginv.model.linearised import LinearNetwork
 from meginv.model.measurement import Measurement
-from meginv.model.other_sources import on_grid
+from meginv.model.model import Model, on_grid
+from meginv.spectra.bands import bands_between
+from meginv.spectra.observed import Observed
 
 _WIDEST = 1.5  # ratio of a band's edges
 _NARROWEST = 1.05
 
 
-def with_the_rest(
-    fields: Arrays, network: LinearNetwork, measurement: Measurement, observed: Observed
-) -> Arrays:
+def with_the_rest(fields: Arrays, model: Model, measurement: Measurement, observed: Observed) -> Arrays:
     """The background ends with the band. In a few wide bands above, it takes the data's patterns.
 
     Their size is left to the filter's gain. `measurement` is that of `fields`.
     """
-    top, whitener = observed.usable.high / (observed.rate / 2), observed.whitener
+    top, whitener = observed.usable.high / (observed.sfreq / 2), observed.whitener
     if _NARROWEST * top > 1:
         return fields
     edges = np.geomspace(top, 1, 1 + int(np.ceil(np.log(top) / -np.log(_WIDEST))))
@@ -33,9 +30,7 @@ def with_the_rest(
         on_grid(fields["background_spectra"].T, bands.angles), fields["background_covariances"], 1
     )
     kept = (
-        network.seen_through(measurement.H, bands.angles).real
-        + measurement.noise_at(bands.angles)
-        - of_background
+        model.spectrum(bands.angles, measurement.H).real + measurement.noise_at(bands.angles) - of_background
     )
     counts, covariances = bands.shares * observed.training.weights.sum(), []
     for data, own, count in zip(

@@ -1,21 +1,18 @@
-"""A structural connectome as a prior on the size of each weight.
+"""A structural connectome as a prior on the weights, whose sizes are then the roots of its strengths.
 
-    prior sd = (that by distance)^(1 - weight) (root of the strength)^weight
-
-Held-out data choose the weight. It stays zero unless they clearly favour more, so a wrong connectome changes
-nothing.
+It is used only if the fit without it clearly finds its larger weights where the tracts are stronger, beyond
+what distance gives. So a wrong connectome changes nothing.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from meginv.errors import InputError
-from meginv.estimation.spectral.lagged import CONFIRMED, LaggedWeights
-from meginv.model.anatomy import Anatomy, distance_bands
+from meginv.fitting.cautions import CONFIRMED
+from meginv.model.anatomy import distance_bands
 
-_WEIGHTS = 0.5, 1.0
+_N_SHUFFLES = 200
 _N_BANDS = 6  # of distance
 _FLOOR = 0.01  # of the mean strength; tractography misses tracts that exist
 _LIKE_DISTANCE = 0.5  # the least rank correlation of fibre lengths with straight distances
@@ -26,33 +23,29 @@ _LONGEST = 0.3  # metres
 @dataclass(frozen=True)
 class ConnectomeVerdict:
     weight: float
-    evidence: float  # the best gain over distance alone on held-out data, in standard deviations of chance
+    evidence: (
+        float  # of its agreement with the fit without it, in standard deviations of shuffled connectomes
+    )
     with_distance: float | None  # the rank correlation
 
 
-def _logs(connectome: np.ndarray) -> np.ndarray:
-    return np.log(connectome / connectome.mean() + _FLOOR)
+def weigh(connectome: np.ndarray, scores: np.ndarray, distances: np.ndarray) -> ConnectomeVerdict:
+    """`scores` (2, n, n) are what the data say of each weight, in standard deviations."""
+    ours, theirs = (
+        own - _by_distance_alone(own, distances)
+        for own in (np.linalg.norm(scores, axis=0), sizes_from(connectome))
+    )
+    np.fill_diagonal(ours, 0)
+    orders = np.random.default_rng(0).permuted(np.tile(np.arange(len(ours)), (_N_SHUFFLES, 1)), axis=1)
+    chance = [np.vdot(ours, theirs[np.ix_(order, order)]) for order in orders]
+    evidence = float((np.vdot(ours, theirs) - np.mean(chance)) / (np.std(chance) + 1e-300))
+    return ConnectomeVerdict(
+        float(evidence > CONFIRMED), evidence, _rank_correlation(connectome, distances, distances > 0)
+    )
 
 
-def weigh(
-    connectome: np.ndarray,
-    usual: np.ndarray,
-    distances: np.ndarray,
-    fit_with: Callable[[np.ndarray], LaggedWeights],
-) -> tuple[LaggedWeights, ConnectomeVerdict]:
-    """`fit_with` gives the weights under a prior's standard deviations, of which `usual` is the default."""
-
-    def blended(strengths: np.ndarray, weight: float) -> LaggedWeights:
-        return fit_with(usual ** (1 - weight) * np.exp(weight * _logs(strengths) / 2))
-
-    without, fits = fit_with(usual), {weight: blended(connectome, weight) for weight in _WEIGHTS}
-    weight = max(fits, key=lambda weight: fits[weight].trial.gain)
-    # Where the usual prior falls too fast with distance, even a shuffled connectome would beat it.
-    rivals = without, blended(_by_distance_alone(connectome, distances), weight)
-    evidence = min(fits[weight].trial.advantage_over(rival.trial) for rival in rivals)
-    helps = evidence > CONFIRMED and fits[weight].evidence > CONFIRMED
-    with_distance = _rank_correlation(connectome, distances, distances > 0)
-    return fits[weight] if helps else without, ConnectomeVerdict(weight * helps, evidence, with_distance)
+def sizes_from(connectome: np.ndarray) -> np.ndarray:
+    return np.sqrt(connectome / connectome.mean() + _FLOOR)
 
 
 def _by_distance_alone(connectome: np.ndarray, distances: np.ndarray) -> np.ndarray:
@@ -61,13 +54,6 @@ def _by_distance_alone(connectome: np.ndarray, distances: np.ndarray) -> np.ndar
     between = ~np.eye(len(bands), dtype=bool)
     sums, counts = (np.bincount(bands[between], part, _N_BANDS) for part in (connectome[between], None))
     return (sums / counts.clip(1))[bands]
-
-
-def with_feature(anatomy: Anatomy, connectome: np.ndarray) -> Anatomy:
-    """For the sparse prior, whose log odds then rise with the log strength by an amount that is learned."""
-    logs = _logs(connectome)
-    features = np.concatenate([anatomy.pair_features, [(logs - logs.mean()) / logs.std()]])
-    return replace(anatomy, pair_features=features, first_coefficients=np.r_[anatomy.first_coefficients, 1])
 
 
 def fibre_lengths(lengths: np.ndarray, distances: np.ndarray) -> np.ndarray:

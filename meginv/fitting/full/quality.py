@@ -6,20 +6,19 @@ import numpy as np
 
 from meginv.estimation.threads import Mapper
 from meginv.fitting.cautions import VAR_ORDERS
-from meginv.fitting.data.autoregressions import (
+from meginv.fitting.one_step import one_step_scores
+from meginv.model.interface import Arrays
+from meginv.model.measurement import Measurement
+from meginv.model.model import Model
+from meginv.spectra.autoregressions import (
     BINS_AT_ONCE,
     Autoregression,
     DataMoments,
     data_moments,
     lagged_covariances,
 )
-from meginv.fitting.data.bands import single_bins
-from meginv.fitting.data.epochs import Epochs
-from meginv.fitting.data.observed import Observed
-from meginv.fitting.one_step import one_step_scores
-from meginv.model.interface import Arrays
-from meginv.model.linearised import LinearNetwork
-from meginv.model.measurement import Measurement
+from meginv.spectra.bands import single_bins
+from meginv.spectra.observed import Observed
 
 _PREDICTOR_ORDER = max(VAR_ORDERS)
 
@@ -32,25 +31,26 @@ class Judgement:
 
 
 def judge(
-    network: LinearNetwork,
+    model: Model,
     measurement: Measurement,
     observed: Observed,
-    straightened: Epochs,
-    sfreq: float,
     mapper: Mapper,
 ) -> Judgement:
-    """`measurement` is in the scan's units. The model scores `straightened` in place of the data."""
+    """`measurement` is in the scan's units."""
     epochs, whitener, colouring = observed.held_out, observed.whitener, np.linalg.inv(observed.whitener)
     bins, usable = single_bins(epochs), observed.usable.holds(epochs.frequencies)
     moments = data_moments(observed, _PREDICTOR_ORDER)
-    ours, theirs = (part.transform() / np.sqrt(epochs.weights.sum()) for part in (straightened, epochs))
+    values = epochs.transform() / np.sqrt(epochs.weights.sum())
     rivals = [Autoregression.matching(moments.lagged_if_filled, order) for order in VAR_ORDERS]
+
+    size = np.abs(measurement.H).max()  # tesla squared would be too small for single precision
 
     def run(rows: slice) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         angles, gain = bins.angles[rows], measurement.gain_at(bins.angles[rows])
         S = (
-            network.seen_through(whitener @ measurement.H, angles)
-            + whitener @ measurement.noise_at(angles) @ whitener.T
+            whitener
+            @ measurement.spectrum(angles, model.spectrum(angles, measurement.H / size) * size**2)
+            @ whitener.T
         )
         S = (S + S.conj().mT) / 2 * gain[:, None, None]
         excess = np.where(
@@ -58,9 +58,9 @@ def judge(
         )
         losses = np.zeros((1 + len(rivals), len(angles)))
         if (used := usable[rows]).any():
-            own, data = (part[rows][used].mT @ part[rows][used].conj() for part in (ours, theirs))
+            data = values[rows][used].mT @ values[rows][used].conj()
             losses[0, used] = (
-                np.einsum("fii->f", np.linalg.solve(S[used], own)).real + np.linalg.slogdet(S[used])[1]
+                np.einsum("fii->f", np.linalg.solve(S[used], data)).real + np.linalg.slogdet(S[used])[1]
             )
             losses[1:, used] = [_whittle(rival, angles[used], data) for rival in rivals]
         lagged = lagged_covariances(S * excess[:, None, None], bins[rows], _PREDICTOR_ORDER)
@@ -76,7 +76,7 @@ def judge(
     )
     above = losses[0] - losses[1 + means[1:].argmin()]
     diagnostics |= {
-        "band_frequencies": observed.bands.angles * sfreq / (2 * np.pi),
+        "band_frequencies": observed.frequencies,
         "loss_above_var": np.array([above[first:last].mean() for first, last in observed.bands.bounds]),
     }
     return Judgement(dict(zip(names, means, strict=True)) | quality, diagnostics, np.concatenate(gains))

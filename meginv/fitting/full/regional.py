@@ -1,190 +1,196 @@
-"""Each region's rhythms and spectrum, how sure they are, and whether the data show them at all."""
+"""Each region's rhythms and spectrum, and how sure they are.
+
+Sensors cannot say how much of what they see is the regions' and how much a background's that looks alike. So
+the model gives each spectrum's shape and how it differs between regions, but its level is set by the data:
+the median minimum-norm source gets the power that it has in the recording.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from meginv.estimation.spectral.curvature import Curvature
-from meginv.estimation.spectral.likelihood import TermModel, Values
+from meginv.estimation.spectral.curvature import posterior_covariance
+from meginv.estimation.spectral.problem import Normal, Problem
+from meginv.estimation.spectral.projection import Doubts, Projection
 from meginv.fitting.activity import (
     BANDS,
     RegionalActivity,
     band_frequencies,
-    beta_of_one_rhythm,
+    covered_bands,
     imaginary_coherency,
 )
-from meginv.fitting.full.units import StoredNetwork
-from meginv.model.anatomy import bell
+from meginv.fitting.full.connections import widen_sources
+from meginv.fitting.full.scans import WhitenedScan
+from meginv.fitting.full.stages import Fitting
+from meginv.model import priors
 from meginv.model.interface import Arrays
-from meginv.model.linearised import LinearNetwork
-from meginv.model.rhythm import angle_and_rate
-from meginv.model.terms.background import Background
-from meginv.model.terms.parts import IncoherentParts
-from meginv.model.terms.rhythms import Rhythm
-from meginv.model.terms.source import Source
+from meginv.model.model import Model
+from meginv.model.sources import RHYTHMS, SOURCES, Row, rhythm_of, source_spectra
+from meginv.spectra.landmarks import minimum_norm
 
 _NUDGE = 1e-5
 _STEP = 0.5  # Hz, of the stored spectrum
-# The posterior takes the background, the head and the weights as known, and the model as right. What they add
-# to each relative error was set on simulated brains; docs/trust.md gives the coverage on others.
-_ALLOWANCE = {"frequency": 0.015, "damping": 0.13, "beta_frequency": 0.024, "power": 0.38}
-_ALLOWANCE_FOR_ONE = _ALLOWANCE | {"frequency": 0.055, "damping": 0.08}
-_OTHER_ALLOWANCE = 0.1
-_NEIGHBOURHOOD = 0.035  # metres; the prior pools regions this near, so their evidence is pooled too
-_SHOWN_AT, _LEAST_PROMINENCE = 3.0, 0.4  # standard deviations; of the rest of the spectrum at the peak
+_DOUBTS = Doubts(
+    1.0, 0.1, priors.MOVEMENT_SD
+)  # what the intervals allow for; a template's folds are that far off
 
 
-def regional_activity(
-    curvature: Curvature, stored: StoredNetwork, sfreq: float, to_physical: float
-) -> RegionalActivity:
-    """With its uncertainty, and the regions in which the data show each rhythm."""
-    model = curvature.model
-    activity, one_rhythm = regional_values(model, stored, sfreq, to_physical), len(model.every(Source)) == 1
-    allowance, rhythm = _ALLOWANCE_FOR_ONE if one_rhythm else _ALLOWANCE, activity.rhythm
-    for name, sd in spread_of(measure_slopes(model, sfreq), curvature.covariance).items():
-        if name.endswith(("_power", "_share")):
-            activity.uncertainty[name] = rhythm[name] * np.hypot(sd, allowance["power"])
-        else:
-            size = 1 if name.endswith("exponent") else rhythm[name]
-            activity.uncertainty[name] = np.hypot(sd, size * allowance.get(name, _OTHER_ALLOWANCE))
-    shown = activity.shown = {source.name: is_shown(source, curvature) for source in model.every(Rhythm)}
-    if "beta" not in shown:
-        fast = beta_of_one_rhythm(rhythm["frequency"])[1]
-        shown["beta"] = fast & shown["alpha"]
-        activity.uncertainty["beta_frequency"] = np.where(
-            fast, activity.uncertainty["frequency"], np.ptp(BANDS["beta"]) / 4
+@dataclass(frozen=True, eq=False)
+class Level:
+    """What one scan shows of the regions' power: the spectra of its minimum-norm sources, bin by bin."""
+
+    frequencies: np.ndarray
+    power: np.ndarray  # (n_bins, n)
+    resolution: np.ndarray  # (n, n): how much of each region's power reaches each source
+    weight: float
+
+    @classmethod
+    def of(cls, one: WhitenedScan, spectra: np.ndarray, weight: float) -> "Level":
+        """`spectra` are in the scan's bins."""
+        filters = minimum_norm(one.scan.H) @ np.linalg.inv(one.bins.whitener)
+        power = np.vecdot(filters @ spectra.real, filters) / one.bins.gain_at(one.bins.frequencies)[:, None]
+        resolution = np.sum((one.seen.patterns @ filters.T) ** 2, axis=1).T / one.to_physical**2
+        return cls(one.bins.frequencies, power, resolution, weight)
+
+
+class RegionalSpectra:
+    """Gives what a fit reports of the regions, for the whole fit or for one condition."""
+
+    def __init__(self, fitting: Fitting, model: Model) -> None:
+        self._problem, n_parts = fitting.problem, fitting.scans[0].seen.patterns.shape[1]
+        self._within = (
+            priors.PARTS_INCOHERENCE * (n_parts - 1) / n_parts
+        )  # the parts' power beside their mean's
+        edges = np.array([[one.bins.usable.low, one.bins.usable.high] for one in fitting.scans])
+        low, high = edges[:, 0].min(), edges[:, 1].max()
+        self._bands = covered_bands(low, high)
+        self.frequencies = np.arange(np.ceil(low / _STEP), np.floor(high / _STEP) + 1) * _STEP
+        self._grids = {name: band_frequencies(name, self._problem.sfreq) for name in self._bands}
+        self._reach = np.abs(model.transfer(2 * np.pi * self.frequencies / self._problem.sfreq)) ** 2
+
+    def _own(self, rows: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
+        return source_spectra(rows, frequencies, self._problem.sfreq, self._problem.peak)[0]
+
+    def _by_source(self, rows: np.ndarray) -> np.ndarray:
+        """Give the mean spectrum of a region's parts. What a region receives counts under its source."""
+        own = self._own(rows, self.frequencies)
+        return (self._reach @ own.transpose(1, 2, 0)).transpose(2, 0, 1) + self._within * own
+
+    def activity(self, rows: np.ndarray, model: Model, level: np.ndarray) -> RegionalActivity:
+        sfreq, f = self._problem.sfreq, self.frequencies
+        parts = self._by_source(rows) * 2 / sfreq * np.exp(level)[:, None]
+        rhythm = _shapes(rows) | _shares(parts)
+        for name, grid in self._grids.items():
+            rhythm[f"{name}_power"] = _interpolation(grid, f).mean(0) @ parts.sum(0)
+        spectrum = dict(zip(SOURCES, parts, strict=True)) | {"total": parts.sum(0), "frequencies": f}
+        alpha = model.spectrum(
+            2 * np.pi * band_frequencies("alpha", sfreq).reshape(-1, 2).mean(1) / sfreq
+        ).mean(0)
+        return RegionalActivity(rhythm, spectrum, imaginary_coherency(alpha))
+
+    def level(self, rows: np.ndarray, levels: Sequence[Level]) -> np.ndarray:
+        """Give the log factor, smooth over frequency, that brings each band's power to the data's."""
+        power = self._by_source(rows).sum(0) / (1 + self._within)
+        f, edges = (
+            self.frequencies,
+            [BANDS[name] for name in self._bands] or [tuple(self.frequencies[[0, -1]])],
         )
+        between, logs = _interpolation(f, np.mean(edges, axis=1)), np.zeros(len(edges))
+        for _ in range(4):
+            errors = np.zeros((2, len(edges)))
+            for one, (k, (low, high)) in ((one, band) for one in levels for band in enumerate(edges)):
+                if (inside := (one.frequencies >= low) & (one.frequencies <= high)).any():
+                    ours = _interpolation(one.frequencies[inside], f).mean(0) * np.exp(between @ logs) @ power
+                    ratios = one.power[inside].mean(0) / (one.resolution @ ours + 1e-300)
+                    errors[:, k] += one.weight * np.array([np.log(ratios[one.resolution.any(1)]).mean(), 1])
+            logs += errors[0] / errors[1].clip(1e-300)
+        return between @ logs
+
+    def slopes(self, rows: np.ndarray) -> Arrays:
+        """Give each measure's slope by each row, without inputs. Powers and shares are logarithms."""
+
+        def measured(rows: np.ndarray) -> Arrays:
+            logged = _shares(self._own(rows, self.frequencies))
+            logged |= {
+                f"{name}_power": self._own(rows, grid).sum(0).mean(0) for name, grid in self._grids.items()
+            }
+            return _shapes(rows) | {name: np.log(value + 1e-300) for name, value in logged.items()}
+
+        before, after = measured(rows), [measured(rows + _NUDGE * row[:, None]) for row in np.eye(len(rows))]
+        return {
+            name: np.array([one[name] - value for one in after]) / _NUDGE for name, value in before.items()
+        }
+
+
+def _interpolation(wanted: np.ndarray, given: np.ndarray) -> np.ndarray:
+    return np.array([np.interp(wanted, given, row) for row in np.eye(len(given))]).T
+
+
+def _shapes(rows: np.ndarray) -> Arrays:
+    measures = {"aperiodic_exponent": rows[Row.EXPONENT], "aperiodic_knee": np.exp(rows[Row.KNEE])}
+    for k, name in enumerate(RHYTHMS):
+        prefix = f"{name}_" * (k > 0)
+        measures[f"{prefix}frequency"], measures[f"{prefix}damping"], _ = rhythm_of(rows, k)
+    return measures
+
+
+def _shares(parts: np.ndarray) -> Arrays:
+    return {f"{name}_share": own.sum(0) / parts.sum((0, 1)) for name, own in zip(SOURCES, parts, strict=True)}
+
+
+def row_covariances(problem: Problem, information: np.ndarray, unresolved: float = 0.0) -> np.ndarray:
+    """Give the posterior covariance of each region's rows, shape (n_rows, n_rows, n).
+
+    `unresolved` is the share of a map's prior variance that its modes leave out.
+    """
+    prior = problem.priors["sources"]
+    assert isinstance(prior, Normal)
+    covariance, (rows, modes) = (
+        posterior_covariance(information, prior.variance[prior.free]),
+        np.nonzero(prior.free),
+    )
+    maps, members = problem.modes[:, modes], rows == np.arange(len(Row))[:, None]
+    result = np.array([members @ (covariance[:, own] @ maps[:, own].T * maps.T) for own in members])
+    regional = prior.variance[:, 1:].sum(1) / len(problem.modes) / (1 - unresolved)
+    return result + np.diag(unresolved * regional)[..., None]
+
+
+def deviations(slopes: Arrays, covariances: np.ndarray) -> Arrays:
+    """Give each measure's standard deviation, on the scale of its `slopes`."""
+    return {
+        name: np.sqrt(np.einsum("ai,abi,bi->i", own, covariances, own).clip(0))
+        for name, own in slopes.items()
+    }
+
+
+def regional_activity(fitting: Fitting, spectra: RegionalSpectra, model: Model) -> RegionalActivity:
+    """Summarise each region's rhythms, with their standard errors."""
+    problem, rows, scans = fitting.unconnected, fitting.problem.rows(), list(enumerate(fitting.scans))
+    levels = [Level.of(one, one.bins.spectra, one.bins.n_samples) for _, one in scans]
+    activity = spectra.activity(rows, model, level := spectra.level(rows, levels))
+    information = np.sum([Projection(problem, k, _DOUBTS).information for k, _ in scans], 0)
+    learned = replace(problem, priors=dict(problem.priors))
+    for _ in range(2):
+        widen_sources(learned, information, problem.variances("sources"))
+    sds = deviations(spectra.slopes(rows), row_covariances(learned, information, fitting.anatomy.unresolved))
+    for name in set(BANDS) & {name.removesuffix("_power") for name in sds}:
+        # The truth lies between the model's own level and the data's, which counts the background in.
+        of_level = np.interp(
+            np.mean(BANDS[name]), spectra.frequencies, level - 2 * np.log(fitting.scans[0].to_physical)
+        ) / np.sqrt(12)
+        sds[f"{name}_power"] = np.sqrt(
+            sds[f"{name}_power"] ** 2 + _doubt_of_coherence(problem) ** 2 + of_level**2
+        )
+    activity.uncertainty = activity.in_own_units(sds)
     return activity
 
 
-def regional_values(
-    model: TermModel, stored: StoredNetwork, sfreq: float, to_physical: float
-) -> RegionalActivity:
-    """`to_physical` leads from the model's own units to the lead field's."""
-    network, density = stored.network, 2 / sfreq * to_physical**2
-    frequencies, angles = _grid(model)
-    parts = _spectra_by_source(model, network, stored.unit, angles)
-    bands = {
-        band: _spectra_by_source(model, network, stored.unit, _band_angles(band, sfreq)) for band in BANDS
-    }
-    rhythm = _measures(model, model.values, sfreq, parts, bands)
-    rhythm |= {f"{band}_power": density * rhythm[f"{band}_power"] for band in BANDS}
-    # Those of the stored loop, which may be held.
-    rhythm["frequency"], rhythm["damping"] = np.multiply(
-        angle_and_rate(network.params, network.slope), sfreq / (2 * np.pi)
-    )
-    rhythm.setdefault("beta_frequency", beta_of_one_rhythm(rhythm["frequency"])[0])
-    spectrum = {
-        name: density * power for name, power in (parts | {"total": np.sum(list(parts.values()), 0)}).items()
-    }
-    cross = network.seen_through(np.eye(network.n), _band_angles("alpha", sfreq)).mean(0)
-    return RegionalActivity(
-        rhythm,
-        spectrum | {"frequencies": frequencies * sfreq / model.settings[0].sfreq},
-        imaginary_coherency(cross),
-    )
+def _doubt_of_coherence(problem: Problem) -> np.ndarray:
+    """Give the doubt of log power, if a region's parts may be anything from coherent to independent.
 
-
-def measure_slopes(model: TermModel, sfreq: float) -> Arrays:
-    """Of each measure by each row of the sources, without inputs. Powers and shares are logarithms."""
-    sources, grids = model.every(Source), [_grid(model)[1], *(_band_angles(band, sfreq) for band in BANDS)]
-
-    def powers(source: Source, value: np.ndarray) -> list[np.ndarray]:
-        return [source.power(source.bounded(value), angles) + 1e-300 for angles in grids]
-
-    def measured(source: Source, step: np.ndarray | float) -> Arrays:
-        values = model.values | {source: model.values[source] + step}
-        own = unchanged | {source.name: powers(source, values[source])}
-        parts, *bands = ({name: power[k] for name, power in own.items()} for k in range(len(grids)))
-        found = _measures(model, values, sfreq, parts, dict(zip(BANDS, bands, strict=True)))
-        return {name: np.log(v) if name.endswith(("_power", "_share")) else v for name, v in found.items()}
-
-    unchanged = {source.name: powers(source, model.values[source]) for source in sources}
-    before = measured(sources[0], 0)
-    after = [
-        measured(source, _NUDGE * row[:, None]) for source in sources for row in np.eye(len(source.centre))
-    ]
-    return {name: np.array([one[name] - value for one in after]) / _NUDGE for name, value in before.items()}
-
-
-def spread_of(slopes: Arrays, covariance: np.ndarray) -> Arrays:
-    """Each measure's standard deviation, from the covariance of the sources' rows."""
-    n_rows, n = next(iter(slopes.values())).shape
-    by_region = np.einsum("aibi->abi", covariance[: n_rows * n, : n_rows * n].reshape(n_rows, n, n_rows, n))
-    return {
-        name: np.sqrt(np.einsum("ai,abi,bi->i", slope, by_region, slope).clip(0))
-        for name, slope in slopes.items()
-    }
-
-
-def _grid(model: TermModel) -> tuple[np.ndarray, np.ndarray]:
-    """The frequencies of the stored spectrum, and their angles."""
-    setting = model.settings[0]
-    low, high = setting.frequencies[[0, -1]]
-    frequencies = np.arange(np.floor(low), np.ceil(high) + _STEP / 2, _STEP).clip(
-        _STEP / 2, setting.sfreq / 2
-    )
-    return frequencies, 2 * np.pi * frequencies / setting.sfreq
-
-
-def _band_angles(band: str, sfreq: float) -> np.ndarray:
-    return 2 * np.pi * band_frequencies(band, sfreq) / sfreq
-
-
-def _measures(
-    model: TermModel, values: Values, sfreq: float, parts: Arrays, bands: dict[str, Arrays]
-) -> Arrays:
-    """`parts` are the sources' spectra on the grid, and `bands` the same within each band."""
-    sources, rhythm = model.every(Source), Arrays()
-    for source in sources:
-        unit = sfreq / model.settings[0].sfreq if isinstance(source, Rhythm) else 1
-        for name, value in source.measures(source.bounded(values[source])).items():
-            rhythm[name if source is sources[0] else f"{source.name}_{name}"] = unit * value
-    if len(sources) > 1:
-        rhythm |= {
-            f"{name}_share": power.sum(0) / np.sum(list(parts.values()), (0, 1))
-            for name, power in parts.items()
-        }
-    return rhythm | {f"{band}_power": np.sum(list(own.values()), 0).mean(0) for band, own in bands.items()}
-
-
-def _spectra_by_source(model: TermModel, network: LinearNetwork, unit: float, angles: np.ndarray) -> Arrays:
-    """The mean spectrum of a region's parts. What another region sends counts under its source there."""
-    transfer, n_contrasts = network.transfer(angles), len(model.settings[0].parts)
-    within = (
-        sum(np.exp(model.values[term][0]) for term in model.every(IncoherentParts))
-        * n_contrasts
-        / (n_contrasts + 1)
-    )
-    own = {s.name: s.power(s.bounded(model.values[s]), angles) for s in model.every(Source)}
-    if len(own) == 1:  # its noise may be correlated between regions
-        coupled = ((transfer @ network.own_spectra(angles)) * transfer.conj()).real.sum(2) / unit**2
-        return {name: coupled + within * power for name, power in own.items()}
-    return {
-        name: (np.abs(transfer) ** 2 @ power[..., None])[..., 0] + within * power
-        for name, power in own.items()
-    }
-
-
-def is_shown(rhythm: Rhythm, curvature: Curvature) -> np.ndarray:
-    """Where it stands out, and neither the background nor the other sources could take its place."""
-    model = curvature.model
-    setting, spectra = model.settings[0], model.spectra(0, coupled=False)
-    distances = setting.anatomy.distances
-    near = bell(distances / _NEIGHBOURHOOD) if distances.any() else np.eye(len(distances))
-    peak, total = (
-        rhythm.power(rhythm.bounded(model.values[rhythm]), setting.angles),
-        spectra.power.astype(float),
-    )
-    rivals = [
-        term.spectrum(setting.angles, spectra)[None, :, None] + 0 * total
-        for term in model.every(Background, 0)
-    ]
-    rivals += [
-        s.power_derivatives(model.values[s], setting.angles) for s in model.every(Source) if s is not rhythm
-    ]
-    # The root of the information on each neighbourhood's power, by band.
-    sized = total[:, :, None] * curvature.overlaps[0] * total[:, None]
-    root = np.sqrt(((near @ sized) * near).sum(2).clip(0) * len(model.settings)) / total
-    others, own = (np.concatenate(rivals) * root).T, (peak * root).T[..., None]
-    others /= np.linalg.norm(others, axis=1, keepdims=True) + 1e-300
-    score = np.linalg.norm(own - others @ (np.linalg.pinv(others, 1e-3) @ own), axis=(1, 2))
-    return (score > _SHOWN_AT) & (peak > _LEAST_PROMINENCE * (total - peak)).any(0)
+    The sensors see independent parts less well than coherent ones, and cannot tell that from weaker ones.
+    """
+    sizes, n_parts = np.sum((patterns := problem.scans[0].patterns) ** 2, axis=2), patterns.shape[1]
+    if_independent = sizes[:, 0] / n_parts + sizes[:, 1:].sum(1) / priors.PARTS_INCOHERENCE
+    return np.abs(np.log((if_independent + 1e-30) / (sizes[:, 0] + 1e-30))) / np.sqrt(12)

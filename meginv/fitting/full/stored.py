@@ -1,73 +1,111 @@
-"""The fitted terms as a fit stores them, in the scans' units. Nothing here knows one source from another."""
+"""From the estimator's values to the `Model` and the measurement that a fit stores, in the scans' units."""
+
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
-import scipy.linalg
 
 from meginv.estimation.riccati import symmetric
-from meginv.estimation.spectral.likelihood import TermModel
-from meginv.fitting.full.whitened_head import WhitenedScan
+from meginv.estimation.spectral.likelihood import Predicted
+from meginv.estimation.spectral.problem import beta_input
+from meginv.fitting.full.connections import delays_of
+from meginv.fitting.full.stages import Fitting
+from meginv.fitting.stored_model import model_of
 from meginv.model.interface import Arrays
-from meginv.model.other_sources import OtherSources
-from meginv.model.terms.background import Background, SensorNoise
-from meginv.model.terms.head import HeadMovement, Size, UnevenParts
-from meginv.model.terms.parts import IncoherentParts
-from meginv.model.terms.rhythms import Rhythm
-from meginv.model.terms.source import Source
+from meginv.model.model import Model, OtherSources
+from meginv.model.sources import Row, alpha_noise, background_spectra, rhythm_loop, source_spectra
 
-_STEP = 0.5  # Hz; spectra are interpolated between such steps
-
-
-def _grid(model: TermModel) -> np.ndarray:
-    return np.linspace(0, np.pi, 1 + round(model.settings[0].sfreq / 2 / _STEP))
+_STEP = 0.5  # Hz; stored spectra are interpolated between such steps
+_FAINT = 0.03  # s times a typical state, where the data show no saturation
+_LEAST_DECAY = 0.01
+_SHRINKING = 0.9
 
 
-def sources_beside_the_main(model: TermModel, slope: np.ndarray, unit: float) -> OtherSources | None:
-    """For states that are `unit` times the model's."""
-    rows = {source: source.bounded(model.values[source]) for source in model.every(Source)[1:]}
-    if not rows:
-        return None
-    power = np.sum([source.power(own, _grid(model)) for source, own in rows.items()], 0)
-    loops = [
-        source.loop(own) for source, own in rows.items() if isinstance(source, Rhythm) and source.takes_input
-    ]
-    n = power.shape[1]
-    return OtherSources(unit**2 * power, np.reshape(loops, (-1, 4, n)), slope[:n])
+def stored_frequencies(sfreq: float) -> np.ndarray:
+    return np.linspace(0, sfreq / 2, 1 + round(sfreq / 2 / _STEP))
 
 
-def fitted_head(model: TermModel, k: int) -> tuple[np.ndarray, np.ndarray]:
-    """The whitened H of scan k, and the matrix that the stated lead fields went through."""
-    spectra, size = model.spectra(k, coupled=False), np.exp(model.values[model.first(Size, k)][0] / 2)
-    mixing = size * (np.eye(len(spectra.H)) if spectra.mixing is None else spectra.mixing.astype(float))
-    return mixing @ spectra.H, mixing
+@dataclass(frozen=True, eq=False)
+class Stored:
+    """Turns values into models, all at the scale and with the activations of `like`."""
 
+    fitting: Fitting
+    like: Model
+    unit: float  # from the estimator's activity to the model's
 
-def measurement_fields(
-    model: TermModel, k: int, whitened: WhitenedScan, unit: float
-) -> tuple[np.ndarray, np.ndarray, Arrays]:
-    """H, R, and the rest of what surrounds the regions in scan k."""
-    values, colouring, (H, mixing) = (
-        model.values,
-        np.linalg.inv(whitened.observed.whitener),
-        fitted_head(model, k),
-    )
-    noise, spectra = model.first(SensorNoise, k), model.spectra(k, coupled=False)
-    covariances = {
-        term: symmetric(colouring @ term.covariance(values[term]) @ colouring.T)
-        for term in model.every(Background, k)
-    }
-    R = covariances.pop(noise)
-    parts = [
-        np.exp(values[term][0] / 2) * part
-        for term in model.every(IncoherentParts)
-        for part in model.settings[k].parts
-    ]
-    fields = {
-        "background_covariances": np.array(list(covariances.values())),
-        "background_spectra": np.array([term.spectrum(_grid(model), spectra) for term in covariances]),
-        "part_patterns": np.moveaxis(colouring @ mixing @ np.reshape(parts, (-1, *H.shape)), 0, 2) / unit,
-    }
-    if (movement := values[model.first(HeadMovement, k)]).size:
-        fields["head_motion"] = movement
-    for shares in (values[term] for term in model.every(UnevenParts, k) if term.centre.size):
-        fields["part_shares"] = 1 + scipy.linalg.helmert(len(shares) + 1).T @ shares
-    return colouring @ H / unit, R, fields
+    @classmethod
+    def of(cls, fitting: Fitting) -> Self:
+        """Give the excitatory gains a value of 1, unless held values set the scale."""
+        problem, start = fitting.problem, fitting.settings.start
+        rows, n = problem.rows(), len(problem.modes)
+        if start is not None and fitting.settings.holds_loops:
+            like = model_of(start)
+            return cls(fitting, like, np.sqrt(np.trace(like.Q) / alpha_noise(rows, problem.sfreq).sum()))
+        alpha = source_spectra(rows, stored_frequencies(problem.sfreq), problem.sfreq, problem.peak)[0][0]
+        # The data fix only each loop's eigenvalue. These leaks leave p some excitation and r some inhibition.
+        kept = rhythm_loop(rows, 0, problem.sfreq)[0].clip(_LEAST_DECAY)
+        decay = np.r_[kept - (1 - kept).clip(max=kept) / 2, (1 + kept) / 2]
+        params = {
+            "W": np.zeros((2 * n, n)),
+            "J": np.zeros(2 * n),
+            "decay": decay,
+            "s": np.ones(2 * n),
+            "c": np.zeros(2 * n),
+        }
+        return cls(fitting, Model(params, np.ones(2 * n), np.eye(2 * n)), _FAINT / np.sqrt(alpha.mean()))
+
+    def model(self, rows: np.ndarray, weights: np.ndarray) -> Model:
+        """Give the model with these sources, and these weights as far as it stays stable."""
+        problem, fixed = self.fitting.problem, self.fitting.settings.fixed
+        sfreq, delays = problem.sfreq, delays_of(self.fitting.anatomy, problem.sfreq)
+        power = source_spectra(rows, stored_frequencies(sfreq), sfreq, problem.peak)[0][1:].sum(0)
+        input_share = np.array([beta_input(problem.values)])
+        model = replace(
+            self.like,
+            Q=self.like.Q if "Q" in fixed else self.unit**2 * np.diag(alpha_noise(rows, sfreq).ravel()),
+            delays=delays if delays.any() else None,
+            others=OtherSources(self.unit**2 * power, rhythm_loop(rows, 1, sfreq)[None], input_share),
+        )
+        held = np.array([name in fixed for name in ("Wp", "Wr")])[:, None, None]
+        while True:
+            model = model.changed(
+                weights, None if self.fitting.settings.holds_loops else rhythm_loop(rows, 0, sfreq)
+            )
+            W = np.where(held, *(one.params["W"].reshape(weights.shape) for one in (self.like, model)))
+            model = replace(model, params=model.params | {"W": np.vstack(list(W))})
+            if np.abs(weights * ~held).max() < 1e-9 or model.growth() < 1:
+                return model
+            weights = np.where(held, weights, _SHRINKING * weights)
+
+    def measurement_fields(self, k: int) -> tuple[np.ndarray, np.ndarray, Arrays]:
+        """Give H, R, and the rest of what surrounds the regions in scan k."""
+        problem, whitened = self.fitting.problem, self.fitting.scans[k]
+        predicted, colouring = (
+            Predicted(replace(problem, wiring=None), k, dtype=float),
+            np.linalg.inv(whitened.observed.whitener),
+        )
+        R, *covariances = symmetric(colouring @ predicted.covariances[len(problem.modes) :] @ colouring.T)
+        patterns = np.moveaxis(predicted.patterns @ colouring.T, 2, 0) / self.unit
+        spectra = background_spectra(
+            stored_frequencies(problem.sfreq), problem.rows()[Row.EXPONENT].mean(), problem.peak
+        )[0]
+        fields = {
+            "background_covariances": np.array(covariances),
+            "background_spectra": spectra.T[1:],
+            "part_patterns": patterns[..., 1:],
+        }
+        if problem.wiring is not None:
+            fields["leakage_mixings"] = (
+                colouring @ problem.values[f"leakage {k}"] @ whitened.observed.whitener
+            )
+            steps, bands = stored_frequencies(problem.sfreq), whitened.seen.frequencies
+            shapes = [np.interp(steps, bands, own) for own in problem.wiring.leakage_shapes[k]]
+            fields["leakage_spectra"] = np.array(shapes) * (steps <= whitened.observed.usable.high + _STEP)
+        movement = problem.values[f"head {k}"][:-1]
+        R = whitened.scan.R if "R" in self.fitting.settings.fixed else R
+        return patterns[..., 0], R, fields | ({"head_motion": movement} if movement.size else {})
+
+    def stated_H(self, k: int) -> np.ndarray:
+        """Give scan k's own H, for the model's unit of activity."""
+        whitened, log_power = self.fitting.scans[k], self.fitting.problem.values[f"head {k}"][-1]
+        return whitened.scan.H * whitened.unit * np.exp(log_power / 2) / self.unit

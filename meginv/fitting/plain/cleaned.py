@@ -3,9 +3,9 @@
 import numpy as np
 
 from meginv.estimation.time_domain.batches import Measurements
-from meginv.fitting.data.epochs import Epochs
-from meginv.fitting.data.filling import filled_like_the_data
-from meginv.fitting.data.observed import Observed
+from meginv.spectra.epochs import Epochs
+from meginv.spectra.filling import filled_like_the_data
+from meginv.spectra.observed import Observed
 
 
 def clean(observed: Observed) -> tuple[Measurements, np.ndarray]:

@@ -15,18 +15,19 @@ from meginv.estimation.time_domain.paper_recipe import PaperSettings, fit_paper
 from meginv.estimation.time_domain.parametrisation import System
 from meginv.fitting.assembly import Result, halves
 from meginv.fitting.convention import conventional_factors, scale_states, settle_signs, state_signs
-from meginv.fitting.data.observed import Observed
-from meginv.fitting.data.record import scan_fields
 from meginv.fitting.plain.cleaned import clean
 from meginv.fitting.plain.parametrisation import EIParametrisation, activation_size
 from meginv.fitting.plain.quality import Rivals, assess, rivals_of
 from meginv.fitting.plain.supplied import Start, make_start, pair_kinds
 from meginv.fitting.plain.uncertainty import connection_uncertainty, rhythm_uncertainty
 from meginv.fitting.plain.units import Standardised, as_recorded, standardise
+from meginv.fitting.scan_record import scan_fields
 from meginv.fitting.settings import FitSettings
 from meginv.fitting.visibility import visible_projector
 from meginv.model.ei_network import EINetwork
-from meginv.model.rhythm import mean_slope
+from meginv.model.loops import mean_slope
+from meginv.model.model import Model
+from meginv.spectra.observed import Observed
 from meginv.storage.scan import Scan
 
 _PAPER_LIMITS = {"decay": (1e-3, 1 - 1e-3), "s": (1e-3, np.inf)}  # keep tau above 1, and gains positive
@@ -93,7 +94,7 @@ def fit_plain(
         result,
         n_samples=sum(seen.n_samples for seen in observed),
         quality=result.quality | {"model": "plain", "share_from_data": errors.share_from_data},
-        per_scan=list(map(scan_fields, scans, observed, result.system.H, gains)),
+        per_scan=list(map(scan_fields, scans, observed, result.H, gains)),
         uncertainty=halves(errors.sd * factors[:, None] / size)
         | {"frequency": frequency, "damping": damping},
         well_determined=halves(errors.well_determined),
@@ -120,9 +121,11 @@ def _result(
         "heldout_iteration": np.array(history.heldout_iteration),
         "heldout_loss": np.array(history.heldout_loss),
     }
+    system = scale_states(system, factors)
     result = Result(
-        system=scale_states(system, factors),
-        slope=slope / factors,
+        model=Model(system.params, slope / factors, system.Q),
+        H=system.H,
+        R=system.R,
         states=states * factors,
         losses=history.loss,
         converged=estimate.converged,

@@ -14,12 +14,12 @@ from meginv.estimation.time_domain.fixed_gain import FixedGainPass
 from meginv.estimation.time_domain.parametrisation import System
 from meginv.estimation.time_domain.windows import gather
 from meginv.fitting.cautions import VAR_ORDERS
-from meginv.fitting.data.autoregressions import Autoregression
 from meginv.fitting.one_step import one_step_scores
 from meginv.fitting.plain.units import BASELINE_ORDER, Standardised
 from meginv.model.ei_network import EINetwork
 from meginv.model.interface import Arrays, cast
 from meginv.model.roots import covariance_root
+from meginv.spectra.autoregressions import Autoregression
 
 # Short runs from many of the data's states, since a saturating network may have several attractors.
 _FREE_RUNS, _SETTLING, _SPECTRUM_SAMPLES = 24, 200, 500

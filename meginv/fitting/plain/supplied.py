@@ -11,11 +11,11 @@ from meginv.fitting.convention import scale_states, settle_signs
 from meginv.fitting.plain.start import first_guess, ringing_start
 from meginv.fitting.plain.units import Standardised
 from meginv.fitting.settings import FitSettings
+from meginv.fitting.stored_model import model_of
 from meginv.fitting.supplied import factor_between, held_entries, require_usable
 from meginv.model.anatomy import distance_bands
 from meginv.model.ei_network import stack_populations
 from meginv.model.interface import Arrays
-from meginv.model.known_networks import simulate_states
 from meginv.storage.fit import Fit
 from meginv.storage.scan import Scan
 
@@ -76,7 +76,7 @@ def _state_unit_of(fit: Fit, scan: Scan, standardised: Standardised) -> float:
         return standardised.state_unit / factor
     # Each H is known only up to a factor, so match the model's innovations to those of the new scan.
     n, H = len(fit.regions), standardised.H
-    p = simulate_states(fit.params, fit.Q, 20, 200, seed=0, delays=fit.delays)[..., :n]
+    p = model_of(fit).run(20, 200, seed=0)[..., :n]
     m, moments = len(H), standardised.moments
     steps = 2 * np.trace(moments[:m, :m] - moments[:m, m : 2 * m])
     return float(np.sqrt(((np.diff(p, axis=1) @ H.T) ** 2).sum(2).mean() / steps))

@@ -6,7 +6,7 @@ import numpy as np
 
 from meginv.estimation.time_domain.descent import Descent
 from meginv.estimation.time_domain.parametrisation import Layout, Parametrisation
-from meginv.model.rhythm import angle_and_rate, mean_slope
+from meginv.model.loops import angle_and_rate, mean_slope
 
 # The curvature misses the bias that comes from approximating the filter. These allowances for it were set on
 # simulated networks; docs/trust.md gives the coverage on others. Each is twice as large for Wr as for Wp.

@@ -9,7 +9,7 @@ from meginv.estimation.autoregression import lagged, lagged_moments, least_squar
 from meginv.estimation.threads import Mapper
 from meginv.estimation.time_domain.batches import Measurements, count_samples
 from meginv.estimation.time_domain.windows import hold_out
-from meginv.fitting.data.epochs import MIN_SEGMENT, require_full_rank, require_samples
+from meginv.spectra.epochs import MIN_SEGMENT, require_full_rank, require_samples
 from meginv.storage.scan import Scan
 
 BASELINE_ORDER = 5  # the longest autoregression that one-step scores are set against

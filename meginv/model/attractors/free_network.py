@@ -1,61 +1,61 @@
-"""The network without noise, as a map of one vector.
+"""A model without noise: its fixed points, and what becomes of small changes around a state."""
 
-That vector is x = (p, r) followed by the excitatory activations of earlier samples, which delays still carry.
-"""
+from dataclasses import replace
 
 import numpy as np
+from scipy.optimize import root
 from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigs
 
-from meginv.model.delays import lag_shares
-from meginv.model.ei_network import EINetwork
-from meginv.model.fixed_points import find_fixed_points
-from meginv.model.interface import Arrays
+from meginv.model.model import Model
 
-_MOST_DENSE = 400  # entries of the vector; beyond this only the leading modes are computed
+_MOST_DENSE = 400  # entries of a state; beyond this only the leading modes are computed
 _N_LEADING = 16  # modes; they come in conjugate pairs, and five are reported
 _ROUGH = 1e-3  # error of an eigenvalue that will do for its stability, if it is five times that from the edge
+_AT_REST = 1e-9  # in units in which tanh bends at 1
 
 
 class FreeNetwork:
-    """Runs are rows."""
+    """Runs are rows. An x is the p and r with which a state begins."""
 
-    def __init__(self, params: Arrays, lags: np.ndarray | None) -> None:
-        self.params, self.n = params, params["W"].shape[1]
-        taps = params["W"][None] if lags is None else params["W"] * np.tile(lag_shares(lags), (1, 2, 1))
-        self._taps = np.ascontiguousarray(taps.mT.reshape(-1, 2 * self.n))
-        self._J = params["J"].reshape(2, self.n)
-        self.size = self.n + len(self._taps)
-        self.gains = np.abs(params["s"])  # states times these have no units, and tanh bends at about 1
-
-    def activation(self, states: np.ndarray) -> np.ndarray:
-        return np.tanh(self.params["s"] * states[..., : 2 * self.n] + self.params["c"])
+    def __init__(self, model: Model) -> None:
+        model.require_bounded()
+        self.model, self.n, self.step = model, model.n, model.step
+        self.gains = np.abs(model.params["s"])  # x times these has no units, and tanh bends at about 1
+        # Delays move no fixed point. There the rest of a state is linear in x and psi.
+        self._prompt = prompt = replace(model, delays=None)
+        size, n_main = prompt.n_states, 2 * self.n
+        by_state = prompt.step(np.eye(size), np.zeros((size, n_main)))
+        by_psi = prompt.step(np.zeros((n_main, size)), np.eye(n_main))
+        given, rest = np.vstack([by_state[:n_main], by_psi]), by_state[n_main:]
+        self._to_rest = given[:, n_main:] @ np.linalg.inv(np.eye(len(rest)) - rest[:, n_main:])
+        self._to_next = given[:, :n_main] + self._to_rest @ rest[:, :n_main]
 
     def slope(self, states: np.ndarray) -> np.ndarray:
-        return self.params["s"] * (1 - self.activation(states) ** 2)
+        return self.model.params["s"] * (1 - self.model.activation(states) ** 2)
 
     def held_at(self, x: np.ndarray) -> np.ndarray:
-        """The vector of a network that has long been at x."""
-        return np.concatenate([x, np.tile(self.activation(x)[..., : self.n], self.size // self.n - 2)], -1)
-
-    def step(self, states: np.ndarray) -> np.ndarray:
-        return self._advance(states, self.activation(states))
+        """Give the state of a network that has long been at x."""
+        n, psi = self.n, self.model.activation(x)
+        prompt = np.atleast_2d(np.concatenate([x, np.concatenate([x, psi], -1) @ self._to_rest], -1))
+        sent = psi[..., :n] + self.model.slope[:n] * (self._prompt.activity(prompt) - x[..., :n])
+        past = np.tile(sent, (self.model.n_states - self._prompt.n_states) // n)
+        return np.hstack([prompt, past]).reshape(*x.shape[:-1], -1)
 
     def step_changes(self, slope: np.ndarray, changes: np.ndarray) -> np.ndarray:
-        """What becomes of small changes to a vector whose activations have this slope."""
-        return self._advance(changes, slope * changes[:, : 2 * self.n])
-
-    def _advance(self, states: np.ndarray, psi: np.ndarray) -> np.ndarray:
-        n, has_past = self.n, self.size > 2 * self.n
-        heard = np.concatenate([psi[:, :n], states[:, 2 * n :]], axis=1) if has_past else psi[:, :n]
-        x = heard @ self._taps
-        x += self.params["decay"] * states[:, : 2 * n]
-        x -= (psi[:, None, n:] * self._J).reshape(x.shape)
-        return np.concatenate([x, heard[:, :-n]], axis=1) if has_past else x
+        """Advance small changes to a state whose activations have this slope."""
+        return self.step(changes, slope * changes[:, : 2 * self.n])
 
     def fixed_point_near(self, x: np.ndarray) -> np.ndarray | None:
-        """Stable or not. Delays move no fixed point."""
-        found = find_fixed_points(EINetwork(self.params), x[None], 1 / self.gains.clip(1e-300))
-        return found[0] if found else None
+        """Find one, stable or not."""
+        scale, (by_x, by_psi) = 1 / self.gains.clip(1e-300), np.split(self._to_next, 2)
+
+        def drift(scaled: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            x = scaled * scale
+            jacobian = (by_x + self.slope(x)[:, None] * by_psi).T * scale / scale[:, None] - np.eye(len(x))
+            return (x @ by_x + self.model.activation(x) @ by_psi) / scale - scaled, jacobian
+
+        found = root(drift, x / scale, jac=True, options={"xtol": 1e-12}).x
+        return found * scale if np.abs(drift(found)[0]).max() < _AT_REST else None
 
     def is_stable(self, x: np.ndarray) -> bool:
         radius = abs(self.modes(x, 2, _ROUGH)[0][0])
@@ -64,17 +64,17 @@ class FreeNetwork:
     def modes(
         self, x: np.ndarray, count: int = _N_LEADING, error: float = 1e-8
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Leading eigenvalues around x, largest first and one of each conjugate pair, and their p as rows."""
-        slope, found = self.slope(x), None
-        if self.size > _MOST_DENSE and self.size > 2 * self.n:
+        """Give the leading eigenvalues around x, one of each conjugate pair, and their activity as rows."""
+        slope, size, found = self.slope(x), self.model.n_states, None
+        if size > max(_MOST_DENSE, self._prompt.n_states):
             operator = LinearOperator(
-                (self.size, self.size), lambda v: self.step_changes(slope, v.reshape(1, -1)), dtype=float
+                (size, size), lambda v: self.step_changes(slope, v.reshape(1, -1)), dtype=float
             )
-            start = np.random.default_rng(0).standard_normal(self.size)
+            start = np.random.default_rng(0).standard_normal(size)
             try:
                 found = eigs(operator, count, ncv=32 + 4 * count, v0=start, tol=error, maxiter=100)
             except ArpackNoConvergence:
                 found = None
-        values, vectors = found or np.linalg.eig(self.step_changes(slope, np.eye(self.size)).T)
+        values, vectors = found or np.linalg.eig(self.step_changes(slope, np.eye(size)).T)
         order = [k for k in np.argsort(-np.abs(values)) if values[k].imag >= 0]
-        return values[order].astype(complex), vectors[: self.n, order].T
+        return values[order].astype(complex), self.model.activity(vectors[:, order].T)

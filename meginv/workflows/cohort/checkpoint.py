@@ -50,8 +50,8 @@ class Checkpoints(Monitor):
 
     def update(self, progress: Progress, state: Callable[[], Arrays]) -> None:
         began = time.monotonic()
-        if began >= self._due:
-            self._save(state())
+        if began >= self._due and (arrays := state()):
+            self._save(arrays)
             ended = time.monotonic()
             self._due = ended + max(INTERVAL_SECONDS, (ended - began) / _LARGEST_COST)
         self._report(progress.share_done)

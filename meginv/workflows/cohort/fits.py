@@ -62,7 +62,12 @@ class FitTask(Task):
         scores = {name: result.quality.get(name) for name in ("heldout_r2", "persistence_r2")}
         if "connectome_weight" in result.quality:
             scores["connectome_helped"] = result.quality["connectome_weight"] > 0
-        return {"converged": result.converged, "loss_above_var": excess_loss(result.quality), **scores}
+        return {
+            "model": result.quality.get("model"),
+            "converged": result.converged,
+            "loss_above_var": excess_loss(result.quality),
+            **scores,
+        }
 
     def warnings(self, result: Fit) -> list[str]:
         return list(result.quality.get("warnings", ()))

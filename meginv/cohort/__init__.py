@@ -1,1 +1,0 @@
-"""Old import paths that released examples use. The code is in `meginv.workflows.cohort`."""

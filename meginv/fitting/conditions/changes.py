@@ -1,0 +1,177 @@
+"""Each condition's model: a change from the whole fit that no background, noise or movement accounts for.
+
+Runs that are fitted as one scan have the same conditions, and form a *stratum*. Conditions are compared
+within strata wherever they can be, so that a difference between runs is not taken for one between conditions.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import reduce
+
+import numpy as np
+
+from meginv.errors import InputError
+from meginv.fitting.conditions.blocks import Block, ChangeEstimator, blocks_of
+from meginv.fitting.conditions.coupling import CouplingEstimator
+from meginv.fitting.conditions.runs import Runs
+from meginv.fitting.full.regional import Level, RegionalSpectra, deviations, row_covariances
+from meginv.fitting.full.stored import Stored
+from meginv.fitting.stored_model import source_fields
+from meginv.meshes.networks import means_by_network, regions_by_network
+from meginv.model.ei_network import split_populations
+from meginv.model.interface import Arrays
+from meginv.storage.conditions import Blocks, Condition
+
+_BETWEEN_STRATA = 1e-6  # the weight that a comparison has where none within a stratum is possible
+_FEWEST_BLOCKS = 4  # whose scatter says something
+
+
+@dataclass(eq=False)
+class Cell:
+    """One condition in one stratum."""
+
+    scan: int
+    condition: str
+    spectra: np.ndarray
+    n_samples: float
+
+
+class ConditionFitter:
+    def __init__(self, stored: Stored, spectra: RegionalSpectra, runs: Runs) -> None:
+        self._stored, self._spectra, self._runs, self._fitting = (
+            stored,
+            spectra,
+            runs,
+            (fitting := stored.fitting),
+        )
+        self._names = {name for one in runs.scans for name in one.conditions or ()}
+        self._typical = sum(one.bins.n_samples for one in fitting.scans) / len(self._names)
+        self._networks = regions_by_network(runs.scans[0].regions) if fitting.problem.wiring else {}
+        groups, scans = list(self._networks.values()), range(len(fitting.scans))
+        self._of_rhythms = [ChangeEstimator(fitting, k, self._typical) for k in scans]
+        self._of_coupling = [CouplingEstimator(fitting, k, groups, self._typical) for k in scans if groups]
+        self._whole, self._weights = fitting.problem.rows(), fitting.weights()
+        self._slopes, self._network_of = spectra.slopes(self._whole), np.zeros(stored.like.n, int)
+        for k, own in enumerate(groups):
+            self._network_of[own] = k
+
+    def fit(self) -> tuple[dict[str, Condition], Blocks]:
+        by_run: dict[tuple[int, int, str], Block] = {}
+        labels, changes = [], []
+        for block in blocks_of(self._fitting.scans, self._runs):
+            key = block.scan, block.run, block.condition
+            by_run[key] = _joined(by_run.get(key), block)
+            labels.append((block.condition, block.run, block.n_samples / self._fitting.problem.sfreq))
+            changes.append(self._block_changes(block))
+        names, runs, seconds = zip(*labels, strict=True)
+        if lost := self._names - set(names):
+            raise InputError(
+                f"nothing is left of condition {min(lost)} once bursts and very short segments are left out. "
+                "Clean the recording, choose a longer --window, or leave out that condition."
+            )
+        stacked = {key: np.array([one[key] for one in changes], np.float32) for key in changes[0]}
+        blocks = Blocks(conditions=names, runs=np.array(runs), seconds=np.array(seconds), changes=stacked)
+
+        cells, ordered = _cells(by_run.values()), list(dict.fromkeys(names))
+        rows = [self._of_rhythms[cell.scan].iterated(cell.spectra) for cell in cells]
+        factors = [self._factors(cell.scan, cell.spectra, own) for cell, own in zip(cells, rows, strict=True)]
+        levels = [self._level(k, cells, rows) for k in range(len(self._fitting.scans))]
+        parts = rows, factors, [levels[cell.scan] for cell in cells]
+        combined = (np.tensordot(_within_strata(cells, ordered), np.array(part), 1) for part in parts)
+        conditions = {
+            name: self._condition(name, blocks, *own) for name, *own in zip(ordered, *combined, strict=True)
+        }
+        for name in (name for name in stacked if name.endswith("_share")):  # from logarithms
+            stacked[name] *= conditions[ordered[0]].rhythm[name]
+        return conditions, blocks
+
+    def _factors(self, k: int, spectra: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        if not self._networks:
+            return np.zeros((1, 1))
+        return self._of_coupling[k].factors(self._fitting.scans[k].pooled(spectra), rows)
+
+    def _by_connection(self, by_network: np.ndarray) -> np.ndarray:
+        return by_network[self._network_of[:, None], self._network_of]
+
+    def _block_changes(self, block: Block) -> Arrays:
+        rows = self._of_rhythms[block.scan].linear(block.spectra)
+        changes = {name: np.vecdot(rows.T, slope.T) for name, slope in self._slopes.items()}
+        factors, weights = (
+            self._factors(block.scan, block.spectra, rows),
+            self._weights / self._stored.like.slope[: len(rows.T)],
+        )
+        for name, own in zip(("Wp", "Wr"), weights if self._networks else (), strict=False):
+            changes[name] = factors * means_by_network(own, self._networks)
+        return changes
+
+    def _level(self, k: int, cells: list[Cell], rows: list[np.ndarray]) -> np.ndarray:
+        """Give the level of stratum k's spectra. It is set as a whole fit's is, alike for its conditions."""
+        weights = [cell.n_samples * (cell.scan == k) for cell in cells]
+        own = [cell for cell in cells if cell.scan == k]
+        spectra = np.average([cell.spectra for cell in own], 0, [cell.n_samples for cell in own])
+        level = Level.of(self._fitting.scans[k], spectra, 1.0)
+        return self._spectra.level(self._whole + np.average(rows, 0, weights), [level])
+
+    def _condition(self, name: str, blocks: Blocks, *estimates: np.ndarray) -> Condition:
+        (rows, factors, level), own = estimates, np.equal(blocks.conditions, name)
+        model = self._stored.model(self._whole + rows, self._weights * (1 + self._by_connection(factors)))
+        activity = self._spectra.activity(self._whole + rows, model, level)
+        share = blocks.seconds[own].sum() * self._fitting.problem.sfreq / self._typical
+        information = share * np.mean([one.projection.information for one in self._of_rhythms], 0)
+        sds = deviations(self._slopes, row_covariances(self._of_rhythms[0].problem, information))
+        if own.sum() >= _FEWEST_BLOCKS:  # real rhythms wax and wane more than the model's
+            scatter = {key: blocks.changes[key][own].std(0, ddof=1) / np.sqrt(own.sum()) for key in sds}
+            sds = {key: np.maximum(sd, scatter[key]) for key, sd in sds.items()}
+        uncertainty = activity.in_own_units(sds)
+        if self._networks:
+            sd = self._by_connection(
+                np.sqrt(np.diag(self._of_coupling[0].covariance) / share).reshape(factors.shape)
+            )
+            uncertainty |= dict(
+                zip(("Wp", "Wr"), sd * np.abs(self._weights) / model.slope[: model.n], strict=True)
+            )
+        return Condition(
+            rhythm=activity.rhythm | {"slope": model.slope},
+            seconds=float(blocks.seconds[own].sum()),
+            uncertainty=uncertainty,
+            params=split_populations(model.params),
+            sources=source_fields(model),
+            spectrum=activity.spectrum,
+            Q=model.Q,
+            lagged_coherence=activity.lagged_coherence,
+        )
+
+
+def _joined(first: Block | None, second: Block) -> Block:
+    if first is None:
+        return second
+    n_samples = first.n_samples + second.n_samples
+    spectra = first.spectra + (second.spectra - first.spectra) * second.n_samples / n_samples
+    return first._replace(n_samples=n_samples, spectra=spectra)
+
+
+def _cells(by_run: Iterable[Block]) -> list[Cell]:
+    """A run weighs the same in each of its conditions, however long they last in it."""
+    runs, parts = defaultdict(list), defaultdict(list)
+    for one in by_run:
+        runs[one.scan, one.run].append(one)
+    for own in runs.values():
+        weight = len(own) / sum(1 / one.n_samples for one in own)
+        for one in own:
+            parts[one.scan, one.condition].append(one._replace(n_samples=weight))
+    return [
+        Cell(*key, (whole := reduce(_joined, own)).spectra, whole.n_samples) for key, own in parts.items()
+    ]
+
+
+def _within_strata(cells: list[Cell], names: list[str]) -> np.ndarray:
+    """Give the matrix from the cells' values to the conditions', where each stratum has its own level."""
+    strata = sorted({cell.scan for cell in cells})
+    design = np.array(
+        [[*np.equal(names, cell.condition), *np.equal(strata, cell.scan)] for cell in cells], float
+    )
+    weighted = design.T * [cell.n_samples for cell in cells]
+    gram = weighted @ design
+    ridge = _BETWEEN_STRATA * np.diag(gram) * (np.arange(len(gram)) >= len(names))
+    return np.linalg.solve(gram + np.diag(ridge), weighted)[: len(names)]

@@ -1,0 +1,287 @@
+"""The model of a brain. It gives its spectrum, and it steps in time.
+
+Each region has the paper's loop of an excitatory state p and an inhibitory one r. With psi = tanh(s x + c),
+
+    p' = decay_p p + Wp[i, i] psi_p - Jp psi_r + input_p + noise
+    r' = decay_r r + Wr[i, i] psi_p - Jr psi_r + input_r + noise
+
+A region may have `OtherSources` too. Its activity x is p plus those, and all of it reaches other regions as
+their input, through Wp and Wr and after a delay. With each tanh replaced by a line of its mean slope,
+
+    x = (I - M)^-1 own activity        M[i, j] = (g_p[i] Wp[i, j] + g_r[i] Wr[i, j]) slope[j] delay[i, j]
+
+where g_p and g_r are the responses of a region's loops to an input to p and to r.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+import scipy.fft
+from scipy.linalg import get_lapack_funcs
+
+from meginv.errors import InputError
+from meginv.model.interface import Arrays
+from meginv.model.loops import delay_phases, lag_shares, loop_responses, own_loops
+from meginv.model.roots import covariance_root
+
+SETTLING_SAMPLES = 500
+_N_DISTURBANCES, _N_PERIODS, _PERIOD = 4, 60, 20  # their growth is read, and undone, after each period
+
+
+def on_grid(values: np.ndarray, angles: np.ndarray) -> np.ndarray:
+    """Interpolate spectra, whose rows lie at even steps from 0 to pi, to other angles."""
+    places = angles * (len(values) - 1) / np.pi
+    lower = places.astype(int).clip(0, len(values) - 2)
+    first, second, share = values[lower], values[lower + 1], (places - lower).clip(0, 1)[:, None]
+    # Spectra are nearer to straight on a log scale, but one may end in zeros.
+    return np.where(
+        np.minimum(first, second) > 0, first ** (1 - share) * second**share, first + share * (second - first)
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class OtherSources:
+    """A region's linear sources beside the paper's loop: its further rhythms, and its aperiodic floor."""
+
+    power: np.ndarray  # (n_steps, n): their spectrum without inputs, at even steps up to half the rate
+    loops: np.ndarray  # (n_loops, 4, n): those among them that take input
+    input_shares: np.ndarray  # (n_loops,): how much of it, as a multiple of what the paper's loop takes
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """A network of regions. Rates and delays are per sample, and angles are 2 pi frequency / sfreq.
+
+    A *state* is a row that holds p, r, the p and then the r of the further loops, and what the regions sent
+    in the samples that delays still carry.
+    """
+
+    params: Arrays  # those of an `EINetwork`
+    slope: np.ndarray  # (2n,): the mean slope of each activation
+    Q: np.ndarray  # (2n, 2n)
+    delays: np.ndarray | None = None
+    others: OtherSources | None = None
+
+    @property
+    def n(self) -> int:
+        return len(self.Q) // 2
+
+    @cached_property
+    def loops(self) -> np.ndarray:
+        """Every loop that takes input, linearised, with the paper's first: shape (n_loops, 4, n)."""
+        return np.array([own_loops(self.params, self.slope), *(self.others.loops if self.others else ())])
+
+    @cached_property
+    def input_shares(self) -> np.ndarray:
+        return np.r_[1, self.others.input_shares if self.others else ()]
+
+    @cached_property
+    def weights(self) -> np.ndarray:
+        """Wp and Wr between regions, times the senders' slopes: shape (2, n, n)."""
+        return (self.params["W"] * self.slope[: self.n]).reshape(2, self.n, -1) * (1 - np.eye(self.n))
+
+    def changed(self, weights: np.ndarray, loop: np.ndarray | None = None) -> Self:
+        """Give the model whose linearisation has these weights, and this main loop."""
+        if loop is None:
+            own = self.params["W"].reshape(2, self.n, -1) * np.eye(self.n)
+            return replace(
+                self, params=self.params | {"W": np.vstack(own + weights / (self.slope[: self.n] + 1e-300))}
+            )
+        kept_p, inhibition, excitation, kept_r = loop
+        (decay_p, decay_r), (slope_p, slope_r) = (
+            self.params["decay"].reshape(2, -1),
+            self.slope.reshape(2, -1),
+        )
+        W = np.vstack([weights[0] + np.diag(kept_p - decay_p), weights[1] + np.diag(excitation)])
+        J = np.array([inhibition, decay_r - kept_r]) / (slope_r + 1e-300)
+        return replace(self, params=self.params | {"W": W / (slope_p + 1e-300), "J": J.ravel()})
+
+    # The spectrum
+
+    def responses(self, angles: np.ndarray) -> np.ndarray:
+        """Give g_p and g_r, shape (2, n_angles, n)."""
+        return np.tensordot(self.input_shares, [loop_responses(loop, angles) for loop in self.loops], 1)
+
+    def coupling(self, responses: np.ndarray, angles: np.ndarray) -> np.ndarray:
+        """Give M for these responses of the targets, shape (n_angles, n, n)."""
+        (g_p, g_r), (Wp, Wr) = responses.astype(np.complex64)[..., None], self.weights.astype(np.float32)
+        prompt = g_p * Wp + g_r * Wr
+        return prompt if self.delays is None else prompt * delay_phases(self.delays, angles)
+
+    def transfer(self, angles: np.ndarray) -> np.ndarray:
+        """Give (I - M)^-1, from the regions' own activity to their whole activity."""
+        system = np.eye(self.n, dtype=np.float32) - self.coupling(self.responses(angles), angles)
+        factorise, invert = get_lapack_funcs(
+            ("getrf", "getri"), (system,)
+        )  # NumPy would use double precision
+        return np.array([invert(*factorise(matrix)[:2], lwork=64 * self.n)[0] for matrix in system])
+
+    def own_power(self, angles: np.ndarray) -> np.ndarray:
+        """Give each region's spectrum without its inputs, shape (n_angles, n)."""
+        return self._own_variances(angles, "p").real
+
+    def _own_variances(self, angles: np.ndarray, of: str) -> np.ndarray:
+        left, right = (loop_responses(self.loops[0], angles, state) for state in (of, "p"))
+        noise = np.einsum("aibi->abi", self.Q.reshape(2, self.n, 2, self.n))
+        power = np.einsum("afi,abi,bfi->fi", left, noise, right.conj())
+        return power + on_grid(self.others.power, angles) if self.others and of == "p" else power
+
+    def _own_times(self, angles: np.ndarray, matrices: np.ndarray, of: str = "p") -> np.ndarray:
+        """Multiply by the cross-spectrum, without inputs, of the activity (or of r) with the activity."""
+        product = self._own_variances(angles, of).astype(matrices.dtype)[..., None] * matrices
+        if (shared := self.Q * np.tile(1 - np.eye(self.n), (2, 2))).any():
+            left, right = (loop_responses(self.loops[0], angles, state)[..., None] for state in (of, "p"))
+            mixed = shared @ np.concatenate(right.conj() * matrices, axis=1)
+            product += left[0] * mixed[:, : self.n] + left[1] * mixed[:, self.n :]
+        return product
+
+    def spectrum(self, angles: np.ndarray, H: np.ndarray | None = None) -> np.ndarray:
+        """Give the cross-spectra of the activity, or of H times it. Unit white noise would have 1."""
+        seen = self.transfer(angles) if H is None else H.astype(np.complex64) @ self.transfer(angles)
+        return (seen @ self._own_times(angles, seen.conj().mT)).astype(complex)
+
+    def power(self, angles: np.ndarray) -> np.ndarray:
+        """Give each region's spectrum with its inputs, shape (n_angles, n)."""
+        return np.einsum("fii->fi", self.spectrum(angles)).real
+
+    def with_states(self, angles: np.ndarray, H: np.ndarray) -> np.ndarray:
+        """Give the cross-spectra of the activity, and then of r, with H x: shape (n_angles, 2n, len(H))."""
+        transfer = self.transfer(angles)
+        back = (H.astype(np.complex64) @ transfer).conj().mT
+        of_x = transfer @ self._own_times(angles, back)
+        of_r = self.coupling(loop_responses(self.loops[0], angles, "r"), angles) @ of_x
+        return np.concatenate([of_x, of_r + self._own_times(angles, back, "r")], axis=1)
+
+    def gain(self, angles: np.ndarray) -> np.ndarray:
+        """[f, i, j] is the amplitude of region i when a sine of amplitude 1 is added to region j."""
+        return np.abs(self.transfer(angles) * self.responses(angles)[0][:, None]) / self.input_shares.sum()
+
+    # The step
+
+    @cached_property
+    def _taps(self) -> np.ndarray:
+        """From what the regions sent, newest first, to their inputs."""
+        between = self.params["W"].reshape(2, 1, self.n, -1) * (1 - np.eye(self.n))
+        taps = between if self.delays is None else between * lag_shares(self.delays)
+        return np.ascontiguousarray(taps.transpose(1, 3, 0, 2).reshape(-1, 2 * self.n))
+
+    @cached_property
+    def _single_taps(self) -> np.ndarray:
+        return self._taps.astype(np.float32)
+
+    @property
+    def n_states(self) -> int:
+        return 2 * self.n * len(self.loops) + len(self._taps) - self.n
+
+    def activation(self, states: np.ndarray) -> np.ndarray:
+        """Give psi of p and of r."""
+        return np.tanh(self.params["s"] * states[..., : 2 * self.n] + self.params["c"], dtype=states.dtype)
+
+    def activity(self, states: np.ndarray) -> np.ndarray:
+        """Give what the loops add to each region's activity."""
+        return states[:, : self.n] + self._further(states)[:, 0].sum(1)
+
+    def _further(self, states: np.ndarray) -> np.ndarray:
+        """A view of the further loops' p and r, shape (n_runs, 2, n_loops, n)."""
+        return states[:, 2 * self.n : 2 * self.n * len(self.loops)].reshape(len(states), 2, -1, self.n)
+
+    def step(
+        self, states: np.ndarray, psi: np.ndarray | None = None, other: np.ndarray | float = 0.0
+    ) -> np.ndarray:
+        """Advance the states by one sample, without noise.
+
+        `other` is what the other sources do by themselves. The step is linear in the states and `psi`
+        together, so with a slope times the states as `psi`, it is the step of a small change.
+        """
+        n, psi = self.n, self.activation(states) if psi is None else psi
+        further, result, n_own = self._further(states), np.empty_like(states), 2 * self.n * len(self.loops)
+        sent = psi[:, :n] + self.slope[:n] * (further[:, 0].sum(1) + other) if self.others else psi[:, :n]
+        heard = np.concatenate([sent, states[:, n_own:]], axis=1, dtype=states.dtype)
+        inputs = (heard @ (self._single_taps if states.dtype == np.float32 else self._taps)).reshape(-1, 2, n)
+        own = np.einsum("kii->ki", self.params["W"].reshape(2, n, n)) * psi[:, None, :n]
+        own += inputs - self.params["J"].reshape(2, n) * psi[:, None, n:]
+        result[:, : 2 * n] = self.params["decay"] * states[:, : 2 * n] + own.reshape(-1, 2 * n)
+        if self.others:
+            (kept_p, inhibition, excitation, kept_r), (p, r) = (
+                self.loops[1:].swapaxes(0, 1),
+                further.swapaxes(0, 1),
+            )
+            new = self._further(result)
+            new[:, 0], new[:, 1] = kept_p * p - inhibition * r, excitation * p + kept_r * r
+            new += inputs[:, :, None] * self.input_shares[1:, None]
+        result[:, n_own:] = heard[:, :-n]
+        return result
+
+    def linear_step(self, states: np.ndarray) -> np.ndarray:
+        return self.step(states, self.slope * states[:, : 2 * self.n])
+
+    def stimulated(self, states: np.ndarray, change: np.ndarray) -> np.ndarray:
+        """Add to each region's activity. Its loops share that as they share input from other regions."""
+        states, shares = states.copy(), self.input_shares / self.input_shares.sum()
+        states[:, : self.n] += shares[0] * change
+        self._further(states)[:, 0] += shares[1:, None] * change[..., None, :]
+        return states
+
+    def response(self, stimulus: np.ndarray) -> np.ndarray:
+        """Give the linearised change of the activity, where a row of `stimulus` is added at each sample."""
+        states, activity = np.zeros((1, self.n_states), np.float32), np.empty(stimulus.shape)
+        for now, added in zip(activity, stimulus, strict=True):
+            states = self.stimulated(states, added)
+            now[:], states = self.activity(states), self.linear_step(states)
+        return activity
+
+    def growth(self) -> float:
+        """Give the spectral radius of the linearised step, from how a disturbance grows.
+
+        The eigenvalues themselves would be those of a matrix with a row for every region and lag.
+        """
+        states, sizes = (
+            np.random.default_rng(0).standard_normal((_N_DISTURBANCES, self.n_states), np.float32),
+            [],
+        )
+        for _ in range(_N_PERIODS):
+            for _ in range(_PERIOD):
+                states = self.linear_step(states)
+            sizes.append(float(np.sqrt(np.mean(np.square(states, dtype=float)))) + 1e-30)
+            states /= sizes[-1]
+        return float(np.exp(np.mean(np.log(sizes[_N_PERIODS // 2 :])) / _PERIOD))
+
+    def other_activity(self, n_times: int, n_runs: int, rng: np.random.Generator) -> np.ndarray:
+        """Draw what the other sources do by themselves, shape (n_times, n_runs, n)."""
+        if self.others is None:
+            return np.zeros((n_times, n_runs, 1), np.float32)
+        size = scipy.fft.next_fast_len(n_times, real=True)
+        amplitude = np.sqrt(on_grid(self.others.power, 2 * np.pi * np.fft.rfftfreq(size))).astype(np.float32)
+        white = scipy.fft.rfft(rng.standard_normal((size, n_runs, self.n), np.float32), axis=0)
+        return scipy.fft.irfft(white * amplitude[:, None], size, axis=0)[:n_times]
+
+    def require_bounded(self) -> None:
+        """Refuse a model whose leak makes its states grow without limit, which tanh cannot stop."""
+        if np.abs(self.params["decay"]).max() > 1:
+            raise InputError(
+                "The model's states grow without limit when it runs free, because a `tau` is below 1. "
+                "Fit the scan again with the default recipe."
+            )
+
+    def run(self, n_runs: int, n_times: int, seed: int) -> np.ndarray:
+        """Drive the model by noise. Gives the settled activity and then r, shape (n_runs, n_times, 2n)."""
+        self.require_bounded()
+        n, rng, root = self.n, np.random.default_rng(seed), covariance_root(self.Q).T.astype(np.float32)
+        states, result = (
+            np.zeros((n_runs, self.n_states), np.float32),
+            np.empty((n_runs, n_times, 2 * n), "f4"),
+        )
+        others = self.other_activity(SETTLING_SAMPLES + n_times, n_runs, rng)
+        for t, other in enumerate(others, -SETTLING_SAMPLES):
+            if t >= 0:
+                result[:, t, :n], result[:, t, n:] = self.activity(states) + other, states[:, n : 2 * n]
+            states = self.step(states, other=other)
+            states[:, : 2 * n] += rng.standard_normal((n_runs, 2 * n), np.float32) @ root
+        return result
+
+
+def plain_model(params: Arrays, Q: np.ndarray, delays: np.ndarray | None = None) -> Model:
+    """Give the paper's network with these parameters of an `EINetwork`, linearised at a state of zero."""
+    return Model(params, params["s"] * (1 - np.tanh(params["c"]) ** 2), Q, delays)

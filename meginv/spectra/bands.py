@@ -1,0 +1,89 @@
+"""Neighbouring Fourier bins pooled into bands, over which a model's spectrum is taken to be constant."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from meginv.spectra.epochs import Epochs
+
+# Bands are narrowest around the alpha peak, where spectra change fastest. All are shares of a frequency.
+_AROUND_THE_PEAK, _NARROW, _WIDE = (0.72, 1.35), 0.05, 0.11
+_FINE_STEP, _GRID_STEP, _GRID_WIDENING = (
+    1 / 16,
+    0.25,
+    0.04,
+)  # Hz; and the share by which steps grow above alpha
+_EPOCHS_AT_ONCE = 64
+
+
+@dataclass(frozen=True, eq=False)
+class Bands:
+    bounds: np.ndarray  # [start, stop) bins
+    angles: np.ndarray  # of each band's centre, per sample
+    shares: np.ndarray  # independent complex values in each band, per sample of data
+
+    def __len__(self) -> int:
+        return len(self.bounds)
+
+    def __getitem__(self, rows: np.ndarray | slice) -> "Bands":
+        return Bands(self.bounds[rows], self.angles[rows], self.shares[rows])
+
+    def products(self, spectrum: np.ndarray) -> np.ndarray:
+        """Each band's outer products, summed over epochs and averaged over bins."""
+        flat = (spectrum[first:last].reshape(-1, spectrum.shape[2]) for first, last in self.bounds)
+        return np.array([rows.T @ rows.conj() for rows in flat], complex) / np.diff(self.bounds)[..., None]
+
+    def pooled(self, bins: "Bands", spectra: np.ndarray) -> np.ndarray:
+        """Average the cross-spectra of single bins over each band."""
+        return np.array([spectra[a:b].mean(0) for a, b in np.searchsorted(bins.bounds[:, 0], self.bounds)])
+
+    def cross_spectra(self, epochs: Epochs) -> np.ndarray:
+        """Shape (n_bands, m, m), scaled so that white noise gives its covariance in every band."""
+        parts = (self.products(some.transform()) for some in epochs.groups(_EPOCHS_AT_ONCE))
+        return sum(parts) / epochs.weights.sum()
+
+
+def make_bands(epochs: Epochs, chosen: np.ndarray, peak: float = 10.0) -> Bands:
+    """Bands of the `chosen` bins. A real bin is a band of its own."""
+    frequencies = epochs.frequencies
+    near = (frequencies > _AROUND_THE_PEAK[0] * peak) & (frequencies < _AROUND_THE_PEAK[1] * peak)
+    widths = np.where(near, _NARROW * peak, _WIDE * np.maximum(frequencies, peak))
+    labels = np.where(chosen, np.floor(np.cumsum(np.minimum(frequencies[1] / widths, 1)) + 1e-6), -1)
+    labels = np.r_[-1, np.where(chosen & (epochs.bin_shares < 1), labels + 0.5, labels), -1]
+    edges = np.flatnonzero(np.diff(labels))
+    bounds = np.c_[edges[:-1], edges[1:]][labels[edges[:-1] + 1] >= 0]
+    return _bands(epochs, bounds)
+
+
+def smoothing(epochs: Epochs, bands: Bands, peak: float) -> tuple[np.ndarray, np.ndarray]:
+    """Give a grid of frequencies, and the matrix that blurs a spectrum on it as the data's is blurred.
+
+    Without that, a sharp peak would seem as broad as the taper and the bands make it.
+    """
+    top, grid = (
+        min(1.15 * epochs.frequencies[bands.bounds[-1, 1] - 1] + 2, epochs.sfreq / 2),
+        [_GRID_STEP / 2],
+    )
+    while grid[-1] < top:
+        grid.append(grid[-1] + _GRID_STEP + _GRID_WIDENING * max(grid[-1] - 1.3 * peak, 0))
+    fine = np.arange(_FINE_STEP / 2, top, _FINE_STEP)
+    by_bin, between = (
+        epochs.leakage(fine),
+        np.array([np.interp(fine, grid, row) for row in np.eye(len(grid))]),
+    )
+    return np.array(grid), np.array([by_bin[first:last].mean(0) for first, last in bands.bounds]) @ between.T
+
+
+def single_bins(epochs: Epochs) -> Bands:
+    return _bands(epochs, np.arange(len(epochs.frequencies))[:, None] + [0, 1])
+
+
+def bands_between(epochs: Epochs, edges: np.ndarray) -> Bands:
+    """The edges are shares of half the sampling rate. Each band has one bin at least."""
+    bins = np.rint(edges * (len(epochs.frequencies) - 1)).astype(int)
+    return _bands(epochs, np.c_[bins[:-1], np.maximum(bins[1:], bins[:-1] + 1)])
+
+
+def _bands(epochs: Epochs, bounds: np.ndarray) -> Bands:
+    shares = np.diff(bounds).ravel() * epochs.bin_shares[bounds[:, 0]] / epochs.n_fft
+    return Bands(bounds, np.pi * (bounds.sum(1) - 1) / epochs.n_fft, shares)

@@ -1,0 +1,217 @@
+"""A scan cut into short tapered epochs, and their Fourier transforms."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import scipy.fft
+
+from meginv.errors import InputError
+from meginv.estimation.time_domain.windows import tile
+from meginv.storage.scan import Scan, conditions_at
+
+MIN_SAMPLES, MIN_SEGMENT = 200, 24  # below these, a taper and a warm-up leave too little
+EPOCH_SECONDS = 2.0  # resolves bands 1 Hz wide, and still isolates a burst
+_RAMP_SECONDS = 0.15  # of the taper; neighbouring epochs overlap by this much, so every sample counts once
+_LEAST_SECONDS, _COMPONENTS_PER_SECOND = 2.0, 10  # with less, alpha's cross-spectrum is singular
+_EVEN = 1.15  # the ratio within which the conditions' epochs count as equally long
+_FEWEST_EPOCHS = 8  # a short scan gets shorter epochs, so that some can be held out
+_VALUES_AT_ONCE, _FEWEST_AT_ONCE = 2**23 + 2**21, 200  # 40 MB, or about six minutes of MEG
+_FLATTEN_ABOVE = 5.0  # Hz; a leaky difference keeps strong slow activity from leaking into other frequencies
+
+
+@dataclass(eq=False)
+class Epochs:
+    """Those of a long scan are made from its samples whenever they are read, so take them in `groups`."""
+
+    read: Callable[[np.ndarray], np.ndarray]  # from `numbers` to `y`
+    numbers: np.ndarray
+    n_components: int
+    tapers: np.ndarray
+    bounds: np.ndarray  # [start, stop) rows of the scan
+    sfreq: float
+    loudness: np.ndarray  # the variance by whose root each has been divided
+
+    def __len__(self) -> int:
+        return len(self.numbers)
+
+    def __getitem__(self, rows: np.ndarray | slice) -> "Epochs":
+        own = {name: getattr(self, name)[rows] for name in ("numbers", "tapers", "bounds", "loudness")}
+        return replace(self, **own)
+
+    @cached_property
+    def y(self) -> np.ndarray:
+        """Shape (n_epochs, n_times, n_components), padded with zeros beyond each epoch's `bounds`."""
+        return self.read(self.numbers)
+
+    @property
+    def n_times(self) -> int:
+        return self.tapers.shape[1]
+
+    @property
+    def n_at_once(self) -> int:
+        return max(_FEWEST_AT_ONCE, _VALUES_AT_ONCE // (self.n_times * self.n_components))
+
+    def groups(self, size: int | None = None) -> Iterator["Epochs"]:
+        size = size or self.n_at_once
+        return iter([self]) if len(self) <= size else (self[k : k + size] for k in range(0, len(self), size))
+
+    def sample(self, count: int) -> "Epochs":
+        """At most so many, evenly spread."""
+        return self if len(self) <= count else self[np.linspace(0, len(self) - 1, count).astype(int)]
+
+    def holding(self, y: np.ndarray) -> "Epochs":
+        epochs = replace(self, read=y.__getitem__, numbers=np.arange(len(y)))
+        epochs.y = y
+        return epochs
+
+    def changed(self, change: Callable[["Epochs"], np.ndarray]) -> "Epochs":
+        """`change` gives new samples for any of the epochs."""
+        if len(self) <= self.n_at_once:
+            return self.holding(change(self))
+        return replace(self, read=lambda numbers: change(self[numbers]), numbers=np.arange(len(self)))
+
+    @property
+    def n_fft(self) -> int:
+        return scipy.fft.next_fast_len(self.n_times, real=True)
+
+    @property
+    def frequencies(self) -> np.ndarray:
+        return np.fft.rfftfreq(self.n_fft, 1 / self.sfreq)
+
+    @property
+    def bin_shares(self) -> np.ndarray:
+        """1 for each complex bin, and a half for the real ones at the ends."""
+        return np.where(2 * np.arange(len(self.frequencies)) % self.n_fft, 1.0, 0.5)
+
+    @property
+    def weights(self) -> np.ndarray:
+        """How many samples each epoch is worth."""
+        return np.vecdot(self.tapers, self.tapers).astype(float)
+
+    def mixed(self, matrix: np.ndarray) -> "Epochs":
+        return self.changed(lambda some: some.y @ matrix.T.astype(some.y.dtype))
+
+    def transform(self, series: np.ndarray | None = None) -> np.ndarray:
+        """Of `y` or a series like it, shape (n_bins, n_epochs, n_components)."""
+        series = self.y if series is None else series
+        flat = np.array(series, order="C")
+        flat[:, 1:] -= self._leak * series[:, :-1]
+        flat *= self.tapers[..., None]
+        spectrum = scipy.fft.rfft(flat, self.n_fft, axis=1).transpose(1, 0, 2)
+        return np.multiply(spectrum, self._restoring()[:, None, None], order="C")
+
+    def pull_back(self, adjoint: np.ndarray) -> np.ndarray:
+        """The gradient of 2 Re <adjoint, transform(series)>."""
+        scaled = (
+            adjoint * (self._restoring() / self.bin_shares.astype(self.tapers.dtype))[:, None, None]
+        ).transpose(1, 0, 2)
+        flat = scipy.fft.irfft(scaled, self.n_fft, axis=1, norm="forward")[:, : self.n_times]
+        flat *= self.tapers[..., None]
+        flat[:, :-1] -= self._leak * flat[:, 1:]
+        return flat
+
+    def leakage(self, frequencies: np.ndarray) -> np.ndarray:
+        """Give the share that each of these evenly spaced frequencies has in each bin, through the taper."""
+        taper, step = self.tapers[np.argsort(self.weights)[len(self) // 2]], frequencies[1] - frequencies[0]
+        window = np.abs(scipy.fft.rfft(taper, size := round(self.sfreq / step))) ** 2
+        apart = np.abs(self.frequencies[:, None] - np.multiply.outer([1, -1], frequencies)[:, None])
+        shares = np.interp(
+            np.minimum(apart, self.sfreq - apart) * size / self.sfreq, range(len(window)), window
+        ).sum(0)
+        flattening = np.abs(np.exp(2j * np.pi * frequencies / self.sfreq) - self._leak) ** 2
+        return (
+            shares / shares.sum(1, keepdims=True).clip(1e-300) * flattening * self._restoring()[:, None] ** 2
+        )
+
+    @property
+    def _leak(self) -> float:
+        return float(np.exp(-2 * np.pi * _FLATTEN_ABOVE / self.sfreq))
+
+    def _restoring(self) -> np.ndarray:
+        z = np.exp(2j * np.pi * self.frequencies / self.sfreq)
+        return (1 / np.abs(z - self._leak)).astype(self.tapers.dtype)
+
+
+def cut_epochs(scan: Scan) -> tuple[Epochs, np.ndarray]:
+    """Epochs of about unit size, each without its mean, and the matrix that was applied to every sample."""
+    y, sfreq = scan.y, scan.sfreq
+    segments, typical = _long_enough(scan.segments, y.shape[1])
+    if (seconds := np.diff(segments).sum() / sfreq) < (
+        needed := max(_LEAST_SECONDS, y.shape[1] / _COMPONENTS_PER_SECOND)
+    ):
+        raise InputError(
+            f"it is too short: {seconds:.2g} s of continuous data, where {needed:.2g} s are the least that "
+            f"can be fitted with {y.shape[1]} components. Use a longer recording; a good fit needs minutes."
+        )
+    length = int(min(EPOCH_SECONDS * sfreq, max(np.diff(segments).sum() / _FEWEST_EPOCHS, MIN_SEGMENT)))
+    ramp = int(np.clip(min(length, typical) / 6, 4, _RAMP_SECONDS * sfreq))
+    bounds = _tiled_alike(scan, segments[segments[:, 0].argsort()], length, ramp)
+    lengths, times = np.diff(bounds), np.arange(np.diff(bounds).max())
+    rise = (np.minimum(times + 0.5, lengths - times - 0.5) / ramp).clip(0, 1)
+    tapers = np.sin(np.pi / 2 * np.sin(np.pi / 2 * rise) ** 2).astype(np.float32)  # squares of ramps sum to 1
+
+    def centred(index: int) -> np.ndarray:
+        epoch = y[slice(*bounds[index])].astype(float)
+        epoch -= (taper := tapers[index, : len(epoch)].astype(float)) @ epoch / taper.sum()
+        return epoch
+
+    covariance = sum((epoch := centred(index)).T @ epoch for index in range(len(bounds))) / lengths.sum()
+    require_full_rank(covariance)
+    whitener = np.linalg.inv(np.linalg.cholesky(covariance))
+
+    def whitened(numbers: np.ndarray) -> np.ndarray:
+        white = np.zeros((len(numbers), len(times), len(whitener)), np.float32)
+        for epoch, number in zip(white, numbers, strict=True):
+            epoch[: lengths[number, 0]] = centred(number) @ whitener.T
+        return white
+
+    epochs = Epochs(
+        whitened, np.arange(len(bounds)), len(whitener), tapers, bounds, sfreq, np.ones(len(bounds))
+    )
+    return epochs.changed(lambda some: some.y), whitener
+
+
+def _tiled_alike(scan: Scan, segments: np.ndarray, longest: int, ramp: int) -> np.ndarray:
+    """Short epochs blur a peak, so a condition with shorter ones than another would seem more damped."""
+
+    def unevenness(bounds: np.ndarray) -> float:
+        if not scan.conditions:
+            return 1.0
+        condition = np.unique(np.array(conditions_at(scan, bounds[:, 0])), return_inverse=True)[1]
+        return max(
+            _EVEN,
+            np.max(means := np.bincount(condition, np.diff(bounds)[:, 0]) / np.bincount(condition))
+            / means.min(),
+        )
+
+    lengths = np.geomspace(longest, max(longest / 4, MIN_SEGMENT), 15).round().astype(int)
+    return min((tile(segments, length, ramp) for length in lengths), key=unevenness)
+
+
+def _long_enough(segments: np.ndarray, n_components: int) -> tuple[np.ndarray, int]:
+    """Segments far shorter than most would blur the spectrum. Also returns the length of most."""
+    lengths = np.diff(segments).ravel()
+    ordered = np.sort(lengths[lengths >= MIN_SEGMENT])
+    typical = int(ordered[np.searchsorted(ordered.cumsum(), ordered.sum() / 2)]) if len(ordered) else 0
+    least = max(MIN_SEGMENT, min(typical // 4, MIN_SAMPLES))
+    require_samples(int(lengths[lengths >= least].sum()), n_components, least)
+    return segments[lengths >= least], typical
+
+
+def require_samples(n_samples: int, n_components: int, least_segment: int = MIN_SEGMENT) -> None:
+    if n_samples < (needed := max(MIN_SAMPLES, 3 * n_components)):
+        raise InputError(
+            f"it is too short: {n_samples} samples in continuous stretches of {least_segment} or more, where "
+            f"{needed} are the least that can be fitted. Use a longer recording; a good fit needs minutes."
+        )
+
+
+def require_full_rank(covariance: np.ndarray) -> None:
+    sd = np.sqrt(np.diag(covariance))
+    if sd.min() == 0 or np.linalg.eigvalsh(covariance / np.outer(sd, sd))[0] < 1e-11:
+        raise InputError(
+            "a component of `y` is flat, or is a mixture of the others. "
+            "Remove it from `y`, `H` and `R`, or make the scan with `meginv preprocess`."
+        )

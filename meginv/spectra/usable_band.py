@@ -1,0 +1,122 @@
+"""The frequencies that no filter has emptied, and that mains noise has not filled. All in Hz."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.ndimage import grey_opening, median_filter
+
+from meginv.preprocessing.spans import joined
+
+LOWEST = 2.0  # below this an epoch holds too few cycles, and drifts and blinks dominate
+_HIGHEST = 0.98  # times half the sampling rate
+ABOVE_HIGH_PASS = 1.3  # times its stated edge, where it still takes power
+# A filter's edge: falls in dB over a first and a second fifth of the frequency, and over an octave. Neither
+# the network nor a power law keeps falling so fast.
+_FIFTH, _FALLS = 1.2, (4.0, 6.0, 20.0)
+_STEPS_PER_OCTAVE, _TALLEST_PEAK = 48, 40.0  # the latter in dB
+_AGREES = 1.3  # an edge found this near to a stated one is that edge
+_MAINS = 50.0, 60.0
+_AROUND, MARGIN = 6.0, 1.0  # Hz to either side: that a peak or dip is compared with, and that go with it
+# A dip needs less evidence at the mains frequencies, where a notch is expected.
+_PEAK_DB, _DIP_DB, _MAINS_DIP_DB, _BACK_TO_LEVEL_DB = 4.0, 6.0, 2.0, 0.3
+
+
+@dataclass(frozen=True, eq=False)
+class UsableBand:
+    low: float
+    high: float
+    gaps: np.ndarray  # (k, 2)
+    low_pass: float = np.inf  # the edge of such a filter, whatever band the user chose
+
+    def holds(self, frequencies: np.ndarray) -> np.ndarray:
+        in_gap = (frequencies >= self.gaps[:, :1]) & (frequencies <= self.gaps[:, 1:])
+        return (frequencies >= self.low) & (frequencies <= self.high) & ~in_gap.any(0)
+
+    def without(self, gaps: np.ndarray, above: float = np.inf) -> "UsableBand":
+        high, spans = min(self.high, above), np.vstack([self.gaps, gaps]).tolist()
+        inside = joined((first, last) for first, last in spans if last > self.low and first < high)
+        return UsableBand(self.low, high, np.reshape(inside, (-1, 2)), self.low_pass)
+
+    def emptied(self, frequencies: np.ndarray) -> np.ndarray:
+        """The unusable frequencies, but for those at either end that are left out of every scan."""
+        ends = (frequencies < self.low) & (self.low <= max(LOWEST, 1.5 * frequencies[1]))
+        ends |= (frequencies > self.high) & (self.high >= _HIGHEST * frequencies[-1])
+        return ~self.holds(frequencies) & ~ends
+
+
+def find_usable_band(
+    frequencies: np.ndarray,
+    power: np.ndarray,
+    n_epochs: int,
+    stated: np.ndarray | None,
+    notches: np.ndarray | None,
+    chosen: tuple[float, float] | None,
+) -> UsableBand:
+    """`power` has a column per component. `stated` is what the scan says, and `chosen` what the user does.
+
+    The spectrum is consulted even where the scan states a band, since headers often leave filters out.
+    """
+    decibels, step, top = 10 * np.log10(power + 1e-30), frequencies[1], _HIGHEST * frequencies[-1]
+    level = median_filter(decibels.mean(1), 5, mode="nearest")
+    low, high = (_edge(frequencies[1:], _without_peaks(frequencies[1:], level[1:]), way) for way in (-1, 1))
+    if stated is not None:
+        high = stated[1] if high * _AGREES > stated[1] and stated[1] < top else high
+        low = max(low, ABOVE_HIGH_PASS * stated[0])
+    low_pass = float(high)
+    low, high = (max(low, LOWEST), high) if chosen is None else chosen
+    low, high = max(low, 1.5 * step), min(high, top)
+
+    gaps = _peaks_and_dips(frequencies, decibels, n_epochs) + ([] if notches is None else notches.tolist())
+    widened = np.reshape(gaps, (-1, 2)) + max(MARGIN, step) * np.array([-1, 1])
+    return UsableBand(float(low), float(high), widened, low_pass).without(np.empty((0, 2)))
+
+
+def _without_peaks(frequencies: np.ndarray, level: np.ndarray) -> np.ndarray:
+    """Cut off what rises and falls within an octave. A sharp rhythm's flank is as steep as a filter's."""
+    octaves = np.log2(frequencies)
+    even = np.arange(octaves[0], octaves[-1], 1 / _STEPS_PER_OCTAVE)
+    opened = grey_opening(np.interp(even, octaves, level), _STEPS_PER_OCTAVE, mode="nearest")
+    # What lies between two filters is a peak too, but far more so than any rhythm.
+    return np.where(
+        level - (floor := np.interp(octaves, even, opened)) < _TALLEST_PEAK, np.minimum(level, floor), level
+    )
+
+
+def _edge(frequencies: np.ndarray, level: np.ndarray, outward: int) -> float:
+    """Where the level begins to fall for good, going up (`outward` 1) or down (-1); else infinity or 0."""
+    position = (outward * np.log(frequencies))[::outward]
+    ceiling = np.maximum.accumulate(level[::outward][::-1])[::-1]  # so that a notch is no edge
+    first, second, octave = (
+        np.interp(position + np.log(ratio), position, ceiling) for ratio in (_FIFTH, _FIFTH**2, 2)
+    )
+    steep = (
+        (ceiling - first > _FALLS[0]) & (ceiling - second > sum(_FALLS[:2])) & (ceiling - octave > _FALLS[2])
+    )
+    edge = position[steep][0] + np.log(_FIFTH) / 2 if steep.any() else np.inf
+    return float(np.exp(outward * edge))
+
+
+def _peaks_and_dips(frequencies: np.ndarray, decibels: np.ndarray, n_epochs: int) -> list[list[float]]:
+    """Dips in all components at once, and peaks in any of them at a multiple of a mains frequency."""
+    step = frequencies[1]
+    if step > _AROUND / 4:
+        return []
+    excess = decibels - median_filter(decibels, (2 * round(_AROUND / step) + 1, 1), mode="nearest")
+    common, chance = excess.mean(1), 10 / np.log(10) / np.sqrt(n_epochs)
+    lines = np.concatenate([np.arange(mains, frequencies[-1] + 1, mains) for mains in _MAINS])
+    at_mains = (np.abs(frequencies - lines[:, None]) <= max(step, 0.5)).any(0)
+    # Mains noise is narrower than any rhythm, so it stands above both of its near neighbours.
+    near = max(2, round(1.5 / step))
+    sides = np.maximum(np.roll(decibels, near, 0), np.roll(decibels, -near, 0))
+    found = at_mains & (np.minimum(excess, decibels - sides).max(1) > max(_PEAK_DB, 4 * chance))
+    found |= common < -np.maximum(np.where(at_mains, _MAINS_DIP_DB, _DIP_DB), 3 * chance)
+    level = np.flatnonzero(np.abs(common) < _BACK_TO_LEVEL_DB)
+    edges = np.r_[0, frequencies[level], frequencies[-1]]
+    after = np.searchsorted(level, np.flatnonzero(found)) + 1
+    return [
+        [max(edges[index - 1] + step, centre - _AROUND), min(edges[index] - step, centre + _AROUND)]
+        if abs(depth) >= _BACK_TO_LEVEL_DB
+        else [centre, centre]
+        for index, centre, depth in zip(after, frequencies[found], common[found], strict=True)
+        if centre > _AROUND
+    ]
