@@ -11,7 +11,7 @@ from meginv.estimation.spectral.problem import adjoint_of
 from meginv.estimation.threads import Mapper
 from meginv.model.measurement import Measurement
 from meginv.model.model import Model
-from meginv.spectra.autoregressions import BINS_AT_ONCE, Autoregression
+from meginv.spectra.autoregressions import BINS_AT_ONCE, innovation_filter
 
 _MOST_ORDER, _MOST_UNKNOWNS = 40, 3000  # of the autoregression that gives the innovations
 _BLOCKS_AT_ONCE = 16
@@ -29,7 +29,7 @@ class SteadyEstimator:
 
         def spectra(first: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
             some = angles[first : first + BINS_AT_ONCE]
-            states = network.with_states(some, H) @ np.linalg.inv(whitener).T
+            states = np.hstack(list(network.with_states(some, H, "xr"))) @ np.linalg.inv(whitener).T
             S = whitener @ measurement.spectrum(some, measurement.H @ states[:, : network.n]) @ whitener.T
             states = measurement.leaked(some, states) @ whitener.T
             return S, states.astype(np.complex64), (states @ np.linalg.inv(S)).astype(np.complex64)
@@ -39,10 +39,7 @@ class SteadyEstimator:
         # Power beyond the model's, such as drift and mains noise, counts as noise.
         root = _minimum_phase(measurement.gain_at(angles).clip(1))[:, None, None]
         order = int(np.clip(_MOST_UNKNOWNS // len(whitener), 1, min(_MOST_ORDER, self._reach)))
-        model = Autoregression.matching(scipy.fft.irfft(S, axis=0)[: order + 1], order)
-        to_innovations = (
-            np.linalg.inv(np.linalg.cholesky(model.noise)) @ model.response(angles) / root
-        ).astype(np.complex64)
+        to_innovations = (innovation_filter(S, order) / root).astype(np.complex64)
         causal = self._within(states @ adjoint_of(to_innovations), 0) @ to_innovations
         smoother /= np.abs(root) ** 2
         self._responses = self._within(causal, 0).mT, self._within(smoother, self._reach).mT

@@ -61,7 +61,7 @@ def model_of(fit: Fit) -> Model:
 
 def source_fields(model: Model) -> Arrays:
     """Give a fit's `sources`."""
-    return dict(vars(model.others)) if model.others else {}
+    return {k: v for k, v in vars(model.others).items() if v is not None} if model.others else {}
 
 
 def measurement_of(H: np.ndarray, R: np.ndarray, fields: Arrays, model: Model) -> Measurement:

@@ -19,9 +19,16 @@ def loop_responses(loops: np.ndarray, angles: np.ndarray, of: str = "p") -> np.n
     """Of p or of r, to an input to p and to one to r: shape (2, n_angles, n_regions)."""
     (kept_p, inhibition, excitation, kept_r), z = loops, np.exp(1j * angles)[:, None]
     inverse = 1 / ((z - kept_p) * (z - kept_r) + inhibition * excitation)
-    if of == "p":
-        return np.array([(z - kept_r) * inverse, -inhibition * inverse])
-    return np.array([excitation * inverse, (z - kept_p) * inverse])
+    if of == "r":
+        return np.array([excitation * inverse, (z - kept_p) * inverse])
+    return np.array([(z - kept_r) * inverse, -inhibition * inverse])
+
+
+def doubled(states: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Give the real and imaginary parts of z^2 / |z|, where z = p + i r, and |z|."""
+    p, r = np.split(states, 2, -1)
+    size = np.sqrt(p * p + r * r + 1e-30)
+    return (p * p - r * r) / size, 2 * p * r / size, size
 
 
 def own_loops(params: Arrays, slope: np.ndarray) -> np.ndarray:

@@ -5,8 +5,9 @@ Each region has the paper's loop of an excitatory state p and an inhibitory one 
     p' = decay_p p + Wp[i, i] psi_p - Jp psi_r + input_p + noise
     r' = decay_r r + Wr[i, i] psi_p - Jr psi_r + input_r + noise
 
-A region may have `OtherSources` too. Its activity x is p plus those, and all of it reaches other regions as
-their input, through Wp and Wr and after a delay. With each tanh replaced by a line of its mean slope,
+A region may have `OtherSources` too, among them the harmonic that gives its alpha waves their shape. Its
+activity x is p plus those, and all of it reaches other regions as their input, through Wp and Wr and after a
+delay. With each tanh replaced by a line of its mean slope,
 
     x = (I - M)^-1 own activity        M[i, j] = (g_p[i] Wp[i, j] + g_r[i] Wr[i, j]) slope[j] delay[i, j]
 
@@ -23,10 +24,11 @@ from scipy.linalg import get_lapack_funcs
 
 from meginv.errors import InputError
 from meginv.model.interface import Arrays
-from meginv.model.loops import delay_phases, lag_shares, loop_responses, own_loops
+from meginv.model.loops import angle_and_rate, delay_phases, doubled, lag_shares, loop_responses, own_loops
 from meginv.model.roots import covariance_root
 
 SETTLING_SAMPLES = 500
+_N_ANGLES = 64
 _N_DISTURBANCES, _N_PERIODS, _PERIOD = 4, 60, 20  # their growth is read, and undone, after each period
 
 
@@ -43,11 +45,17 @@ def on_grid(values: np.ndarray, angles: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class OtherSources:
-    """A region's linear sources beside the paper's loop: its further rhythms, and its aperiodic floor."""
+    """A region's sources beside the paper's loop: its further rhythms, its aperiodic floor and its harmonic.
+
+    With z = p + i r, which turns once in each alpha wave, the harmonic is a Re(z^2 / |z|) + b Im(z^2 / |z|).
+    A wave thus has the same shape at any amplitude, and sharp troughs if a is negative.
+    """
 
     power: np.ndarray  # (n_steps, n): their spectrum without inputs, at even steps up to half the rate
     loops: np.ndarray  # (n_loops, 4, n): those among them that take input
     input_shares: np.ndarray  # (n_loops,): how much of it, as a multiple of what the paper's loop takes
+    harmonic: np.ndarray | None = None  # (2, n): a and b. Its spectrum is a part of `power`
+    rest: np.ndarray | None = None  # (2n,): what a constant input takes from each psi
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,16 +128,16 @@ class Model:
 
     def own_power(self, angles: np.ndarray) -> np.ndarray:
         """Give each region's spectrum without its inputs, shape (n_angles, n)."""
-        return self._own_variances(angles, "p").real
+        return self._own_variances(angles, "x").real
 
     def _own_variances(self, angles: np.ndarray, of: str) -> np.ndarray:
         left, right = (loop_responses(self.loops[0], angles, state) for state in (of, "p"))
         noise = np.einsum("aibi->abi", self.Q.reshape(2, self.n, 2, self.n))
         power = np.einsum("afi,abi,bfi->fi", left, noise, right.conj())
-        return power + on_grid(self.others.power, angles) if self.others and of == "p" else power
+        return power + on_grid(self.others.power, angles) if self.others and of == "x" else power
 
-    def _own_times(self, angles: np.ndarray, matrices: np.ndarray, of: str = "p") -> np.ndarray:
-        """Multiply by the cross-spectrum, without inputs, of the activity (or of r) with the activity."""
+    def _own_times(self, angles: np.ndarray, matrices: np.ndarray, of: str = "x") -> np.ndarray:
+        """Multiply by the cross-spectrum, without inputs, of the activity x, or of p or r, with x."""
         product = self._own_variances(angles, of).astype(matrices.dtype)[..., None] * matrices
         if (shared := self.Q * np.tile(1 - np.eye(self.n), (2, 2))).any():
             left, right = (loop_responses(self.loops[0], angles, state)[..., None] for state in (of, "p"))
@@ -146,13 +154,42 @@ class Model:
         """Give each region's spectrum with its inputs, shape (n_angles, n)."""
         return np.einsum("fii->fi", self.spectrum(angles)).real
 
-    def with_states(self, angles: np.ndarray, H: np.ndarray) -> np.ndarray:
-        """Give the cross-spectra of the activity, and then of r, with H x: shape (n_angles, 2n, len(H))."""
+    def with_states(self, angles: np.ndarray, H: np.ndarray, states: str) -> np.ndarray:
+        """Give the cross-spectra with H x of some of x, p and r: shape (len(states), n_angles, n, len(H))."""
         transfer = self.transfer(angles)
         back = (H.astype(np.complex64) @ transfer).conj().mT
         of_x = transfer @ self._own_times(angles, back)
-        of_r = self.coupling(loop_responses(self.loops[0], angles, "r"), angles) @ of_x
-        return np.concatenate([of_x, of_r + self._own_times(angles, back, "r")], axis=1)
+        return np.array(
+            [
+                of_x
+                if name == "x"
+                else self._into_loop(angles, name) @ of_x + self._own_times(angles, back, name)
+                for name in states
+            ]
+        )
+
+    def _into_loop(self, angles: np.ndarray, state: str) -> np.ndarray:
+        return self.coupling(loop_responses(self.loops[0], angles, state), angles)
+
+    @cached_property
+    def loop_variance(self) -> np.ndarray:
+        """The variance of p in each region's main loop, with its inputs."""
+        angles = np.abs(np.angle(self._poles)).mean() * np.geomspace(0.1, 4, _N_ANGLES)
+        angles = angles[angles < np.pi]
+        received = np.abs(self._into_loop(angles, "p") @ self.transfer(angles)) ** 2
+        fine = np.linspace(0, np.pi, 40 * _N_ANGLES)
+        of_inputs = np.trapezoid(np.einsum("fij,fj->fi", received, self.own_power(angles)), angles, axis=0)
+        return self._own_variances(fine, "p").real.mean(0) + of_inputs / np.pi
+
+    @property
+    def _poles(self) -> np.ndarray:
+        angle, rate = angle_and_rate(self.params, self.slope)
+        return np.exp(1j * angle - rate)
+
+    def unit_harmonic(self, angles: np.ndarray) -> np.ndarray:
+        """Give the spectrum of a harmonic with a^2 + b^2 = 1: alpha's, twice as fast and twice as wide."""
+        poles, turns = self._poles**2, np.exp(1j * np.multiply.outer([1, -1], angles))[..., None]
+        return self.loop_variance * (1 - np.abs(poles) ** 2) * np.mean(np.abs(turns - poles) ** -2, axis=0)
 
     def gain(self, angles: np.ndarray) -> np.ndarray:
         """[f, i, j] is the amplitude of region i when a sine of amplitude 1 is added to region j."""
@@ -177,7 +214,18 @@ class Model:
 
     def activation(self, states: np.ndarray) -> np.ndarray:
         """Give psi of p and of r."""
+        rest = 0 if self.others is None or self.others.rest is None else self.others.rest.astype(states.dtype)
+        return self.tanh(states) - rest
+
+    def tanh(self, states: np.ndarray) -> np.ndarray:
         return np.tanh(self.params["s"] * states[..., : 2 * self.n] + self.params["c"], dtype=states.dtype)
+
+    def harmonic(self, states: np.ndarray) -> np.ndarray | float:
+        """Give what the shape of its alpha waves adds to each region's activity."""
+        if self.others is None or self.others.harmonic is None:
+            return 0.0
+        cosine, sine, _ = doubled(states[..., : 2 * self.n])
+        return (self.others.harmonic[0] * cosine + self.others.harmonic[1] * sine).astype(states.dtype)
 
     def activity(self, states: np.ndarray) -> np.ndarray:
         """Give what the loops add to each region's activity."""
@@ -249,11 +297,14 @@ class Model:
         return float(np.exp(np.mean(np.log(sizes[_N_PERIODS // 2 :])) / _PERIOD))
 
     def other_activity(self, n_times: int, n_runs: int, rng: np.random.Generator) -> np.ndarray:
-        """Draw what the other sources do by themselves, shape (n_times, n_runs, n)."""
+        """Draw what the other sources do by themselves, but for the harmonic, shape (n_times, n_runs, n)."""
         if self.others is None:
             return np.zeros((n_times, n_runs, 1), np.float32)
         size = scipy.fft.next_fast_len(n_times, real=True)
-        amplitude = np.sqrt(on_grid(self.others.power, 2 * np.pi * np.fft.rfftfreq(size))).astype(np.float32)
+        power = on_grid(self.others.power, angles := 2 * np.pi * np.fft.rfftfreq(size))
+        if self.others.harmonic is not None:
+            power -= np.sum(self.others.harmonic**2, 0) * self.unit_harmonic(angles)
+        amplitude = np.sqrt(power.clip(0), dtype=np.float32)
         white = scipy.fft.rfft(rng.standard_normal((size, n_runs, self.n), np.float32), axis=0)
         return scipy.fft.irfft(white * amplitude[:, None], size, axis=0)[:n_times]
 
@@ -274,7 +325,8 @@ class Model:
             np.empty((n_runs, n_times, 2 * n), "f4"),
         )
         others = self.other_activity(SETTLING_SAMPLES + n_times, n_runs, rng)
-        for t, other in enumerate(others, -SETTLING_SAMPLES):
+        for t, unlocked in enumerate(others, -SETTLING_SAMPLES):
+            other = unlocked + self.harmonic(states)
             if t >= 0:
                 result[:, t, :n], result[:, t, n:] = self.activity(states) + other, states[:, n : 2 * n]
             states = self.step(states, other=other)

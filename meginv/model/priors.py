@@ -96,3 +96,12 @@ def source_priors(seen: Landmarks, levels: np.ndarray) -> dict[Row, RowPrior]:
 
 
 THETA, KNEE = 0.55, 0.2  # times the alpha peak's frequency
+
+# What no spectrum shows. s is over the size of a typical state, and the plain model is for more than is mild.
+GAIN_SD, OFFSET_SD = 1.0, 0.5
+HARMONIC_SD = 0.15  # of its amplitude over alpha's, when it is looked for; that of its prior is learned
+
+
+def harmonic_shape(nearness: np.ndarray) -> np.ndarray:
+    """Give the correlation of the harmonics. Waves are alike all over a cortex, and more so nearby."""
+    return np.kron(np.eye(2), 0.3 + 0.5 * nearness + 0.2 * np.eye(len(nearness)))

@@ -49,7 +49,7 @@ _RHYTHM = RHYTHM | {
 _RHYTHM |= SPECTRAL
 _OTHER_NUMBERS: tuple[str, ...] = "seconds_of_data", "seconds_dropped", "share_from_data"
 _OTHER_NUMBERS += "weight_evidence", "saturation"
-_OTHER_NUMBERS += tuple(f"filter_stage_{name}" for name in ("gain", "moved_weights", "moved_frequency"))
+_OTHER_NUMBERS += "harmonic_evidence", "filter_stage_moved_weights"
 
 
 def report_fit(fit: Fit | str | Path, path: str | Path, *, attractors: bool = False) -> None:
@@ -72,7 +72,7 @@ def report_fit(fit: Fit | str | Path, path: str | Path, *, attractors: bool = Fa
     messages, dynamics = cautions(fit), None
     warn_of(messages)
     only_rests = not attractors and fit.quality.get("model") == "full" and fit.quality.get("stable") is True
-    only_rests &= not (fit.quality.get("edited") or fit.quality.get("filter_stage_gain"))
+    only_rests &= not (fit.quality.get("edited") or fit.quality.get("saturation"))
     try:
         require_runnable(fit)
         dynamics = None if only_rests else free_dynamics(fit, with_draws=attractors)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.fft
 import scipy.linalg
 
 from meginv.spectra.bands import Bands, single_bins
@@ -39,6 +40,12 @@ class Autoregression:
         """From the data to their errors."""
         phases = np.exp(-1j * np.outer(angles, 1 + np.arange(len(self.coefficients))))
         return np.eye(len(self.noise)) - np.tensordot(phases, self.coefficients, 1)
+
+
+def innovation_filter(S: np.ndarray, order: int) -> np.ndarray:
+    """Give the causal filter that whitens a series with these cross-spectra, at even steps from 0 to pi."""
+    model = Autoregression.matching(scipy.fft.irfft(S, axis=0)[: order + 1], order)
+    return np.linalg.inv(np.linalg.cholesky(model.noise)) @ model.response(np.linspace(0, np.pi, len(S)))
 
 
 def lagged_covariances(spectra: np.ndarray, bins: Bands, n_lags: int) -> np.ndarray:

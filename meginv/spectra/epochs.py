@@ -93,24 +93,13 @@ class Epochs:
     def mixed(self, matrix: np.ndarray) -> "Epochs":
         return self.changed(lambda some: some.y @ matrix.T.astype(some.y.dtype))
 
-    def transform(self, series: np.ndarray | None = None) -> np.ndarray:
-        """Of `y` or a series like it, shape (n_bins, n_epochs, n_components)."""
-        series = self.y if series is None else series
-        flat = np.array(series, order="C")
-        flat[:, 1:] -= self._leak * series[:, :-1]
+    def transform(self) -> np.ndarray:
+        """Give the Fourier coefficients of `y`, shape (n_bins, n_epochs, n_components)."""
+        flat = np.array(self.y, order="C")
+        flat[:, 1:] -= self._leak * self.y[:, :-1]
         flat *= self.tapers[..., None]
         spectrum = scipy.fft.rfft(flat, self.n_fft, axis=1).transpose(1, 0, 2)
         return np.multiply(spectrum, self._restoring()[:, None, None], order="C")
-
-    def pull_back(self, adjoint: np.ndarray) -> np.ndarray:
-        """The gradient of 2 Re <adjoint, transform(series)>."""
-        scaled = (
-            adjoint * (self._restoring() / self.bin_shares.astype(self.tapers.dtype))[:, None, None]
-        ).transpose(1, 0, 2)
-        flat = scipy.fft.irfft(scaled, self.n_fft, axis=1, norm="forward")[:, : self.n_times]
-        flat *= self.tapers[..., None]
-        flat[:, :-1] -= self._leak * flat[:, 1:]
-        return flat
 
     def leakage(self, frequencies: np.ndarray) -> np.ndarray:
         """Give the share that each of these evenly spaced frequencies has in each bin, through the taper."""
@@ -122,7 +111,10 @@ class Epochs:
         ).sum(0)
         flattening = np.abs(np.exp(2j * np.pi * frequencies / self.sfreq) - self._leak) ** 2
         return (
-            shares / shares.sum(1, keepdims=True).clip(1e-300) * flattening * self._restoring()[:, None] ** 2
+            shares
+            / shares.sum(1, keepdims=True).clip(1e-300)
+            * flattening
+            * np.abs(self._restoring()[:, None]) ** 2
         )
 
     @property
@@ -130,8 +122,9 @@ class Epochs:
         return float(np.exp(-2 * np.pi * _FLATTEN_ABOVE / self.sfreq))
 
     def _restoring(self) -> np.ndarray:
-        z = np.exp(2j * np.pi * self.frequencies / self.sfreq)
-        return (1 / np.abs(z - self._leak)).astype(self.tapers.dtype)
+        return (1 / (1 - self._leak * np.exp(-2j * np.pi * self.frequencies / self.sfreq))).astype(
+            np.complex64
+        )
 
 
 def cut_epochs(scan: Scan) -> tuple[Epochs, np.ndarray]:

@@ -191,6 +191,9 @@ class Fit(Described, FitViews):
         if self.sources:
             loops = checked_array("sources/loops", self.sources["loops"], (None, 4, n_regions))
             checked_array("sources/input_shares", self.sources["input_shares"], (len(loops),))
+            for name, size in ("harmonic", (2, n_regions)), ("rest", (2 * n_regions,)):
+                if name in self.sources:
+                    checked_array(f"sources/{name}", self.sources[name], size)
             power = checked_array("sources/power", self.sources["power"], (None, n_regions))
             if len(power) < 2 or power.min() < 0:
                 raise InputError(

@@ -54,16 +54,14 @@ def fitting_methods(members: list[Member]) -> list[str]:
     for method in (method for method in _MODELS if method in counts):
         which = "The model" if len(counts) == 1 else f"In {counted(counts[method], 'fit')}, the model"
         sentences.append(f"{which} {_MODELS[method]}")
-    if moves := [move for one in members if (move := one.measures["filter_stage_moved_weights"]) is not None]:
+    if staged := [one.measures for one in members if one.measures["harmonic"] is not None]:
+        harmonics, saturated = (sum(bool(one[name]) for one in staged) for name in ("harmonic", "saturation"))
         sentences.append(
-            "A last stage fitted the saturation of the activation by backpropagation through an extended "
-            "Kalman "
-            + (
-                f"filter. It found saturation in {counted(sum(move > 0 for move in moves), 'fit')}, and "
-                f"changed the weights by at most {100 * max(moves):.0f} %."
-                if any(moves)
-                else "filter. It found none, and left the rhythms and weights as they were."
-            )
+            "A last stage fitted the second harmonic of each region's alpha rhythm, the gain and offset of "
+            "the activation, and the weights, by backpropagation through an extended Kalman filter with a "
+            "steady gain. A term was kept only if some epochs predicted it in others. It found a harmonic "
+            f"in {counted(harmonics, 'fit')} and saturation in {saturated}, and changed the weights by at "
+            f"most {100 * max(one['filter_stage_moved_weights'] or 0 for one in staged):.1f} %."
         )
     sentences += _for_some([member.choices for member in members])
     if n_bound := sum(PRIOR_BOUND in member.flags for member in members):

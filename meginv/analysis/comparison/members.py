@@ -196,6 +196,8 @@ def _measures(fit: Fit) -> dict[str, Any]:
         **{key: recorded_number(fit.quality, key) for key in (*SCORES, *NUISANCES)},
         "noise_over_drive": _noise_over_drive(fit),
         "sensor_distance": _sensor_distance(fit),
+        "harmonic": float("harmonic" in fit.sources) if "harmonic_evidence" in fit.quality else None,
+        "saturation": recorded_number(fit.quality, "saturation"),
         "filter_stage_moved_weights": recorded_number(fit.quality, "filter_stage_moved_weights"),
         "regions_showing": {name: int(np.count_nonzero(marks)) for name, marks in sorted(fit.shown.items())},
     }

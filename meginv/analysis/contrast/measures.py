@@ -27,13 +27,17 @@ class Tested(NamedTuple):
 
 _RELATIVE = "less that of the person's median region, since people differ much in their whole cortex's level."
 MEASURES = {
-    "frequency": Tested("frequency", "Hz", "Of each region's alpha rhythm, or of its only one."),
+    "frequency": Tested("frequency", "Hz", "Of each region's alpha rhythm."),
     "damping": Tested("damping", "Hz", "Half the width of that rhythm's peak, so lower is sharper."),
     "beta_frequency": Tested("beta frequency", "Hz", "Of each region's faster rhythm."),
     "alpha_power": Tested(
         "log alpha power", "", "The natural logarithm of the mean power from 8 to 13 Hz: 0.7 is a doubling."
     ),
     "beta_power": Tested("log beta power", "", "The natural logarithm of the mean power from 15 to 28 Hz."),
+    "theta_power": Tested("log theta power", "", "The natural logarithm of the mean power from 4 to 8 Hz."),
+    "harmonic_share": Tested(
+        "harmonic share", "", "The share of the beta power that is alpha's second harmonic, from 0 to 1."
+    ),
     "alpha_share": Tested("alpha share", "", "The alpha rhythm's share of the region's power, from 0 to 1."),
     "beta_share": Tested("beta share", "", "The beta rhythm's share of the region's power."),
     "theta_share": Tested("theta share", "", "The theta rhythm's share of the region's power."),

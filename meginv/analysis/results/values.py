@@ -22,6 +22,8 @@ SPECTRAL = {
     "beta_frequency": "Frequency of each region's beta rhythm, in Hz",
     "alpha_power": "Mean power from 8 to 13 Hz",
     "beta_power": "Mean power from 15 to 28 Hz",
+    "theta_power": "Mean power from 4 to 8 Hz",
+    "harmonic_share": "The share of the power from 15 to 28 Hz that is alpha's second harmonic",
     "alpha_share": "The alpha rhythm's share of each region's power",
     "beta_share": "The beta rhythm's share of each region's power",
     "theta_share": "The theta rhythm's share of each region's power",

@@ -13,9 +13,10 @@ from meginv.fitting.conditions.changes import ConditionFitter
 from meginv.fitting.conditions.runs import Runs, has_conditions
 from meginv.fitting.free_run import free_run, judge_free_run
 from meginv.fitting.full.above_the_band import with_the_rest
+from meginv.fitting.full.filter_stage import Nonlinear, fit_through_filter
 from meginv.fitting.full.leftovers import leftovers
 from meginv.fitting.full.quality import Judgement, judge
-from meginv.fitting.full.regional import RegionalSpectra, regional_activity
+from meginv.fitting.full.regional import RegionalSpectra, add_harmonic_share, regional_activity
 from meginv.fitting.full.shown import shown_rhythms, split_alpha
 from meginv.fitting.full.stages import Fitting, Report
 from meginv.fitting.full.stored import Stored
@@ -51,7 +52,10 @@ def fit_full(
     """Raises `FilterDiverged`."""
     fitting = Fitting.of(runs.scans, observed, settings, reporting_to(monitor))
     stored, first = Stored.of(fitting), fitting.scans[0].observed
-    model = stored.model(fitting.problem.rows(), fitting.weights())
+    linear = stored.model(fitting.problem.rows(), fitting.weights())
+    found = fit_through_filter(fitting, linear, [stored.measurement(k, linear) for k in range(len(observed))])
+    stored = stored.with_nonlinear(found.values, linear.loop_variance)
+    model = stored.model(fitting.problem.rows(), found.values["weights"])
 
     running = meanwhile(mapper, lambda: free_run(model, first))
     regional = RegionalSpectra(fitting, model)
@@ -66,7 +70,9 @@ def fit_full(
     of_free_run, spectra = judge_free_run(states := running(), measurements[0], first)
     scores = {name: np.mean([part.quality[name] for part in judged]) for name in judged[0].quality}
     quality = {name: float(value) for name, value in (scores | of_free_run).items()}
+    quality["heldout_loss"] -= found.quality["filter_stage_gain"]
     (conditions, blocks), activity = of_conditions(), of_regions()
+    add_harmonic_share(activity, fitting, model, found)
     activity.shown = shown_rhythms(fitting)
     split, peaks = split_alpha(fitting, activity.shown["alpha"])
     activity.shown["alpha"] &= ~split
@@ -79,7 +85,7 @@ def fit_full(
         converged=fitting.converged,
         n_samples=sum(one.n_samples for one in observed),
         quality=quality
-        | _how_it_went(fitting, model)
+        | _how_it_went(fitting, model, found)
         | {"alpha_peaks": peaks, "regions_with_two_peaks": int(split.sum())},
         diagnostics=judged[0].diagnostics | spectra,
         per_scan=list(per_scan),
@@ -103,7 +109,7 @@ def _as_measured(
     return replace(measurement, filter_gain=fields["filter_gain"]), fields, judged
 
 
-def _how_it_went(fitting: Fitting, model: Model) -> dict[str, Any]:
+def _how_it_went(fitting: Fitting, model: Model, found: Nonlinear) -> dict[str, Any]:
     fitted, radius = fitting.connections is not None and fitting.connections.prior.scale.any(), model.growth()
     record = {
         "model": "full",
@@ -114,10 +120,16 @@ def _how_it_went(fitting: Fitting, model: Model) -> dict[str, Any]:
         "timing_unknown": not all(one.scan.timing_is_known for one in fitting.scans),
         "spectral_radius": radius,
         "stable": radius < 1,
-        "weights_limited": not np.allclose(model.weights, fitting.weights(), rtol=0.01),
+        "weights_limited": not np.allclose(model.weights, found.values["weights"], rtol=0.01),
+        "saturation": float(np.mean(1 - model.slope / model.params["s"])),
     }
     verdict = asdict(fitting.connectome) if fitting.connectome else {}
-    return record | leftovers(fitting) | {f"connectome_{name}": value for name, value in verdict.items()}
+    return (
+        record
+        | found.quality
+        | leftovers(fitting)
+        | {f"connectome_{name}": value for name, value in verdict.items()}
+    )
 
 
 def _add_what_the_weights_rest_on(result: Result, fitting: Fitting) -> None:

@@ -21,6 +21,7 @@ from meginv.fitting.activity import (
     imaginary_coherency,
 )
 from meginv.fitting.full.connections import widen_sources
+from meginv.fitting.full.filter_stage import Nonlinear
 from meginv.fitting.full.scans import WhitenedScan
 from meginv.fitting.full.stages import Fitting
 from meginv.model import priors
@@ -59,9 +60,8 @@ class RegionalSpectra:
 
     def __init__(self, fitting: Fitting, model: Model) -> None:
         self._problem, n_parts = fitting.problem, fitting.scans[0].seen.patterns.shape[1]
-        self._within = (
-            priors.PARTS_INCOHERENCE * (n_parts - 1) / n_parts
-        )  # the parts' power beside their mean's
+        # The parts' power beside their mean's.
+        self._within = priors.PARTS_INCOHERENCE * (n_parts - 1) / n_parts
         edges = np.array([[one.bins.usable.low, one.bins.usable.high] for one in fitting.scans])
         low, high = edges[:, 0].min(), edges[:, 1].max()
         self._bands = covered_bands(low, high)
@@ -194,3 +194,20 @@ def _doubt_of_coherence(problem: Problem) -> np.ndarray:
     sizes, n_parts = np.sum((patterns := problem.scans[0].patterns) ** 2, axis=2), patterns.shape[1]
     if_independent = sizes[:, 0] / n_parts + sizes[:, 1:].sum(1) / priors.PARTS_INCOHERENCE
     return np.abs(np.log((if_independent + 1e-30) / (sizes[:, 0] + 1e-30))) / np.sqrt(12)
+
+
+def add_harmonic_share(activity: RegionalActivity, fitting: Fitting, model: Model, found: Nonlinear) -> None:
+    """Add the share of each region's beta power that is its alpha's harmonic: zero unless one was found."""
+    if "beta_power" not in activity.rhythm:
+        return
+    angles = 2 * np.pi * band_frequencies("beta", fitting.problem.sfreq) / fitting.problem.sfreq
+    mean, variance = found.harmonic.power()
+    unit = model.unit_harmonic(angles).mean(0) / model.own_power(angles).mean(0)
+    share = (unit * mean * found.values["harmonic"].any()).clip(max=1)
+    error = (
+        unit**2 * (variance + (mean * _doubt_of_coherence(fitting.problem)) ** 2) + (unit * mean - share) ** 2
+    )
+    activity.rhythm["harmonic_share"], activity.uncertainty["harmonic_share"] = (
+        share,
+        np.sqrt(error).clip(max=1),
+    )

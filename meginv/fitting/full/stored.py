@@ -10,8 +10,9 @@ from meginv.estimation.spectral.likelihood import Predicted
 from meginv.estimation.spectral.problem import beta_input
 from meginv.fitting.full.connections import delays_of
 from meginv.fitting.full.stages import Fitting
-from meginv.fitting.stored_model import model_of
+from meginv.fitting.stored_model import measurement_of, model_of
 from meginv.model.interface import Arrays
+from meginv.model.measurement import Measurement
 from meginv.model.model import Model, OtherSources
 from meginv.model.sources import Row, alpha_noise, background_spectra, rhythm_loop, source_spectra
 
@@ -19,6 +20,7 @@ _STEP = 0.5  # Hz; stored spectra are interpolated between such steps
 _FAINT = 0.03  # s times a typical state, where the data show no saturation
 _LEAST_DECAY = 0.01
 _SHRINKING = 0.9
+_N_NODES = 20  # of a mean over normal states
 
 
 def stored_frequencies(sfreq: float) -> np.ndarray:
@@ -54,17 +56,40 @@ class Stored:
         }
         return cls(fitting, Model(params, np.ones(2 * n), np.eye(2 * n)), _FAINT / np.sqrt(alpha.mean()))
 
+    def with_nonlinear(self, values: Arrays, variance: np.ndarray) -> Self:
+        """Take the filter's harmonic and activation. `variance` is that of each region's p, so far."""
+        like, factor, n = self.like, 1.0, self.like.n
+        rest = like.others.rest if like.others else None
+        if "activation" in values:
+            factor, offset = (
+                abs(values["activation"][0]),
+                np.sign(values["activation"][0]) * values["activation"][1],
+            )
+            nodes, weights = np.polynomial.hermite_e.hermegauss(_N_NODES)
+            rates = np.tanh(factor * np.outer(np.sqrt(np.tile(variance, 2)), nodes) + offset)
+            rest, slope = np.array([rates, 1 - rates**2]) @ weights / weights.sum()
+            like = replace(like, params=like.params | {"c": np.full(2 * n, offset)}, slope=slope)
+        harmonic = values["harmonic"] if values["harmonic"].any() else None
+        others = OtherSources(np.empty(0), np.empty((0, 4, n)), np.empty(0), harmonic, rest)
+        return replace(self, like=replace(like, others=others), unit=self.unit * factor)
+
     def model(self, rows: np.ndarray, weights: np.ndarray) -> Model:
         """Give the model with these sources, and these weights as far as it stays stable."""
         problem, fixed = self.fitting.problem, self.fitting.settings.fixed
         sfreq, delays = problem.sfreq, delays_of(self.fitting.anatomy, problem.sfreq)
         power = source_spectra(rows, stored_frequencies(sfreq), sfreq, problem.peak)[0][1:].sum(0)
         input_share = np.array([beta_input(problem.values)])
+        shape = self.like.others or OtherSources(power, np.empty(0), input_share)
         model = replace(
             self.like,
             Q=self.like.Q if "Q" in fixed else self.unit**2 * np.diag(alpha_noise(rows, sfreq).ravel()),
             delays=delays if delays.any() else None,
-            others=OtherSources(self.unit**2 * power, rhythm_loop(rows, 1, sfreq)[None], input_share),
+            others=replace(
+                shape,
+                power=self.unit**2 * power,
+                loops=rhythm_loop(rows, 1, sfreq)[None],
+                input_shares=input_share,
+            ),
         )
         held = np.array([name in fixed for name in ("Wp", "Wr")])[:, None, None]
         while True:
@@ -104,6 +129,10 @@ class Stored:
         movement = problem.values[f"head {k}"][:-1]
         R = whitened.scan.R if "R" in self.fitting.settings.fixed else R
         return patterns[..., 0], R, fields | ({"head_motion": movement} if movement.size else {})
+
+    def measurement(self, k: int, model: Model) -> Measurement:
+        measurement = measurement_of(*self.measurement_fields(k), model)
+        return replace(measurement, filter_gain=self.fitting.scans[k].observed.gain)
 
     def stated_H(self, k: int) -> np.ndarray:
         """Give scan k's own H, for the model's unit of activity."""

@@ -31,7 +31,7 @@ class FreeNetwork:
         self._to_next = given[:, :n_main] + self._to_rest @ rest[:, :n_main]
 
     def slope(self, states: np.ndarray) -> np.ndarray:
-        return self.model.params["s"] * (1 - self.model.activation(states) ** 2)
+        return self.model.params["s"] * (1 - self.model.tanh(states) ** 2)
 
     def held_at(self, x: np.ndarray) -> np.ndarray:
         """Give the state of a network that has long been at x."""

@@ -1,0 +1,65 @@
+"""What each epoch says of the filter's nonlinear terms while they are small, and how far epochs agree.
+
+The terms are the 2n values of `harmonic`, and then the square and the cube in the series of the activation.
+None of them correlates with any linear function of Gaussian data, however well or badly the spectra fit.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from meginv.estimation.spectral.filter import Filter
+from meginv.estimation.spectral.problem import adjoint_of
+from meginv.model.loops import doubled
+
+
+class Scores(NamedTuple):
+    by_epoch: np.ndarray  # (n_epochs, n_terms): how fast the loss falls with each term
+    information: np.ndarray
+
+    def of(self, terms: slice) -> "Scores":
+        return Scores(self.by_epoch[:, terms], self.information[terms, terms])
+
+    def _products(self, covariance: np.ndarray) -> np.ndarray:
+        return self.by_epoch @ covariance @ self.by_epoch.T
+
+    def evidence(self, covariance: np.ndarray) -> float:
+        """Give how well what other epochs say predicts each one, in standard deviations of chance."""
+        apart = np.triu(self._products(covariance), 2)  # neighbours overlap
+        return float(apart.sum() / (np.linalg.norm(apart) + 1e-300))
+
+    def dispersion(self, covariance: np.ndarray) -> float:
+        """Give how many times more the epochs scatter than those of a Gaussian series would."""
+        scatter = np.trace(products := self._products(covariance)) - products.sum() / len(products)
+        return max(1.0, float(scatter / (np.vdot(covariance, self.information) + 1e-300)))
+
+
+def scores_of(filters: Sequence[Filter], size: float) -> Scores:
+    """The series is in powers of a state over `size`."""
+    by_epoch, information = zip(*(_of_one(one, size) for one in filters), strict=True)
+    return Scores(np.vstack(by_epoch), np.sum(information, 0))
+
+
+def _of_one(filter: Filter, size: float) -> Scores:
+    states, seen = filter.linear_states, filter.seen @ filter.transfer
+    harmonics = filter.to_spectra(np.concatenate(doubled(states)[:2], -1) * np.tile(filter.trust, 2))
+    effects, power = [], states
+    for _ in range(2):
+        mean, slope = filter.line_through(power := power * states / np.float32(size))
+        effects.append(
+            filter.effect(0.0, filter.to_spectra((power - mean - slope * states) * filter.inside))[0]
+        )
+
+    def against(data: np.ndarray) -> np.ndarray:
+        of_harmonic = np.einsum("fei,fei->ei", harmonics.conj(), np.tile(data @ seen.conj(), 2))
+        return np.c_[of_harmonic, *(np.vecdot(effect, data).sum(0) for effect in effects)].real.astype(float)
+
+    information = np.empty((states.shape[2] + 2,) * 2)
+    information[:-2, :-2] = sum(
+        ((adjoint_of(own) @ own) * np.tile(adjoint_of(patterns) @ patterns, (2, 2))).real
+        for own, patterns in zip(harmonics, seen, strict=True)
+    )
+    information[-2:] = [against(effect).sum(0) for effect in effects]
+    information[:, -2:] = information[-2:].T
+    return Scores(2 / filter.n_fft * against(filter.data), 2 / filter.n_fft * information)

@@ -1,0 +1,145 @@
+"""The last stage: backpropagation through the Kalman filter, for what no spectrum can show.
+
+It fits the harmonic of each region's alpha, s and c, and then moves the weights as far as the earlier stages
+left them in doubt. A term is freed only if some epochs predict it in others.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import scipy.linalg
+
+from meginv.estimation.spectral.filter import Filter
+from meginv.estimation.spectral.filter_scores import Scores, scores_of
+from meginv.estimation.spectral.harmonic_posterior import HarmonicPosterior
+from meginv.fitting.full.filters import filters_of
+from meginv.fitting.full.stages import Fitting
+from meginv.model import priors
+from meginv.model.interface import Arrays
+from meginv.model.measurement import Measurement
+from meginv.model.model import Model
+
+_CLEAR = 4.0  # standard deviations; fewer than one linear recording in a thousand has so many
+_MOST_EPOCHS = 300  # of all scans together, which is ten minutes
+_N_STEPS = 3
+_HARMONIC, _SERIES, _CUBE = slice(-2), slice(-2, None), slice(-1, None)
+
+
+@dataclass
+class Nonlinear:
+    """What the stage found. `values` are as the filter takes them."""
+
+    values: Arrays
+    harmonic: HarmonicPosterior
+    quality: dict[str, float] = field(default_factory=dict)
+
+
+def fit_through_filter(fitting: Fitting, model: Model, measurements: Sequence[Measurement]) -> Nonlinear:
+    """`model` is linear, and `measurements` are how the scans see it."""
+    share, size = max(1, _MOST_EPOCHS // len(measurements)), float(np.sqrt(model.loop_variance.mean()))
+    training, held_out = zip(
+        *(
+            filters_of(model, measurement, seen, [seen.training.sample(share), seen.held_out.sample(share)])
+            for measurement, seen in zip(measurements, (one.observed for one in fitting.scans), strict=True)
+        ),
+        strict=True,
+    )
+    scores = scores_of(training, size)
+    shape = priors.harmonic_shape(fitting.anatomy.nearness(priors.MAP_WIDTHS[0]))
+    typical = _posterior(scores.information[_HARMONIC, _HARMONIC], priors.HARMONIC_SD**2 * shape)
+    evidence, dispersion = scores.of(_HARMONIC).evidence(typical), scores.of(_HARMONIC).dispersion(typical)
+    scores = Scores(scores.by_epoch / dispersion, scores.information / dispersion)
+    values = {"harmonic": np.zeros((2, model.n)), "weights": model.weights}
+    found = Nonlinear(values, HarmonicPosterior(scores.of(_HARMONIC), shape))
+    found.quality = {"harmonic_evidence": evidence, "saturation_evidence": _saturation_evidence(scores)}
+    found.quality |= {"filter_stage_gain": 0.0, "filter_stage_moved_weights": 0.0}
+    bends = found.quality["saturation_evidence"] > _CLEAR and not fitting.settings.holds_loops
+    if evidence <= _CLEAR and not bends:
+        return found
+
+    descent = _Descent(training, scores, dispersion, found.harmonic.prior * (evidence > _CLEAR), size)
+    values = descent.run(descent.start(values, bends))
+    loss = _loss(held_out, values)
+    if (solve := fitting.curvature.solvers().get("weights")) is not None:
+        moved = values | {"weights": model.weights - solve(descent.gradient["weights"])}
+        if (after := _loss(held_out, moved)) < loss:
+            values, loss = moved, after
+    n_values = sum(one.n_values for one in held_out)
+    move = np.linalg.norm(values["weights"] - model.weights) / (np.linalg.norm(model.weights) + 1e-300)
+    found.quality |= {"filter_stage_gain": -loss / n_values, "filter_stage_moved_weights": float(move)}
+    return replace(found, values=values)
+
+
+def _loss(filters: Sequence[Filter], values: Arrays) -> float:
+    return float(sum(one.run(values).losses.sum() for one in filters))
+
+
+def _posterior(information: np.ndarray, prior: np.ndarray) -> np.ndarray:
+    """Give the covariance. That of the prior may be singular."""
+    return np.linalg.solve(np.eye(len(prior)) + prior @ information, prior)
+
+
+def _saturation_evidence(scores: Scores) -> float:
+    """A tanh that saturates has a negative cube. Bursts give a positive one, if any."""
+    cubes = scores.of(_CUBE)
+    return float(
+        -cubes.by_epoch.sum() / np.sqrt(max(np.sum(cubes.by_epoch**2), cubes.information.item(), 1e-300))
+    )
+
+
+@dataclass(eq=False)
+class _Descent:
+    """Gauss-Newton steps of the harmonic, s and c. Their gradient is backpropagated through the filter."""
+
+    filters: Sequence[Filter]
+    scores: Scores
+    dispersion: float
+    prior: np.ndarray  # the harmonic's covariance
+    size: float  # of a typical state
+    gradient: Arrays = field(default_factory=dict)
+
+    def start(self, values: Arrays, bends: bool) -> Arrays:
+        """Solve for terms that are small.
+
+        With t = tanh c, the series of tanh(s x + c) goes on from x as -s t x^2 + s^2 (t^2 - 1/3) x^3.
+        """
+        prior = scipy.linalg.block_diag(self.prior, bends * np.eye(2))
+        terms = _posterior(self.scores.information, prior) @ self.scores.by_epoch.sum(0)
+        square, cube = terms[_SERIES]
+        s = np.sqrt(3 * square**2 + 3 * abs(cube) + 1e-12)
+        activation = {"activation": np.array([s / self.size, np.arctanh(-square / s)])} if bends else {}
+        return values | {"harmonic": terms[_HARMONIC].reshape(2, -1)} | activation
+
+    def run(self, values: Arrays) -> Arrays:
+        best, least = values, np.inf
+        widths = np.array([priors.GAIN_SD / self.size, priors.OFFSET_SD]) * ("activation" in values)
+        prior = scipy.linalg.block_diag(self.prior, np.diag(widths**2))
+        precision = scipy.linalg.block_diag(
+            np.linalg.pinv(self.prior, hermitian=True), np.linalg.pinv(prior[_SERIES, _SERIES], 1e-30)
+        )
+        for _ in range(_N_STEPS):
+            runs = (one.run(values) for one in self.filters)
+            losses, gradients = zip(*((run.losses.sum(), run.gradient()) for run in runs), strict=True)
+            vector = np.r_[values["harmonic"].ravel(), values.get("activation", [0, 0])]
+            if (total := sum(losses) / self.dispersion + vector @ precision @ vector / 2) > least - 1:
+                break
+            best, least = values, total
+            self.gradient = {
+                name: np.sum([one[name] for one in gradients], 0) / self.dispersion for name in values
+            }
+            slope = np.r_[self.gradient["harmonic"].ravel(), self.gradient.get("activation", [0, 0])]
+            vector -= _posterior(self._information(*vector[_SERIES]), prior) @ (slope + precision @ vector)
+            stepped: Arrays = {"harmonic": vector[_HARMONIC].reshape(2, -1), "activation": vector[_SERIES]}
+            values = values | {name: stepped[name] for name in stepped.keys() & values}
+        return best
+
+    def _information(self, s: float, c: float) -> np.ndarray:
+        """Give that of the harmonic, s and c, from that of the series."""
+        s, t, steep = s * self.size, np.tanh(c), np.cosh(c) ** -2
+        by_s_and_c = [
+            [-t * self.size, -s * steep],
+            [2 * s * (t * t - 1 / 3) * self.size, 2 * s * s * t * steep],
+        ]
+        change = scipy.linalg.block_diag(np.eye(len(self.prior)), by_s_and_c)
+        return change.T @ self.scores.information @ change
