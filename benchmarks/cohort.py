@@ -73,10 +73,8 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         for seed in range(n_scans):
-            params, Q = random_network(options.regions, "saturating", seed)
-            write_scan(
-                simulate_scan(params, Q, seconds=options.seconds, seed=seed), folder / f"scans/{seed}.h5"
-            )
+            model = random_network(options.regions, "saturating", seed)
+            write_scan(simulate_scan(model, seconds=options.seconds, seed=seed), folder / f"scans/{seed}.h5")
         if options.only != "jobs":
             checkpoint_cost(folder)
         if options.only != "checkpoints":

@@ -18,6 +18,7 @@ import numpy as np
 
 from meginv.analysis.simulation.scan import random_measurement
 from meginv.meshes.template import region_names
+from meginv.model.ei_network import split_populations
 from meginv.model.known_networks import random_network
 from meginv.storage.fit import Fit, write_fit
 
@@ -25,8 +26,8 @@ N_REGIONS, N_SCANS = 100, 3
 
 
 def write_subject(folder: Path, subject: int) -> None:
-    common, _ = random_network(N_REGIONS, "resonant", 0)
-    own, Q = random_network(N_REGIONS, "resonant", subject + 1)
+    networks = [random_network(N_REGIONS, "resonant", seed) for seed in (0, subject + 1)]
+    common, own = (split_populations(network.params) for network in networks)
     H = random_measurement(45, N_REGIONS, subject, condition=100)
     for scan in range(N_SCANS):
         rng = np.random.default_rng([subject, scan])
@@ -40,7 +41,7 @@ def write_subject(folder: Path, subject: int) -> None:
             sfreq=500,
             converged=True,
             params=params,
-            Q=Q,
+            Q=networks[1].Q,
             R=np.eye(len(H)),
             H=H,
             regions=region_names(),

@@ -4,7 +4,8 @@
     python benchmarks/dense_cortex.py SCANS FITS --pairs A.h5 B.h5 [A.h5 B.h5...]
 
 Each scan needs NAME.truth.npz beside it, with `frequency`, `damping`, `beta_frequency`, `alpha_power`,
-`beta_power` and `lagged_coherence`. "No data" is the best guess from a region's place between front and back.
+`beta_power`, `exponent`, `lagged_coherence`, and the weights `W`, which act as a negative Wr would.
+ "No data" is the best guess from a region's place between front and back.
 `--pairs` correlates the fits of each pair with each other: of one brain in two heads, or of two in one head.
 """
 
@@ -30,6 +31,11 @@ def compared(name: str, values: np.ndarray) -> np.ndarray:
 
 def without_trend(values: np.ndarray, positions: np.ndarray) -> np.ndarray:
     return values - np.polyval(np.polyfit(positions[:, 1], values, 1), positions[:, 1])
+
+
+def net_drive(weights: np.ndarray) -> np.ndarray:
+    """What each region sends, less what it receives."""
+    return weights.sum(0) - weights.sum(1)
 
 
 def minimum_norm_power(scan: Scan, segments: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -87,6 +93,17 @@ def scores(fit: Fit, scan: Scan, truth: dict[str, np.ndarray]) -> dict[str, list
         "r, no data": [abs(correlation(positions[:, 1], compared(name, truth[name]))) for name in RHYTHMS]
         + [0],
         "bias, Hz": [np.mean(fit.rhythm[name] - truth[name]) for name in RHYTHMS[:3]],
+        "net drive: fit, minimum norm's outflow": [
+            correlation(*(without_trend(drive, positions) for drive in (found, net_drive(truth["W"]))))
+            for found in (
+                net_drive(-fit.params["Wr"]),
+                minimum_norm(scan)["lagged_coherence"].sum(0) * np.sign(truth["W"].sum()),
+            )
+        ],
+        "median over the truth's": [
+            np.median(fit.rhythm[ours]) / np.median(truth[name])
+            for ours, name in (("frequency",) * 2, ("damping",) * 2, ("aperiodic_exponent", "exponent"))
+        ],
         "covered": [
             np.mean(np.abs(fit.rhythm[name] - scaled[name]) <= 1.645 * fit.uncertainty[name])
             for name in RHYTHMS

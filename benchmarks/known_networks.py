@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from meginv.analysis.simulation.scan import simulate_scan
+from meginv.model.ei_network import split_populations
 from meginv.model.known_networks import random_network
 from meginv.storage.scan import Scan
 
@@ -27,7 +28,9 @@ def known_scan(
     """`sensors` is "random", with three rows for every four regions, or "helmet", an MEG lead field."""
     truth = random_network(n_regions, regime, network)
     H = _helmet() if sensors == "helmet" else None
-    return simulate_scan(truth, seconds=seconds, seed=100 * network + run, H=H, scan=str(run)), truth.params
+    return simulate_scan(
+        truth, seconds=seconds, seed=100 * network + run, H=H, scan=str(run)
+    ), split_populations(truth.params)
 
 
 def _helmet() -> np.ndarray:

@@ -18,6 +18,7 @@ from meginv.analysis.comparison.selection import Selection
 from meginv.analysis.contrast.results import ALPHA, run_tests
 from meginv.analysis.contrast.study import make_study
 from meginv.analysis.contrast.variables import read_variables
+from meginv.model.ei_network import split_populations
 from meginv.model.known_networks import random_network
 from meginv.storage.fit import Fit
 
@@ -51,15 +52,15 @@ def study_of(design: str, rng: np.random.Generator) -> tuple[np.ndarray, dict[st
 
 
 def blank_member() -> Member:
-    params, Q = random_network(N, "resonant", 0)
+    model = random_network(N, "resonant", 0)
     regions = tuple(f"7Networks_LH_{'ABCDEFG'[k // 2]}_{k}" for k in range(N))
     fit = Fit(
         subject="",
         scan="1",
         sfreq=500,
         converged=True,
-        params=params,
-        Q=Q,
+        params=split_populations(model.params),
+        Q=model.Q,
         R=np.eye(N),
         H=np.eye(N),
         regions=regions,

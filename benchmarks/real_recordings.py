@@ -4,7 +4,7 @@
 
 FITS holds the default fits of the scans, under the same names. The checks are:
 
-    band      the same scan fitted from 4 to 30 Hz: r of frequency, and of Wp less its prior
+    band      the same scan fitted from 4 to 30 Hz: r of frequency, and of Wp
     noise     the same, with 0.1 microvolts of white noise on every electrode
     muscle    10 microvolts above 20 Hz on eight temporal electrodes: the most that a network's median moves
     held-out  the first 80 % is fitted, and the rest scored under the cross-spectra of data simulated from
@@ -82,7 +82,8 @@ def agreement(fit: Fit, other: Fit) -> dict[str, float]:
     medians = [[np.median(values[own]) for own in networks.values()] for values in frequencies]
     return {
         "r frequency": np.corrcoef(frequencies)[0, 1],
-        "r Wp": correlation(*(part.params["Wp"] - part.prior["Wp"] for part in (fit, other))),
+        "r Wp": correlation(fit.params["Wp"], other.params["Wp"]),
+        "r Wr": correlation(fit.params["Wr"], other.params["Wr"]),
         "Hz": np.abs(np.subtract(*medians)).max(),
     }
 

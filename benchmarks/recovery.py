@@ -23,10 +23,10 @@ from known_networks import WEIGHTS, between_regions, correlation, known_scan, vi
 from meginv import Fit, Scan, estimate_states, read_scan
 from meginv.estimation.autoregression import lagged_moments, least_squares
 from meginv.fitting.cautions import excess_loss, failed_checks
-from meginv.fitting.full.connection_prior import first_chances
+from meginv.fitting.full.connections import by_distance
 from meginv.fitting.scans_to_fit import fit_scans
 from meginv.fitting.settings import FitSettings
-from meginv.model.anatomy import anatomy_of
+from meginv.model.anatomy import Anatomy
 from meginv.model.known_networks import REGIMES
 
 Scores = dict[str, list[float]]
@@ -67,10 +67,8 @@ def autoregression(scan: Scan) -> dict[str, np.ndarray]:
     return {"Wp": first, "Wr": -second}
 
 
-def prior_alone(scan: Scan) -> dict[str, np.ndarray]:
-    n = len(scan.regions)
-    chances = first_chances(anatomy_of(scan.regions, scan.positions), np.ones((2 * n, n), bool))
-    return dict.fromkeys(WEIGHTS, chances[:n])
+def distance_alone(scan: Scan) -> dict[str, np.ndarray]:
+    return dict.fromkeys(WEIGHTS, by_distance(Anatomy.of(scan.regions, scan.positions)))
 
 
 def recovery(
@@ -93,9 +91,8 @@ def honesty(fit: Fit, truth: dict[str, np.ndarray]) -> Scores:
         errors = np.abs(fitted - true * common_scale(fitted, true))
         scores["covered"].append(np.mean(errors <= 1.645 * sd))
         scores["covered, if existing"].append(np.mean((errors <= 1.645 * sd)[true != 0]))
-        scores["well determined"].append(sure.mean())
-        ratio = np.mean(errors[sure] ** 2) / np.mean(errors[~sure] ** 2) if 0 < sure.mean() < 1 else np.nan
-        scores["their error against the rest"].append(np.sqrt(ratio))
+        scores["confirmed"].append(sure.sum())
+        scores["of those, that exist"].append(np.sum(true[sure] != 0))
     for name in ("frequency", "damping") * ("frequency" in truth):
         scores["log frequency, damping"].append(np.corrcoef(np.log([fit.rhythm[name], truth[name]]))[0, 1])
         errors = fit.rhythm[name] - truth[name]
@@ -160,8 +157,8 @@ def main() -> None:
     for name, scans, truth in cases:
         fit, H = fit_scans(scans[:1]), scans[0].H
         scores = recovery("fit", fit.params, truth, H) | honesty(fit, truth)
-        if scans[0].positions is not None:  # without them the prior is flat
-            scores |= recovery("prior alone", prior_alone(scans[0]), truth, H)
+        if scans[0].positions is not None:
+            scores |= recovery("distance alone", distance_alone(scans[0]), truth, H)
         scores |= recovery("autoregression", autoregression(scans[0]), truth, H)
         scores["loss above VAR"] = [excess_loss(fit.quality)]
         scores["free run: dB, covariance"] = [

@@ -16,12 +16,12 @@ from real_recordings import HIGH, LOW, cross_spectra, whittle
 from meginv import Fit, read_prior, read_scan
 from meginv.fitting.scans_to_fit import fit_scans
 from meginv.fitting.settings import FitSettings
-from meginv.fitting.stored_model import fitted_scans, linearised
+from meginv.fitting.stored_model import fitted_scans, model_of
 
 
 def model_spectra(fit: Fit) -> np.ndarray:
     angles, seen = 2 * np.pi * np.arange(LOW, HIGH + 1) / round(fit.sfreq), fitted_scans(fit)[0].measurement
-    S = linearised(fit).seen_through(seen.H, angles) + seen.noise_at(angles)
+    S = seen.spectrum(angles, model_of(fit).spectrum(angles, seen.H))
     return S * seen.gain_at(angles)[:, None, None]
 
 

@@ -1,6 +1,7 @@
 """meginv demo."""
 
 import shlex
+from collections import Counter
 from pathlib import Path
 
 import click
@@ -21,8 +22,9 @@ _SECONDS = 40
     "--simulate-only", is_flag=True, help="Write the recordings and their table of labels, and stop."
 )
 def demo(output: Path, simulate_only: bool) -> None:
-    """Simulate a small cohort, fit it, and find the difference that was planted. Takes about two minutes."""
-    from meginv.analysis.simulation.demo_cohort import CONDITIONS, simulated_person
+    """Simulate a small cohort, fit it, and find what was planted in it. Takes a few minutes."""
+    from meginv.analysis.results.pathways import confirmed_pathways
+    from meginv.analysis.simulation.demo_cohort import CONDITIONS, PLANTED_PATHWAY, simulated_person
     from meginv.analysis.simulation.recording import SFREQ, write_recording
     from meginv.pages.truth import write_truth_page
     from meginv.storage.atomic import check_writable, write_whole
@@ -50,9 +52,16 @@ def demo(output: Path, simulate_only: bool) -> None:
     fitted = [read_fit(fits / f"sim{number}_task-{eyes}.h5") for number, eyes in runs]
     write_truth_page(output / "truth.html", fitted, people)
     click.echo(
-        "\nWhat was planted: more alpha power in Vis with eyes closed. Beside the fits: "
-        f"{output / 'truth.html'}"
+        "\nWhat was planted: more alpha power in Vis with eyes closed, and a pathway from "
+        f"{' to '.join(PLANTED_PATHWAY)}. Beside the fits: {output / 'truth.html'}"
     )
+    counts = Counter(
+        (pathway.source, pathway.target) for one in fitted for pathway in confirmed_pathways(one)
+    )
+    for ends, count in counts.most_common(1):
+        click.echo(
+            f"The pathway that most fits confirm: from {' to '.join(ends)}, in {count} of {len(fitted)}."
+        )
 
 
 def _run(command: click.Command, *arguments: object) -> None:

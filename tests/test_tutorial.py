@@ -8,6 +8,8 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import pytest
 
+from meginv.analysis.simulation.demo_cohort import PLANTED_PATHWAY
+
 pytestmark = pytest.mark.slow
 
 DOCS = Path(__file__).parents[1] / "docs"
@@ -54,6 +56,8 @@ def test_the_tutorial_and_the_demo_find_what_was_planted(meginv, tmp_path, monke
         assert Path(name).exists(), name
 
     assert printed["demo"].count("0 done, 16 skipped") == 2
+    found = re.search(r"confirm: from (\S+) to (\S+), in (\d+) of 16", printed["demo"])
+    assert found.groups()[:2] == PLANTED_PATHWAY and int(found[3]) > 8
     truth = " ".join(Path("study/truth.html").read_text("utf-8").split())
     frequency, damping = map(float, re.search(r"at (\S+) in frequency and (\S+) in damping", truth).groups())
     assert frequency > 0.85 and damping > 0.5

@@ -174,6 +174,16 @@ def test_whatever_is_left_out_is_named(run, groups, tmp_path):
         assert any(words in text for text in result["warnings"]), words
 
 
+def test_a_rhythm_that_is_not_shown_is_not_tested_and_the_harmonic_is(run, tmp_path):
+    fits = [planted_fit(person, 1, person % 2) for person in range(12)]
+    for person, fit in enumerate(fits):
+        fit.shown = {"alpha": ~VISUAL | (person % 2 == 0)}
+        fit.rhythm["harmonic_share"] = (0.05 + 0.2 * SOMATIC * (person % 2)) * fit.rhythm["frequency"] / 10
+    result = run(fits, table(tmp_path))
+    findings = {(row["measure"], row["target"]) for row in result["tests"] if row["p_study"] < 0.05}
+    assert ("harmonic_share", "SomMot") in findings and "damping" not in {measure for measure, _ in findings}
+
+
 def test_three_against_three_is_said_to_be_too_few(run, groups, tmp_path):
     result = run(
         groups, table(tmp_path, *(f"{k:02},{'ab'[k % 2]}" for k in range(6)), header="subject,group")

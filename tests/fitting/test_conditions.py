@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from cortex import REGIONS, SFREQ, cortex_scan
+from scipy import signal
 
 from meginv import InputError, contrast_fits, estimate_states, fit_scan, read_fit, write_fit, write_scan
 
@@ -56,6 +57,18 @@ def test_the_change_is_found_where_it_is_and_at_its_size(task_fit, tmp_path):
 def test_no_change_gives_no_finding(cortex, tmp_path):
     fit = fit_scan(in_blocks(*runs(cortex, 0.0)))
     assert np.abs(frequency_change(fit)).max() < 0.3 and not found(fit, tmp_path)
+
+
+@pytest.mark.parametrize("corner", [1, 20])
+def test_noise_or_muscle_in_one_condition_is_no_change_of_the_brain(cortex, tmp_path, corner):
+    rest, task = runs(cortex, 0.0)
+    noise = np.random.default_rng(0).normal(size=task.y.shape) * (
+        np.arange(len(task.H)) < (4 if corner > 1 else 99)
+    )
+    noise = signal.sosfilt(signal.butter(2, corner, "high", fs=SFREQ, output="sos"), noise, axis=0)
+    fit = fit_scan(in_blocks(rest, replace(task, y=task.y + 0.7 * task.y.std() * noise)))
+    change = np.log(fit.conditions["task"].rhythm["beta_power"] / fit.conditions["rest"].rhythm["beta_power"])
+    assert abs(change.mean()) < 0.1 and not found(fit, tmp_path)
 
 
 def test_whole_runs_can_be_conditions(cortex):

@@ -1,5 +1,6 @@
 """The default fit on the path that recordings take: a simulated cortex with several rhythms."""
 
+import csv
 from dataclasses import replace
 
 import h5py
@@ -9,7 +10,7 @@ from cortex import REGIONS, SFREQ, N, cortex_scan, make_cortex, ringing, with_pa
 from fit_tools import between, correlation
 from scipy import signal
 
-from meginv import estimate_states, simulate_fit, write_fit
+from meginv import estimate_states, export_fit, simulate_fit, write_fit
 from meginv.analysis.results.pathways import confirmed_pathways
 from meginv.estimation.monitor import Monitor
 from meginv.fitting.cautions import PRIOR_BOUND, excess_loss, failed_checks
@@ -83,11 +84,15 @@ def test_a_frequency_between_two_peaks_is_withheld(cortex):
 
 
 @pytest.mark.parametrize(("source", "target"), [(1, 13), (13, 1), (6, 10)])
-def test_a_pathway_is_confirmed_in_its_own_direction(cortex, source, target):
+def test_a_pathway_is_confirmed_in_its_own_direction(cortex, source, target, tmp_path):
     fit = fit_scans([cortex_scan(with_pathway(cortex, source, target), 100)[0]])
     sizes = np.hypot(fit.params["Wp"], fit.params["Wr"]) * (1 - np.eye(N))
     assert np.unravel_index(sizes.argmax(), sizes.shape) == (target, source)
     assert [one[:2] for one in confirmed_pathways(fit)] == [(REGIONS[source], REGIONS[target])]
+    export_fit(fit, tmp_path)
+    (row,) = csv.DictReader(next(tmp_path.glob("*_pathways.csv")).read_text("utf-8-sig").splitlines())
+    assert (row["source"], row["target"]) == (REGIONS[source], REGIONS[target])
+    assert float(row["low"]) < float(row["weight"]) < float(row["high"])
 
 
 def test_the_stored_spectrum_shares_and_means_agree(fit):

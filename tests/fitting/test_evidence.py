@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import signal
 
-from meginv import InputError, scan_from_arrays
+from meginv import InputError, Scan, scan_from_arrays
 from meginv.spectra.observed import observe
 
 SFREQ = 500.0
@@ -73,3 +73,16 @@ def test_spikes_and_tiny_segments_do_not_count_as_data():
     )
     crumbs = [[0, 1300], *([first, first + 20] for first in range(1300, 10_300, 20))]
     assert observe(replace(scan, segments=crumbs), None).n_samples <= 1300
+
+
+@pytest.mark.parametrize("corner", [None, 35])
+def test_a_gentle_low_pass_is_read_from_the_sensor_noise(corner):
+    rng = np.random.default_rng(0)
+    brain = signal.lfilter([1], [1, -0.95], rng.normal(size=(60_000, 8)), axis=0) @ rng.normal(size=(8, 16))
+    y, gain = brain + rng.normal(size=brain.shape), np.ones(3)
+    if corner:
+        sos = signal.butter(2, corner, fs=250, output="sos")
+        y, gain = signal.sosfilt(sos, y, axis=0), np.abs(signal.sosfreqz(sos, [10, 30, 45], fs=250)[1]) ** 2
+    fields = {"subject": "1", "scan": "1", "segments": [[0, len(y)]], "regions": tuple("abcdefghijklmnop")}
+    observed = observe(Scan(y=y, sfreq=250, H=np.eye(16), R=np.eye(16), **fields), None)
+    np.testing.assert_allclose(observed.gain_at(np.array([10, 30, 45])), gain, rtol=0.1)

@@ -23,6 +23,7 @@ from meginv.storage.scan import read_scan, write_scan
 VERSION_1 = Path(__file__).parent / "version1"
 VERSION_2 = Path(__file__).parent / "version2"
 VERSION_3 = Path(__file__).parent / "version3"
+VERSION_4 = Path(__file__).parent / "version4"
 PRIOR_2 = Path(__file__).parent / "prior2/prior.h5"
 PRIOR_1 = Path(__file__).parent / "prior1/prior.h5"
 FORMATS = {"scan": (read_scan, write_scan), "fit": (read_fit, write_fit), "prior": (read_prior, write_prior)}
@@ -42,6 +43,7 @@ def contents(path):
         VERSION_1 / "fit.h5",
         VERSION_2 / "fit.h5",
         VERSION_3 / "fit.h5",
+        VERSION_4 / "fit.h5",
         PRIOR_1,
         PRIOR_2,
     ],
@@ -99,6 +101,13 @@ def test_version_3_files_keep_their_meaning(tmp_path):
         del file["per_scan/0/part_patterns"]
     with pytest.raises(InputError, match="part_patterns` is missing"):
         read_fit(path)
+
+
+def test_version_4_files_keep_their_meaning():
+    fit = read_fit(VERSION_4 / "fit.h5")
+    again = fit_scans([simulate_fit(fit, seconds=200)], FitSettings(model="full"))
+    np.testing.assert_allclose(again.rhythm["frequency"], fit.rhythm["frequency"], rtol=0.05)
+    np.testing.assert_allclose(again.sources["harmonic"].mean(1), fit.sources["harmonic"].mean(1), atol=0.05)
 
 
 def test_a_prior_of_version_1_serves_a_scan_with_several_rhythms():

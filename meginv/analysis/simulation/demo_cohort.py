@@ -2,7 +2,8 @@
 
 Their cortex is not the fitted model. It has six patches in each region, and each patch has an alpha and a
 beta rhythm of its own above an aperiodic floor. The patches of a region share only some of their noise, and
-regions at the back pass activity to those in front, with a delay.
+regions at the back pass activity to those in front, with a delay. One such pathway is far stronger than the
+rest.
 """
 
 from dataclasses import dataclass
@@ -19,6 +20,8 @@ from meginv.preprocessing.anatomy.parts import N_PARTS
 
 CONDITIONS = "closed", "open"
 PLANTED_NETWORK, _PLANTED_FACTOR = "Vis", 4.0  # on the height of the alpha peak, with eyes closed
+PLANTED_PATHWAY = "7Networks_LH_DorsAttn_Post_3", "7Networks_LH_Cont_PFCl_1"  # its source and its target
+_PATHWAY_WEIGHT = 3.0
 _SHARED_NOISE = 0.3
 _REACH, _INPUT, _DELAY = 0.04, 0.8, 0.012  # metres; a region's summed weights; seconds
 
@@ -90,6 +93,8 @@ def simulated_person(number: int, condition: str) -> Person:
         beta_height=0.6 * varied(0.35),
         weights=weights * _INPUT / weights.sum(1).mean(),
     )
+    source, target = map(region_names().index, PLANTED_PATHWAY)
+    person.weights[target, source] = _PATHWAY_WEIGHT
     person.beta_height[networks["SomMot"]] *= 3
     person.alpha_height[networks[PLANTED_NETWORK]] *= _PLANTED_FACTOR if condition == "closed" else 1
     return person

@@ -69,7 +69,15 @@ def unrelated_brain(fit: Fit, rng: np.random.Generator) -> Model:
     order, size = rng.permutation(n), _size(drawn)
     states, others = np.r_[order, n + order], drawn.others
     params = {name: value[states] for name, value in drawn.params.items()}
-    others = others and replace(others, power=others.power[:, order], loops=others.loops[..., order])
+    if others is not None:
+        harmonic, rest = others.harmonic, others.rest
+        others = replace(
+            others,
+            power=others.power[:, order],
+            loops=others.loops[..., order],
+            harmonic=None if harmonic is None else harmonic[:, order],
+            rest=None if rest is None else rest[states],
+        )
     brain = Model(
         params | {"W": params["W"][:, order]},
         drawn.slope[states],

@@ -1,0 +1,61 @@
+"""A real recording is changed in a known way, and the fit must follow."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy import signal
+
+from meginv import fit_scan, preprocess_recording
+from meginv.analysis.results.pathways import confirmed_pathways
+
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::UserWarning")]
+
+
+@pytest.fixture(scope="module")
+def real(shared):
+    scan = preprocess_recording(shared / "data/eeg-motor/S002R03.edf", anatomy="template")
+    return scan, fit_scan(scan)
+
+
+def median_ratio(new, old, name):
+    return np.median(new.rhythm[name] / old.rhythm[name])
+
+
+def test_a_recording_that_is_played_slower_has_slower_rhythms(real):
+    scan, fit = real
+    slower = fit_scan(replace(scan, sfreq=0.7 * scan.sfreq, band=0.7 * scan.band, notches=0.7 * scan.notches))
+    for name, tolerance in ("frequency", 0.02), ("beta_frequency", 0.04), ("damping", 0.12):
+        assert median_ratio(slower, fit, name) == pytest.approx(0.7, abs=tolerance)
+
+
+def test_a_low_pass_above_beta_changes_no_power(real):
+    scan, fit = real
+    kernel = signal.firwin(161, 34, fs=scan.sfreq)[:, None]
+    filtered = fit_scan(replace(scan, y=signal.fftconvolve(scan.y, kernel, "same", axes=0)))
+    for name in "alpha_power", "beta_power":
+        assert median_ratio(filtered, fit, name) == pytest.approx(1, abs=0.1)
+
+
+def test_a_pathway_that_is_added_is_confirmed(real):
+    scan, _ = real
+    source, target = (
+        scan.regions.index(f"7Networks_{name}") for name in ("LH_DorsAttn_Post_3", "RH_Cont_PFCl_2")
+    )
+    frequencies = np.fft.rfftfreq(len(scan.y), 1 / scan.sfreq)
+    ringing = 1 / (1 + 1j * (frequencies - 10.5) / 1.2)
+    first, second = np.fft.rfft(np.random.default_rng(0).normal(size=(2, len(scan.y)))) * ringing
+    series = np.fft.irfft(
+        [first, second + 1.4 * first * ringing * np.exp(-2j * np.pi * frequencies * 0.012)], len(scan.y)
+    )
+    patterns = scan.H[:, [source, target]] / np.linalg.norm(scan.H[:, [source, target]], axis=0)
+    alpha = signal.sosfiltfilt(signal.butter(4, (8, 13), "band", fs=scan.sfreq, output="sos"), scan.y, axis=0)
+    added = series.T / series.std() @ patterns.T * np.sqrt(0.1 * alpha.var(0).sum())
+    strongest = confirmed_pathways(fit_scan(replace(scan, y=scan.y + added)))[0]
+    assert strongest[:4] == (scan.regions[source], scan.regions[target], "excitatory", "positive")
+
+
+def test_real_alpha_waves_have_sharp_troughs(real):
+    _, fit = real
+    assert fit.quality["filter_stage_gain"] > 0 and fit.quality["filter_stage_moved_weights"] < 0.1
+    assert fit.sources["harmonic"][0, fit.rhythm["harmonic_share"].argmax()] < 0
