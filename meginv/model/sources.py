@@ -31,6 +31,9 @@ class Row(IntEnum):
     NOISE_IN_P = 12  # of every rhythm, over that in r
 
 
+HEIGHTS = Row.ALPHA_HEIGHT, Row.BETA_HEIGHT, Row.THETA_HEIGHT, Row.FLOOR_HEIGHT
+
+
 def rhythm_of(rows: np.ndarray, rhythm: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Give the frequency, damping and height of one of `RHYTHMS`."""
     frequency, damping, height = np.exp(rows[3 * rhythm : 3 * rhythm + 3])

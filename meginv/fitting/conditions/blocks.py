@@ -18,9 +18,11 @@ from meginv.fitting.full.scans import WhitenedScan
 from meginv.fitting.full.stages import Fitting
 from meginv.meshes.networks import regions_by_network
 from meginv.model import priors
+from meginv.model.sources import HEIGHTS
 from meginv.storage.scan import conditions_at
 
 _DOUBTS = Doubts(background=np.inf, mixing=0.03, movement=30.0)
+_LOOSE = 15.0  # times the usual width of a change of height
 _MOST_STEPS, _SMALL_STEP = 6, 0.25  # the latter in any region's row
 
 
@@ -79,34 +81,60 @@ def problem_of_a_change(fitting: Fitting, k: int, n_samples: float) -> Problem:
 
 
 class ChangeEstimator:
-    """Gives each region's change of each `Row`, shrunk as that of a condition of `n_samples` would be."""
+    """Gives each region's change of each `Row`, shrunk as that of a condition of `n_samples` would be.
+
+    The shapes of the spectra are estimated first, with their heights all but free, and then the heights. Any
+    change of height that a prior held back would otherwise pass for one of damping or frequency.
+    """
 
     def __init__(self, fitting: Fitting, k: int, n_samples: float) -> None:
         self.problem, self._scan = problem_of_a_change(fitting, k, n_samples), fitting.scans[k]
         self._free = (variances := self.problem.variances("sources")) > 0
-        self._variances = variances[self._free]
-        self.projection, self._covariance = self._linearised(self.problem.values["sources"])
+        is_height = np.isin(np.nonzero(self._free)[0], HEIGHTS)
+        # Each turn's values, and their priors' variances.
+        self._turns = [
+            (np.arange(len(is_height)), variances[self._free] * np.where(is_height, _LOOSE**2, 1)),
+            (np.flatnonzero(is_height), variances[self._free][is_height]),
+        ]
+        self.projection = self._projection(np.zeros(len(is_height)))
+        self._covariances = [self._covariance(self.projection, *turn) for turn in self._turns]
 
-    def _linearised(self, change: np.ndarray) -> tuple[Projection, np.ndarray]:
-        projection = Projection(
-            replace(self.problem, values=self.problem.values | {"sources": change}), 0, _DOUBTS
-        )
-        return projection, posterior_covariance(projection.information, self._variances)
+    def _sources(self, change: np.ndarray) -> np.ndarray:
+        sources = np.zeros(self._free.shape)
+        sources[self._free] = change
+        return sources
+
+    def _rows(self, change: np.ndarray) -> np.ndarray:
+        return self._sources(change) @ self.problem.modes.T
+
+    def _projection(self, change: np.ndarray) -> Projection:
+        values = self.problem.values | {"sources": self._sources(change)}
+        return Projection(replace(self.problem, values=values), 0, _DOUBTS)
+
+    @staticmethod
+    def _covariance(projection: Projection, own: np.ndarray, variances: np.ndarray) -> np.ndarray:
+        return posterior_covariance(projection.information[np.ix_(own, own)], variances)
 
     def linear(self, spectra: np.ndarray) -> np.ndarray:
         """Take one step from the whole fit, which is unbiased however few the data are."""
-        change = np.zeros(self._free.shape)
-        change[self._free] = self._covariance @ self.projection.score(self._scan.pooled(spectra))
-        return change @ self.problem.modes.T
+        score = self.projection.score(self._scan.pooled(spectra))
+        change = np.zeros(len(score))
+        for (own, _), covariance in zip(self._turns, self._covariances, strict=True):
+            change[own] = 0
+            change[own] = covariance @ (score - self.projection.information @ change)[own]
+        return self._rows(change)
 
     def iterated(self, spectra: np.ndarray) -> np.ndarray:
         """Take steps of Gauss and Newton's method, which follow a large change too."""
-        data, (change, step) = self._scan.pooled(spectra), np.zeros((2, *self._free.shape))
-        for done in range(_MOST_STEPS):
-            projection, covariance = self._linearised(change) if done else (self.projection, self._covariance)
-            step[self._free] = covariance @ (projection.score(data) - change[self._free] / self._variances)
-            size = np.abs(step @ self.problem.modes.T).max()
-            change += step / max(1, size)
-            if size < _SMALL_STEP:
-                break
-        return change @ self.problem.modes.T
+        data, change = self._scan.pooled(spectra), np.zeros(len(self.projection.information))
+        for own, variances in self._turns:
+            change[own] = 0
+            for _ in range(_MOST_STEPS):
+                projection, step = self._projection(change) if change.any() else self.projection, 0 * change
+                pull = projection.score(data)[own] - change[own] / variances
+                step[own] = self._covariance(projection, own, variances) @ pull
+                size = np.abs(self._rows(step)).max()
+                change += step / max(1, size)
+                if size < _SMALL_STEP:
+                    break
+        return self._rows(change)
