@@ -30,3 +30,8 @@ def means_by_network(values: np.ndarray, networks: dict[str, np.ndarray]) -> np.
         return members @ values / members.sum(1)
     between = 1 - np.eye(len(values))
     return members @ (values * between) @ members.T / (members @ between @ members.T).clip(1)
+
+
+def short_name(region: str) -> str:
+    """Give a region's name without what all of Schaefer's begin with."""
+    return re.sub(r"(?i)^\d+Networks_", "", region)

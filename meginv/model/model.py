@@ -280,8 +280,9 @@ class Model:
             now[:], states = self.activity(states), self.linear_step(states)
         return activity
 
+    @cached_property
     def growth(self) -> float:
-        """Give the spectral radius of the linearised step, from how a disturbance grows.
+        """The spectral radius of the linearised step, from how a disturbance grows.
 
         The eigenvalues themselves would be those of a matrix with a row for every region and lag.
         """

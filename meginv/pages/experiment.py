@@ -7,6 +7,7 @@ from matplotlib.figure import Figure
 
 from meginv.analysis.experiments.results import Experiment, Prediction
 from meginv.analysis.experiments.wording import findings, strongest
+from meginv.meshes.networks import short_name
 from meginv.pages.cortex import region_figure
 from meginv.pages.page import BLUE, GREEN, GREY, ORANGE, Picture, embed, new_axes, plain, write_page
 from meginv.storage.fit import Fit
@@ -79,9 +80,7 @@ def _curves(
         axes.fill_between(
             x, prediction.low[:, k], prediction.high[:, k], color=colour, alpha=0.15, linewidth=0
         )
-        axes.plot(
-            x, prediction.value[:, k], color=colour, label=plain(fit.regions[k].removeprefix("7Networks_"))
-        )
+        axes.plot(x, prediction.value[:, k], color=colour, label=plain(short_name(fit.regions[k])))
         axes.plot(x, prediction.prior[:, k], color=colour, linestyle="--", linewidth=0.7)
     axes.set(xlabel=labels[0], ylabel=labels[1])
     axes.legend(frameon=False, fontsize=7)

@@ -23,6 +23,7 @@ from meginv.analysis.results.values import (
 from meginv.errors import InputError, warn_of
 from meginv.fitting.cautions import excess_loss, recorded_number
 from meginv.fitting.edits import require_runnable
+from meginv.meshes.networks import short_name
 from meginv.pages import fit_figures
 from meginv.pages.arrows import arrow_figure
 from meginv.pages.conditions import change_sections
@@ -88,6 +89,7 @@ def report_fit(fit: Fit | str | Path, path: str | Path, *, attractors: bool = Fa
         Path(path),
         "fit.html",
         fit=fit,
+        short_name=short_name,
         cautions=messages,
         connectome=connectome_verdict(fit),
         methods=" ".join(fitting_methods([member_of(fit, Path(path), {})])),

@@ -99,7 +99,7 @@ def test_leading_modes_of_a_large_delayed_network_are_those_of_a_disturbance():
     )
     fit.params["c"][:] = 0
     (point,) = find_attractors(fit)["attractors"]
-    radius = Model(stack_populations(fit.params), fit.params["s"], fit.Q, fit.delays).growth()
+    radius = Model(stack_populations(fit.params), fit.params["s"], fit.Q, fit.delays).growth
     assert point["lyapunov"] == pytest.approx(SFREQ * np.log(radius), rel=0.03)
 
 

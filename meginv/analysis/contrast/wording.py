@@ -12,19 +12,19 @@ from meginv.analysis.contrast.results import ALPHA, Results, Row, strongest
 from meginv.analysis.contrast.study import Study
 from meginv.analysis.results.values import WEIGHTS
 from meginv.fitting.cautions import PRIOR_BOUND
+from meginv.meshes.networks import short_name
 
 _MOST_SENTENCES = 6
 
 
 def subject_of(row: Row) -> str:
-    name, source, target = MEASURES[row["measure"]][0], *(short(row[key]) for key in ("source", "target"))
+    name, source, target = (
+        MEASURES[row["measure"]][0],
+        *(short_name(row[key]) for key in ("source", "target")),
+    )
     if row["measure"] not in WEIGHTS:
         return f"{name} in {target}"
     return f"{name} within {target}" if source == target else f"{name} from {source} to {target}"
-
-
-def short(region: str) -> str:
-    return region.removeprefix("7Networks_")
 
 
 def p_text(p: float) -> str:

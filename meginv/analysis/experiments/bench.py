@@ -14,7 +14,7 @@ class Bench:
         self._doubt, self._cut, self._frequencies, self._sfreq = Doubt(fit, seed), cut, frequencies, fit.sfreq
         self._network, self._angles = self._doubt.network, 2 * np.pi * frequencies / fit.sfreq
         self._runs = PairedRuns(self._network, seed) if saturates(self._network) else None
-        if lesioned(self._network, cut).growth() >= 1:
+        if lesioned(self._network, cut).growth >= 1:
             raise InputError(
                 f"{'with this lesion ' * bool(cut.any())}its network is unstable at its mean slopes, so a "
                 "response has no interval. Use `meginv dynamics` or `meginv simulate` on an edited fit."

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from meginv.errors import InputError
-from meginv.meshes.networks import regions_by_network
+from meginv.meshes.networks import regions_by_network, short_name
 from meginv.storage.checks import checked_array
 from meginv.storage.numbers import column_numbers
 from meginv.storage.tables import read_rows
@@ -25,7 +25,7 @@ def listed(names: Names) -> list[str]:
 
 def regions_named(names: Names, regions: Sequence[str]) -> np.ndarray:
     """True for those named: each by itself, by its network, or by its network in one hemisphere."""
-    short = [re.sub(r"(?i)^\d+Networks_", "", name) for name in regions]
+    short = list(map(short_name, regions))
     known: dict[str, Sequence[int]] = {}
     for network, own in regions_by_network(regions).items():
         known[network] = own.tolist()

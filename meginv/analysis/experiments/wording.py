@@ -3,6 +3,7 @@
 import numpy as np
 
 from meginv.analysis.experiments.results import Experiment, Prediction
+from meginv.meshes.networks import short_name
 
 _N_NAMED = 3
 
@@ -56,7 +57,7 @@ def _sentences(
     if not prediction.value[cells[0]]:
         return f"{subject}: none, since no connection carries the change."
     named = "; ".join(
-        f"{regions[cell[1]].removeprefix('7Networks_')}, {prediction.value[cell]:.2g}{unit} {rows[cell[0]]} "
+        f"{short_name(regions[cell[1]])}, {prediction.value[cell]:.2g}{unit} {rows[cell[0]]} "
         f"({prediction.low[cell]:.2g} to {prediction.high[cell]:.2g})"
         for cell in cells
     )

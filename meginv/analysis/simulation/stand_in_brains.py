@@ -22,7 +22,7 @@ def sampled_activity(model: Model) -> np.ndarray:
 
 def _size(model: Model) -> float:
     """It is infinite if the model runs away: no tanh bounds a region's further rhythms."""
-    if model.others is not None and model.growth() >= 1:
+    if model.others is not None and model.growth >= 1:
         return np.inf
     return float(np.sqrt(np.mean(sampled_activity(model) ** 2)))
 

@@ -31,6 +31,7 @@ from meginv.model.sources import rhythm_of
 from meginv.spectra.observed import Observed
 
 _USUAL_ROUNDS = 8
+_INTERVAL = 1.645  # standard deviations; a pathway whose 90 % interval holds zero is no finding
 _SETTLED = "the loss fell by less than chance would move it"
 _UNSETTLED = "the loss was still falling when the limit on iterations was reached"
 
@@ -52,10 +53,11 @@ def fit_full(
     """Raises `FilterDiverged`."""
     fitting = Fitting.of(runs.scans, observed, settings, reporting_to(monitor))
     stored, first = Stored.of(fitting), fitting.scans[0].observed
-    linear = stored.model(fitting.problem.rows(), fitting.weights())
-    found = fit_through_filter(fitting, linear, [stored.measurement(k, linear) for k in range(len(observed))])
-    stored = stored.with_nonlinear(found.values, linear.loop_variance)
-    model = stored.model(fitting.problem.rows(), found.values["weights"])
+    model = stored.model(rows := fitting.problem.rows(), fitting.weights())
+    found = fit_through_filter(fitting, model, [stored.measurement(k, model) for k in range(len(observed))])
+    if found.values["harmonic"].any() or "activation" in found.values:
+        stored = stored.with_nonlinear(found.values, model.loop_variance)
+        model = stored.model(rows, found.values["weights"])
 
     running = meanwhile(mapper, lambda: free_run(model, first))
     regional = RegionalSpectra(fitting, model)
@@ -110,7 +112,7 @@ def _as_measured(
 
 
 def _how_it_went(fitting: Fitting, model: Model, found: Nonlinear) -> dict[str, Any]:
-    fitted, radius = fitting.connections is not None and fitting.connections.prior.scale.any(), model.growth()
+    fitted, radius = fitting.connections is not None and fitting.connections.prior.scale.any(), model.growth
     record = {
         "model": "full",
         "weights_from": "whole spectrum" if fitted else "held",
@@ -154,8 +156,9 @@ def _add_what_the_weights_rest_on(result: Result, fitting: Fitting) -> None:
             )
         )
     for one in (pathway for pathway, is_confirmed in fitting.pathways if is_confirmed):
-        sizes = np.abs(model.weights[:, one.target, one.source]) * (after[:, one.target, one.source] > 0)
-        confirmed[sizes.argmax(), one.target, one.source] = sizes.any()
+        variances = after[:, one.target, one.source]
+        k = (sizes := np.abs(model.weights[:, one.target, one.source]) * (variances > 0)).argmax()
+        confirmed[k, one.target, one.source] = sizes[k] > _INTERVAL * np.sqrt(variances[k])
 
     def as_stored(weights: np.ndarray) -> Arrays:
         return halves(np.vstack(list(weights)) / model.slope[:n])

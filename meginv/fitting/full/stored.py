@@ -42,6 +42,7 @@ class Stored:
         rows, n = problem.rows(), len(problem.modes)
         if start is not None and fitting.settings.holds_loops:
             like = model_of(start)
+            like = replace(like, others=like.others and replace(like.others, harmonic=None))
             return cls(fitting, like, np.sqrt(np.trace(like.Q) / alpha_noise(rows, problem.sfreq).sum()))
         alpha = source_spectra(rows, stored_frequencies(problem.sfreq), problem.sfreq, problem.peak)[0][0]
         # The data fix only each loop's eigenvalue. These leaks leave p some excitation and r some inhibition.
@@ -98,7 +99,7 @@ class Stored:
             )
             W = np.where(held, *(one.params["W"].reshape(weights.shape) for one in (self.like, model)))
             model = replace(model, params=model.params | {"W": np.vstack(list(W))})
-            if np.abs(weights * ~held).max() < 1e-9 or model.growth() < 1:
+            if np.abs(weights * ~held).max() < 1e-9 or model.growth < 1:
                 return model
             weights = np.where(held, weights, _SHRINKING * weights)
 
