@@ -27,6 +27,7 @@ class Doubts(NamedTuple):
     background: float  # times each one's size; if infinite, it may be as large as the data
     mixing: float
     movement: float  # mm and degrees
+    rhythms: float = 0.0  # of any change in the spatial pattern of alpha, and of beta, as a share of it
 
 
 class Projection:
@@ -47,6 +48,8 @@ class Projection:
         brain, whole = predicted.power @ diagonals[:n], diagonals_in(basis, self.S)
         self._weights = problem.counts(k)[:, None] * np.where(a == b, 1, 2) / (whole[:, a] * whole[:, b])
 
+        doubted = predicted.by_source[: 2 * bool(doubts.rhythms)]
+        rhythms = scan.smoothing * scan.gain[:, None] @ doubted @ diagonals[:n]
         mixed = doubts.mixing * np.outer(
             np.linalg.norm(basis, axis=0), np.linalg.norm(np.linalg.inv(basis), axis=1)
         )
@@ -58,6 +61,7 @@ class Projection:
                 *predicted.shapes.T[..., None] * backgrounds[:, None],
                 brain[:, b] * mixed[a, b],
                 brain[:, a] * mixed[b, a],
+                *doubts.rhythms * np.sqrt(rhythms[..., a] * rhythms[..., b]),
             ]
         ).T
         weighted = nuisances * self._weights.T[..., None]

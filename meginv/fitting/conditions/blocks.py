@@ -4,7 +4,7 @@ Blocks can therefore be tested against each other. The estimate is linear in a b
 blind to any change of the background, of the sensors' noise, or of the head's position.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -22,8 +22,9 @@ from meginv.model.sources import HEIGHTS
 from meginv.storage.scan import conditions_at
 
 _DOUBTS = Doubts(background=np.inf, mixing=0.03, movement=30.0)
+_DOUBTS_OF_SHAPES = _DOUBTS._replace(rhythms=1.0)
 _LOOSE = 15.0  # times the usual width of a change of height
-_MOST_STEPS, _SMALL_STEP = 6, 0.25  # the latter in any region's row
+_MOST_STEPS, _SMALL_STEP = 10, 0.25  # the latter in any region's row
 
 
 class Block(NamedTuple):
@@ -83,21 +84,16 @@ def problem_of_a_change(fitting: Fitting, k: int, n_samples: float) -> Problem:
 class ChangeEstimator:
     """Gives each region's change of each `Row`, shrunk as that of a condition of `n_samples` would be.
 
-    The shapes of the spectra are estimated first, with their heights all but free, and then the heights. Any
-    change of height that a prior held back would otherwise pass for one of damping or frequency.
+    Each step finds the shapes of the spectra with their heights and spatial patterns all but free, and then
+    the heights. Any change of those that a prior held back would otherwise pass for one of damping or
+    frequency.
     """
 
     def __init__(self, fitting: Fitting, k: int, n_samples: float) -> None:
         self.problem, self._scan = problem_of_a_change(fitting, k, n_samples), fitting.scans[k]
         self._free = (variances := self.problem.variances("sources")) > 0
-        is_height = np.isin(np.nonzero(self._free)[0], HEIGHTS)
-        # Each turn's values, and their priors' variances.
-        self._turns = [
-            (np.arange(len(is_height)), variances[self._free] * np.where(is_height, _LOOSE**2, 1)),
-            (np.flatnonzero(is_height), variances[self._free][is_height]),
-        ]
-        self.projection = self._projection(np.zeros(len(is_height)))
-        self._covariances = [self._covariance(self.projection, *turn) for turn in self._turns]
+        self._variances, self._heights = variances[self._free], np.isin(np.nonzero(self._free)[0], HEIGHTS)
+        self.projection, self._step = self._linearised(np.zeros(len(self._variances)))
 
     def _sources(self, change: np.ndarray) -> np.ndarray:
         sources = np.zeros(self._free.shape)
@@ -107,34 +103,33 @@ class ChangeEstimator:
     def _rows(self, change: np.ndarray) -> np.ndarray:
         return self._sources(change) @ self.problem.modes.T
 
-    def _projection(self, change: np.ndarray) -> Projection:
-        values = self.problem.values | {"sources": self._sources(change)}
-        return Projection(replace(self.problem, values=values), 0, _DOUBTS)
+    def _linearised(self, change: np.ndarray) -> tuple[Projection, Callable[[np.ndarray], np.ndarray]]:
+        """Give the projection there, and what takes a step from there toward any cross-spectra."""
+        values, heights = self.problem.values | {"sources": self._sources(change)}, self._heights
+        projection = Projection(replace(self.problem, values=values), 0, _DOUBTS)
+        information, pull = projection.information, change / self._variances
+        shaped = Projection(replace(self.problem, values=values), 0, _DOUBTS_OF_SHAPES)
+        of_all = posterior_covariance(shaped.information, self._variances * np.where(heights, _LOOSE**2, 1))
+        of_heights = posterior_covariance(information[np.ix_(heights, heights)], self._variances[heights])
 
-    @staticmethod
-    def _covariance(projection: Projection, own: np.ndarray, variances: np.ndarray) -> np.ndarray:
-        return posterior_covariance(projection.information[np.ix_(own, own)], variances)
+        def step(data: np.ndarray) -> np.ndarray:
+            found = of_all @ (shaped.score(data) - pull * ~heights) * ~heights
+            found[heights] = of_heights @ (projection.score(data) - pull - information @ found)[heights]
+            return found
+
+        return projection, step
 
     def linear(self, spectra: np.ndarray) -> np.ndarray:
         """Take one step from the whole fit, which is unbiased however few the data are."""
-        score = self.projection.score(self._scan.pooled(spectra))
-        change = np.zeros(len(score))
-        for (own, _), covariance in zip(self._turns, self._covariances, strict=True):
-            change[own] = 0
-            change[own] = covariance @ (score - self.projection.information @ change)[own]
-        return self._rows(change)
+        return self._rows(self._step(self._scan.pooled(spectra)))
 
     def iterated(self, spectra: np.ndarray) -> np.ndarray:
         """Take steps of Gauss and Newton's method, which follow a large change too."""
-        data, change = self._scan.pooled(spectra), np.zeros(len(self.projection.information))
-        for own, variances in self._turns:
-            change[own] = 0
-            for _ in range(_MOST_STEPS):
-                projection, step = self._projection(change) if change.any() else self.projection, 0 * change
-                pull = projection.score(data)[own] - change[own] / variances
-                step[own] = self._covariance(projection, own, variances) @ pull
-                size = np.abs(self._rows(step)).max()
-                change += step / max(1, size)
-                if size < _SMALL_STEP:
-                    break
+        data, change = self._scan.pooled(spectra), np.zeros(len(self._variances))
+        for done in range(_MOST_STEPS):
+            step = (self._linearised(change)[1] if done else self._step)(data)
+            size = np.abs(self._rows(step)).max()
+            change += step / max(1, size)
+            if size < _SMALL_STEP:
+                break
         return self._rows(change)
