@@ -138,6 +138,15 @@ def test_null_studies_have_a_finding_at_either_level_by_chance_alone(kind):
     assert 0.005 < n_found / 500 <= 0.075
 
 
+def test_tests_of_three_people_do_not_hide_one_of_twelve():
+    rng = np.random.default_rng(0)
+    values = rng.normal(size=(12, 200)) + 2.5 * (np.arange(200) == 0)
+    values[:, 100:][rng.random((12, 100)).argsort(0) >= 3] = np.nan
+    design = Design(np.ones(12), np.empty((12, 0)), True, np.arange(12))
+    found = p_values(design, [values], rearrangements(design, 2000, 0, complete=False))[0].level
+    assert found[0] < 0.01
+
+
 def test_the_smallest_p_counts_the_mirror_image():
     for design, expected in [
         (design_of([0, 0, 0, 1, 1, 1]), 2 / 20),

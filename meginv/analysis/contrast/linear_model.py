@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 import scipy.linalg
-from scipy.special import fdtri, stdtrit
+from scipy.special import fdtri, stdtr, stdtrit
 
 FEWEST_PER_GROUP, FEWEST_DOF = 3, 2  # with fewer, a variance is not worth the name
 _CONSTANT = 1e-6  # of a column's size, below which its residuals are single-precision rounding
@@ -61,6 +61,22 @@ class Design:
             inflation = (left > _NO_FREEDOM) / np.sqrt(left.clip(_NO_FREEDOM))
             weights[own] = patterns @ (inflation * (self.basis[own, -1] @ patterns))
         return weights
+
+    @cached_property
+    def error_terms(self) -> np.ndarray:
+        """From the values to each family's term of the error, shape (n_families, n_people)."""
+        terms = self.membership * self.error_weights
+        return terms - terms @ self.basis @ self.basis.T
+
+    def as_rare_in(self, other: "Design", squares: np.ndarray) -> np.ndarray:
+        """Give the t² that is as rare in the other design as each of these is in this one."""
+        if other is self:
+            return squares
+        own, others = (
+            _degrees_of_freedom(one, one.error_terms, np.sum(one.error_terms**2, 1, keepdims=True))
+            for one in (self, other)
+        )
+        return stdtrit(others, stdtr(own, -np.sqrt(squares)).clip(1e-100)) ** 2
 
 
 def complete_cases(design: Design, values: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -114,8 +130,7 @@ def estimate(design: Design, values: np.ndarray) -> Estimates:
 def _estimate(design: Design, values: np.ndarray) -> list[np.ndarray]:
     basis, size = design.basis, np.linalg.norm(values, axis=0)
     y, unit = design.without_nuisance(values), basis[:, -1] @ design.tested
-    by_family = design.membership * design.error_weights
-    by_family -= by_family @ basis @ basis.T
+    by_family = design.error_terms
     variances = np.square(by_family @ y) + np.square(1e-12 * size + 1e-70)
     error, along = np.sqrt(variances.sum(0)), basis[:, -1] @ y
     margin = stdtrit(_degrees_of_freedom(design, by_family, variances), 0.975) * error / unit

@@ -115,10 +115,13 @@ def _of_a_level(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     (observed, alone), largest = np.zeros((2, values.shape[1])), np.zeros(len(moves.rows))
     for columns, kept in complete_cases(design, values):
-        observed[columns], alone[columns], own = _against_rearrangements(
-            design.among(kept), values[np.ix_(kept, columns)], moves.among(kept)
+        own = design.among(kept)
+        squares, alone[columns], most = _against_rearrangements(
+            own, values[np.ix_(kept, columns)], moves.among(kept)
         )
-        np.maximum(largest, own, out=largest)
+        # A test of few people has a large t by chance, and would hide every other.
+        observed[columns] = own.as_rare_in(design, squares)
+        np.maximum(largest, own.as_rare_in(design, most), out=largest)
     return observed, alone, largest
 
 
