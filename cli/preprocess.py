@@ -39,6 +39,11 @@ _PATH = click.Path(path_type=Path)
     help="For HCP: its cleaned runs, or the unprocessed ones.",
 )
 @click.option("--subject", multiple=True, help="Choose HCP or BIDS subjects, or label another recording.")
+@click.option(
+    "--subject-from",
+    metavar="PATTERN",
+    help="A regular expression for the subject in each other file's name.",
+)
 @click.option("--scan", multiple=True, help="Choose HCP or BIDS runs, or label another recording.")
 @click.option(
     "--task", multiple=True, metavar="NAME", help="For HCP: Motort, Wrkmem or StoryM.  [default: Restin]"
@@ -90,6 +95,7 @@ def preprocess(
     output: Path | None,
     only_list: bool,
     subject: tuple[str, ...],
+    subject_from: str | None,
     scan: tuple[str, ...],
     task: tuple[str, ...],
     options: RunOptions,
@@ -112,6 +118,7 @@ def preprocess(
         subjects=subject,
         scans=scan,
         tasks=task,
+        subject_from=subject_from,
     )
     if only_list or output is None:
         _show_runs(found, settings)

@@ -10,11 +10,13 @@ import numpy as np
 from meginv.errors import InputError
 from meginv.preprocessing.signals import Signals
 from meginv.preprocessing.spans import without
+from meginv.reading.marks import reclaim_marks
 from meginv.reading.recording import Mark, Recording, listing
-from meginv.reading.triggers import all_marks
+from meginv.reading.triggers import trigger_marks
 
 _SHORTEST = 0.25  # seconds; less cannot show a rhythm
 _FEWEST_TRIALS = 4  # the mean of fewer is mostly their own rhythms
+_SAME_EVENT = 0.25  # seconds; a table may correct a trigger for the screen's delay
 _RESPONSE = 1.0  # seconds, after a stimulus within a longer span
 
 
@@ -59,11 +61,13 @@ def chosen_spans(
 ) -> list[Span]:
     """In order of time. Where spans overlap, a sample belongs to the one that began last."""
     wanted = [name for names in conditions.values() for name in names]
-    marks = recording.marks if all(_named(recording.marks, name) for name in wanted) else all_marks(recording)
+    reclaim_marks(recording, wanted)
+    marks = _marks_that_agree(recording, wanted)
     spans, rate = [], recording.sfreq
     for condition, names in conditions.items():
         for name in names:
-            if not (found := _named(marks, name)):
+            found = [one for one in _named(marks, name) if one.name == name or one.name not in wanted]
+            if not found:
                 present = listing(marks_in_words(marks, rate), 30)
                 raise InputError(
                     f"it has no mark {name}. "
@@ -87,14 +91,40 @@ def chosen_spans(
     return _without_overlap(list(dict.fromkeys(span for span in spans if span.stop > span.start)), recording)
 
 
+def _marks_that_agree(recording: Recording, wanted: list[str]) -> list[Mark]:
+    """Take the annotations or the triggers, whichever alone has all the names. A name in both must agree."""
+    written = recording.marks
+    if all(_named(written, name) and not name.isdecimal() for name in wanted):
+        return written
+    triggers = trigger_marks(recording)
+    in_written, in_triggers = (all(_named(marks, name) for name in wanted) for marks in (written, triggers))
+    if in_triggers and not in_written:
+        return triggers
+    for name in wanted if in_triggers or not in_written else ():
+        ours, theirs = (
+            np.array([mark.zero for mark in _named(marks, name)]) for marks in (written, triggers)
+        )
+        if (
+            len(ours)
+            and len(theirs)
+            and np.median(np.abs(ours[:, None] - theirs).min(1)) > _SAME_EVENT * recording.sfreq
+        ):
+            raise InputError(
+                f"its trigger channel has the code {name} at other times than its annotations or events.tsv "
+                "do. Correct those, or choose the marks by other names, which --list shows."
+            )
+    names = {mark.name for mark in written}
+    return written if in_written else written + [mark for mark in triggers if mark.name not in names]
+
+
 def _named(marks: Sequence[Mark], wanted: str) -> list[Mark]:
-    """By its whole name; or else, as in MNE, by a part between slashes, whatever the case and spacing."""
+    """By its name or, as in MNE, by parts between slashes; failing that, in any case and spacing."""
 
     def plain(name: str) -> str:
         return "".join(name.casefold().split()).removesuffix(".0")
 
     parts = set(plain(wanted).split("/"))
-    exact = [mark for mark in marks if mark.name == wanted]
+    exact = [mark for mark in marks if set(wanted.split("/")) <= set(mark.name.split("/"))]
     return exact or [mark for mark in marks if parts <= set(plain(mark.name).split("/"))]
 
 

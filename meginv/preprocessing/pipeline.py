@@ -17,7 +17,7 @@ from meginv.preprocessing.repeats import check_channels_differ
 from meginv.preprocessing.settings import Settings
 from meginv.preprocessing.signals import load_signals
 from meginv.preprocessing.timing import align_channels
-from meginv.reading.recording import Notes, Recording, listing
+from meginv.reading.recording import Notes, Recording
 from meginv.storage.scan import Scan
 
 SHORT_SECONDS = 30.0
@@ -53,9 +53,9 @@ def make_scan(
     if settings.window and not settings.conditions:
         raise InputError("--window counts from marks. Choose them with --condition, or use --span.")
     spans = chosen_spans(recording, settings.conditions, settings.window) if settings.conditions else None
-    if not spans and len(names := sorted({mark.name for mark in recording.marks})) > 1:
+    if not spans and len({mark.name for mark in recording.marks}) > 1:
         notes.warn(
-            f"Its marks ({listing(names, 6)}) were not used. To find what changes with them, add --condition."
+            "Its marks, which --list shows, were not used. To find what changes with them, add --condition."
         )
     signals = load_signals(recording, settings.sfreq, settings.span)
     tones = cleaning.remove_coil_tones(recording, signals)

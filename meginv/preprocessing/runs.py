@@ -20,7 +20,8 @@ from meginv.reading.bids_sidecars import named_empty_rooms, read_bids
 from meginv.reading.caps import read_cap
 from meginv.reading.channel_filters import settle_filters
 from meginv.reading.formats import read_opened, read_recording
-from meginv.reading.guard import blaming
+from meginv.reading.from_mne import SHIELDED
+from meginv.reading.guard import FileError, blaming
 from meginv.reading.hcp_marks import apply_marks
 from meginv.reading.hcp_tasks import CONDITIONS, enter_triggers, read_task_trials
 from meginv.reading.hcp_trials import MAINS, read_rmegpreproc
@@ -28,7 +29,7 @@ from meginv.reading.magnes import read_4d
 from meginv.reading.recording import Recording, Wishes
 from meginv.reading.run import Run
 from meginv.reading.stored import Stored, on_disk
-from meginv.reading.triggers import all_marks
+from meginv.reading.triggers import trigger_marks
 from meginv.storage.scan import Scan
 
 HIGH_PASS = 0.5  # Hz
@@ -92,7 +93,7 @@ def marks_of(run: Run, settings: Settings) -> list[str]:
     files = {role: file for role, file in run.files.items() if role in ("data", "config", "sensors")}
     with on_disk(files) as paths:
         recording = read_run(run, paths, settings)
-        return marks_in_words(all_marks(recording), recording.sfreq)
+        return marks_in_words(recording.marks + trigger_marks(recording), recording.sfreq)
 
 
 def _with_conditions(settings: Settings, run: Run, recording: Recording) -> Settings:
@@ -126,7 +127,15 @@ class Preprocessor:
                 channels: list[str], kinds: np.ndarray, sfreq: float, recipe: Recipe
             ) -> np.ndarray | None:
                 with blaming(run.files["room"]):
-                    room = self._room(run, recording, sfreq, recipe)
+                    try:
+                        room = self._room(run, recording, sfreq, recipe)
+                    except FileError as error:
+                        if self.settings.empty_room or SHIELDED not in str(error):
+                            raise
+                        recording.notes.warn(
+                            "R comes from the data, since its empty room has not been Maxwell-filtered."
+                        )
+                        return None
                     if not suits(room, recording, min(recipe.band[1], sfreq / 2)):
                         return None
                     return noise_of_channels(room, channels, kinds, sfreq, recording.notes)
@@ -136,7 +145,8 @@ class Preprocessor:
                 recording.notes.warn("An empty room says nothing about EEG, so it was not used.")
             if run.layout == "bids" and run.does_without:
                 recording.notes.warn(
-                    f"R comes from the data, since {run.does_without[0]} is missing. Download it."
+                    "R comes from the data, since the empty room that its sidecar names is missing. "
+                    "Download it."
                 )
             if self.settings.montage and not recording.sensors.is_eeg:
                 recording.notes.warn(
@@ -156,8 +166,7 @@ class Preprocessor:
             )
         logger.info("Preprocessed %s.", run.label)
         scan.provenance |= {
-            "source": self.settings.source if run.layout == "hcp" else Path(run.label).name,
-            "files": {role: Path(str(file)).name for role, file in run.files.items()},
+            "source": self.settings.source if run.layout == "hcp" else run.layout,
             "settings": recorded_settings(self.settings),
             "versions": software_versions("mne"),
         }
@@ -201,12 +210,12 @@ class Preprocessor:
 
 
 def recorded_settings(settings: Settings) -> dict[str, Any]:
-    """The settings as JSON values. Paths keep only their names, so that the data may move."""
+    """The settings as JSON values. A path may name a person, so it is only said to be given."""
 
     def plain(value: Any) -> Any:
         if isinstance(value, tuple):
             return [float(number) if np.isfinite(number) else None for number in value]
-        return Path(value).resolve().name if isinstance(value, Path) else value
+        return "given" if isinstance(value, Path) else value
 
     values = asdict(settings) | {"anatomy": settings.freesurfer or settings.anatomy}
     values["montage"] = settings.montage_file or settings.montage

@@ -30,7 +30,7 @@ def dataset_root(path: Path) -> Path | None:
 def why_not_a_run(path: Path) -> str | None:
     name = named_entry(path).name
     reasons = {
-        r"^sub-emptyroom_|_task-noise_": "it is an empty room",
+        r"^sub-emptyroom_|_task-noise_(?!(.*_)?eeg\.)": "it is an empty room",
         r"_acq-(calibration|crosstalk)_": "it is a calibration file",
         r"_split-(?!0*1_)": "it is a later part of a split file",
     }

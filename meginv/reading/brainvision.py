@@ -80,8 +80,7 @@ def complete_brainvision(recording: Recording, path: Path, raw: Any) -> None:
         recording.use_channel_filters(filters)
     if markers and not markers.is_file():
         recording.notes.warn(
-            f"Its marker file {markers.name} is missing, so cuts and bad spans are unknown. Copy it beside "
-            "the header."
+            "Its marker file is missing, so cuts and bad spans are unknown. Copy it beside the header."
         )
     elif markers:
         fields = r"(?m)^Mk\d+=([^,]*),([^,]*), *(\d+), *(\d*),? *(\d*)"

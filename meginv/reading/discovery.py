@@ -2,7 +2,6 @@
 
 import os
 import re
-from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -14,6 +13,7 @@ from meginv.reading.folder_entries import NO_FORMAT, why_not_a_recording
 from meginv.reading.formats import FOLDER_SUFFIXES, file_behind
 from meginv.reading.guard import FileError, blaming
 from meginv.reading.parts import main_file
+from meginv.reading.plain_names import plain_labels
 from meginv.reading.recording import listing
 from meginv.reading.run import Run
 from meginv.reading.scan_names import is_named
@@ -42,6 +42,7 @@ def find_runs(
     subjects: Sequence[str] = (),
     scans: Sequence[str] = (),
     tasks: Sequence[str] = (),
+    subject_from: str | None = None,
 ) -> Found:
     """`subjects` and `scans` choose among HCP and BIDS runs, and label any other recording."""
     tasks = _hcp_tasks(tasks)
@@ -73,7 +74,8 @@ def find_runs(
     labelled += [_bids_run(path) for path in recordings.values() if bids.dataset_root(path)]
     plain = [path for path in recordings.values() if not bids.dataset_root(path)]
     found.runs = _chosen(labelled, subjects, scans, found, must_match=not plain)
-    found.runs += _plain_runs(plain, subjects, scans)
+    found.runs += _plain_runs(plain, subjects, scans, subject_from)
+    _require_one_stage(found.runs)
     return found
 
 
@@ -213,37 +215,22 @@ def opened_run(source: Any, subject: str | None, scan: str | None) -> Run:
     return replace(run, files={}, opened=source)
 
 
-def _plain_runs(paths: list[Path], subjects: Sequence[str], scans: Sequence[str]) -> list[Run]:
-    if paths and max(len(subjects), len(scans)) > 1:
-        raise InputError(
-            f"--subject and --scan label a recording such as {paths[0]}, so give each at most once. "
-            "Run the command once for each subject."
-        )
-    runs = []
-    for path, name in zip(paths, _distinct_names(paths), strict=True):
-        physionet = re.fullmatch(r"(S\d+)(R\d+)", name)
-        told = bids.entity_labels(path.name) or (physionet and physionet.groups())
-        subject, scan = told or (name, name if subjects else "1")
-        runs.append(Run(layout="file", subject=subject, scan=scan, files={"data": Stored(path)}))
-    runs = [replace(run, subject=subjects[0]) for run in runs] if subjects else runs
-    return [replace(run, scan=scans[0]) for run in runs] if scans else runs
+def _plain_runs(
+    paths: list[Path], subjects: Sequence[str], scans: Sequence[str], pattern: str | None = None
+) -> list[Run]:
+    return [
+        Run(layout="file", subject=subject, scan=scan, files={"data": Stored(path)})
+        for path, (subject, scan) in zip(paths, plain_labels(paths, subjects, scans, pattern), strict=True)
+    ]
 
 
-def _distinct_names(paths: list[Path]) -> list[str]:
-    """Each file's name without its endings, with as many folders before it as tell it from the others."""
-    parts = []
-    for path in map(Path.absolute, paths):
-        stem = re.sub(r"(?i)([-_]raw|[-_]epo)?\.(fif\.gz|[a-z0-9]+)$", "", path.name)
-        parts.append([*path.parent.parts[1:], *([] if "," in path.name else [stem])] or [stem])
-    depths = [1] * len(paths)
-    while True:
-        names = ["_".join(part[-depth:]) for part, depth in zip(parts, depths, strict=True)]
-        counts, twins = Counter(names), Counter(map(tuple, parts))
-        alike = [i for i, name in enumerate(names) if counts[name] > twins[tuple(parts[i])]]
-        if not (alike := [i for i in alike if depths[i] < len(parts[i])]):
-            return [
-                name if counts[name] == 1 else f"{name}_{path.name.removeprefix(part[-1]).strip('._-')}"
-                for name, path, part in zip(names, paths, parts, strict=True)
-            ]
-        for index in alike:
-            depths[index] += 1
+def _require_one_stage(runs: list[Run]) -> None:
+    """BIDS derivatives hold a recording once for each step of its cleaning."""
+    stages: dict[tuple[str, str], Run] = {}
+    for run in runs:
+        first = stages.setdefault((run.subject, re.sub(r"_?(proc|desc)-[^_]+", "", run.scan) or "1"), run)
+        if first.scan != run.scan:
+            raise InputError(
+                f"{first.label} and {run.label} are stages of one recording, and would count as a retest. "
+                "Give the files of one stage, or in a BIDS data set choose it, as in --scan proc-clean."
+            )

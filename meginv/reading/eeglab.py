@@ -28,17 +28,17 @@ def open_eeglab(path: Path) -> Any:
 
 
 def _locking_events(path: Path, n_trials: int) -> list[str]:
-    """The type of the event at time 0 of each trial."""
+    """The types of the events at time 0 of each trial, between slashes."""
     variables = read_mat(path, ["EEG", "event", "pnts", "xmin", "srate"], ignore_fields=["data", "icaact"])
-    about, names = variables.get("EEG", variables), ["trial"] * n_trials
+    about, names = variables.get("EEG", variables), [set[str]() for _ in range(n_trials)]
     events = about.get("event")
     if isinstance(events, dict) and {"type", "latency"} <= set(events):
         kinds, latencies = (v if isinstance(v, list) else [v] for v in (events["type"], events["latency"]))
         for kind, latency in zip(kinds, latencies, strict=True):
             trial, sample = divmod(float(latency) - 1 if np.size(latency) == 1 else -1, about["pnts"])
             if 0 <= trial < n_trials and abs(sample + about["xmin"] * about["srate"]) < 1 and np.size(kind):
-                names[int(trial)] = str(kind).removesuffix(".0")
-    return names
+                names[int(trial)].add(str(kind).removesuffix(".0"))
+    return ["/".join(sorted(own)) or "trial" for own in names]
 
 
 def eeglab_cap(path: Path, info: mne.Info) -> Cap:

@@ -29,9 +29,14 @@ def _open_fif(path: Path) -> Any:
     content = mne.what(path)
     if content == "epochs":
         return mne.read_epochs(path, proj=False)
-    if content not in ("raw", "unknown"):
-        raise InputError(f"it holds MNE's {content} data, not a recording. Give the raw or epochs file.")
-    return mne.io.read_raw_fif(path, allow_maxshield="yes")  # refused later, with a remedy
+    try:
+        return mne.io.read_raw_fif(path, allow_maxshield="yes")  # refused later, with a remedy
+    except ValueError as error:  # tried first, since `what` takes a shielded recording for evoked data
+        if content in ("raw", "unknown"):
+            raise
+        raise InputError(
+            f"it holds MNE's {content} data, not a recording. Give the raw or epochs file."
+        ) from error
 
 
 def _open_dat(path: Path) -> Any:
@@ -91,9 +96,9 @@ def ending(path: Path) -> str:
 
 
 def is_4d(path: Path, config: Path | None) -> bool:
-    if _4D_NAME.fullmatch(path.name):
-        return True
-    return ending(path) not in SUFFIXES and bool(config or path.with_name("config").is_file())
+    if ending(path) in (*SUFFIXES, ".dat"):
+        return False
+    return bool(_4D_NAME.fullmatch(path.name) or config or path.with_name("config").is_file())
 
 
 def companions(path: Path, config: Path | None) -> list[Path]:
@@ -169,7 +174,7 @@ def read_opened(source: Any, label: str, wishes: Wishes) -> Recording:
         recording = from_mne(source.copy() if isinstance(source, mne.BaseEpochs) else source, label, wishes)
     if (path := file_behind(source)) and ending(path) in _PASSED_OVER:
         recording.notes.warn(
-            f"MNE's reader passes over {_PASSED_OVER[ending(path)]} in such a file as {path.name}. "
+            f"MNE's reader passes over {_PASSED_OVER[ending(path)]} in such a file. "
             "If it has any, give its path in place of the object."
         )
     return recording

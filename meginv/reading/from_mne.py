@@ -33,6 +33,7 @@ from meginv.reading.recording import (
 from meginv.reading.triggers import trigger_channel_names, trigger_reader
 
 SIMULATED = "Simulated by meginv"
+SHIELDED = "it was recorded with active shielding"
 _CTF_UNMEASURED = [[-0.08, 0, 0], [0, 0.08, 0], [0.08, 0, 0]]  # what CTF stores if no head was localised
 _MAGNES_COILS = (FIFF.FIFFV_COIL_MAGNES_MAG, FIFF.FIFFV_COIL_MAGNES_GRAD)
 
@@ -47,9 +48,7 @@ def from_mne(
     info, notes, wishes = source.info, Notes(), wishes or Wishes()
     modality = wishes.modality
     if info.get("maxshield"):
-        raise InputError(
-            "it was recorded with active shielding. Apply MaxFilter or MNE's `maxwell_filter` first."
-        )
+        raise InputError(f"{SHIELDED}. Apply MaxFilter or MNE's `maxwell_filter` first.")
     check_channel_count(len(info["chs"]))
     kinds = {name: _kind(info, index) for index, name in enumerate(info.ch_names)}
     kinds |= dict.fromkeys(_unplaced_coils(info, kinds, notes), "misc")
@@ -173,7 +172,7 @@ def _require_potentials(info: mne.Info, kinds: dict[str, str]) -> None:
 
 def _coil_frequencies(info: mne.Info) -> list[float]:
     coils = [coil for measurement in info["hpi_meas"] for coil in measurement.get("hpi_coils", ())]
-    return sorted({float(coil["coil_freq"]) for coil in coils if coil.get("coil_freq", 0) > 0})
+    return sorted({float(coil.get("coil_freq") or 0) for coil in coils} - {0})  # Artemis gives them as text
 
 
 def _kind(info: mne.Info, index: int) -> str:

@@ -1,7 +1,7 @@
 """Cuts, bad spans and other events, from the words that programs mark them with."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ from meginv.reading.labels import bare_name, is_auxiliary, split_label
 from meginv.reading.recording import Mark, Recording
 
 # BrainVision puts the marker's type before its text, and MNE exports every annotation as a comment.
-_BAD = re.compile(r"(?i)(comment/)?\s*(bad|artefact|artifact)")
+_BAD = re.compile(r"(?i)(comment/)?\s*(bad|artefact|artifact|impedance)")
 _CUT = re.compile(
     r"(?i)(comment/)?\s*(edge|boundary|new segment|dc correction|-99(\.0)?$"
     r"|rec(ording)? (pause|resume|start))"
@@ -26,11 +26,17 @@ def enter_mark(
 ) -> None:
     """Note a cut, a bad span or another mark. Seconds count from the first sample."""
     start, stop = (recording.sample_at(time) for time in (onset, onset + np.nan_to_num(duration)))
-    reason, end = f"marked {text.removeprefix('Comment/')}", int(recording.segments[-1, 1])
+    name, end, known = (
+        text.removeprefix("Comment/"),
+        int(recording.segments[-1, 1]),
+        _CUT.match(text) or _BAD.match(text),
+    )
+    if not known:
+        recording.marks.append(Mark(name, start, start, stop))
+        return
+    reason = f"marked {known[2]}"  # the rest of its text may be a clinical note
     if _CUT.match(text):
         recording.bad_spans.append((start, start, reason))
-    elif not _BAD.match(text):
-        recording.marks.append(Mark(text.removeprefix("Comment/"), start, start, stop))
     elif start > end:
         recording.notes.warn(
             f"A span is {reason} after the recording's end. Check that the marks are this recording's, and "
@@ -41,6 +47,16 @@ def enter_mark(
         recording.channel_spans += [(name, start, stop, reason) for name in names]
     else:
         recording.bad_spans.append((start, stop, reason))
+        recording.bad_marks.append((Mark(name, start, start, stop), reason))
+
+
+def reclaim_marks(recording: Recording, wanted: Collection[str]) -> None:
+    """A mark that the user chose as a condition, such as `bad_outcome`, is no artefact."""
+    for mark, reason in recording.bad_marks:
+        if mark.name in wanted:
+            recording.bad_spans.remove((int(mark.start), int(mark.stop), reason))
+            recording.marks.append(mark)
+    recording.bad_marks = []
 
 
 def _named(recording: Recording, channels: Sequence[str], reason: str) -> list[str]:

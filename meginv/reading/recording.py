@@ -123,6 +123,8 @@ class Recording:
         Spans in which only that channel is bad.
     marks : list of Mark
         Those that may stand for conditions. `read_triggers` gives the codes of the trigger channels.
+    bad_marks : list of (Mark, reason)
+        Those behind `bad_spans`.
     stimuli : list of (name, sample)
         Events within a mark's span that evoke responses of their own.
     projectors : ndarray, shape (n_channels, n_patterns), optional
@@ -163,6 +165,7 @@ class Recording:
     bad_spans: list[tuple[int, int, str]] = field(default_factory=list)
     channel_spans: list[tuple[str, int, int, str]] = field(default_factory=list)
     marks: list[Mark] = field(default_factory=list)
+    bad_marks: list[tuple[Mark, str]] = field(default_factory=list)
     read_triggers: Callable[[], dict[str, np.ndarray]] = dict
     stimuli: list[tuple[str, float]] = field(default_factory=list)
     projectors: np.ndarray | None = None

@@ -36,6 +36,8 @@ def remembered(kind: str, inputs: Sequence[np.ndarray | str], compute: Callable[
         return compute()
     path = Path(folder or platformdirs.user_cache_dir("meginv")) / f"{kind}-{digest.hexdigest()}{_ENDING}"
     if (result := _read(path)) is None:
+        with suppress(OSError):
+            path.parent.mkdir(0o700, parents=True, exist_ok=True)
         # Few lock files, since removing one is never safe.
         with _locked(path.with_name(f"{kind}-{digest.hexdigest()[:2]}.lock")):
             if (result := _read(path)) is None:
@@ -90,6 +92,7 @@ def _write(result: Any, path: Path) -> None:
     np.savez(buffer, outline=np.frombuffer(outline, np.uint8), **arrays)
     with suppress(OSError, OutputError):
         write_whole(path, _checksum(path, buffer.getvalue()) + buffer.getvalue())
+        path.chmod(0o600)  # the shape of a head identifies its owner
         _prune(path.parent)
 
 

@@ -98,12 +98,14 @@ def plan_scans(
 
 
 def _check_one_head_each(runs: list[Run], settings: Settings) -> None:
-    subjects = sorted({run.subject for run in runs if run.layout != "file"})
+    subjects = sorted({run.subject for run in runs})
     is_one_subject = settings.freesurfer and (settings.freesurfer / "surf").is_dir()
-    if len(subjects) > 1 and (is_one_subject or settings.trans or settings.forward):
+    is_average = settings.freesurfer and settings.freesurfer.name.startswith("fsaverage")
+    if len(subjects) > 1 and ((is_one_subject and not is_average) or settings.trans or settings.forward):
         raise InputError(
             f"The anatomy given is one person's, but the input holds subjects {listing(subjects, 4)}. "
-            "Choose one with --subject, or give a SUBJECTS_DIR as --anatomy, without --trans and --forward."
+            "Choose one, or label all as one, with --subject; or give a SUBJECTS_DIR as --anatomy, without "
+            "--trans and --forward."
         )
 
 

@@ -81,8 +81,8 @@ def test_a_given_and_a_fitted_coregistration_agree_with_the_template(subject, re
     )
 
     shifted = write_trans(tmp_path / "me-trans.fif", mne.transforms.translation(0, 0, -0.015) @ TO_HEAD)
-    warnings = preprocess_recording(recording, anatomy=subject, trans=shifted).provenance["warnings"]
-    assert any("points miss the head" in warning for warning in warnings)
+    with pytest.raises(InputError, match="--trans puts the cortex 15 mm"):
+        preprocess_recording(recording, anatomy=subject, trans=shifted)
 
 
 def test_shell_and_scalp_are_made_from_the_mri(subject):

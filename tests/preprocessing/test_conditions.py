@@ -94,3 +94,39 @@ def test_marks_are_listed_and_never_dropped_in_silence(meginv, tmp_path, with_te
     annotated().save(tmp_path / "task_raw.fif", verbose="error")
     assert "2 (8 times, 16.0 s)" in meginv("preprocess", tmp_path / "task_raw.fif", "--list").output
     assert warned(with_template(annotated()), "--condition")
+
+
+def with_codes(raw, codes):
+    trigger = mne.io.RawArray(codes[None], mne.create_info(["STI 014"], eeg.RATE, "stim"), verbose="error")
+    return raw.add_channels([trigger], force_update_info=True)
+
+
+def pulses(codes):
+    channel = np.zeros(36 * eeg.RATE)
+    channel[ONSETS[:, None] * eeg.RATE + np.arange(8)] = codes[:, None]
+    return channel
+
+
+@pytest.mark.parametrize("fault", ["rises in steps", "falls in steps", "was not reset", "is renumbered"])
+def test_a_faulty_port_or_table_gives_no_wrong_trial(with_template, fault):
+    raw, channel = eeg.make_raw(values()), pulses(CODES + 3)
+    if fault.endswith("steps"):
+        channel[ONSETS[1::2] * eeg.RATE + 7 * fault.startswith("falls")] = 4
+    elif fault == "was not reset":
+        channel[: eeg.RATE] = 4
+    else:
+        raw.set_annotations(mne.Annotations(ONSETS, 0, (CODES + 2).astype(str)))
+    scan = with_template(with_codes(raw, channel), conditions={"a": ["4"], "b": ["5"]}, window=(0, 1))
+    assert scan.conditions == ("a", "b") * 8
+    np.testing.assert_allclose(scan.provenance["segment_onsets"], ONSETS)
+
+
+def test_a_table_and_a_channel_that_disagree_are_refused(with_template):
+    with pytest.raises(InputError, match="code 1 at other times"):
+        with_template(with_codes(annotated(), pulses(3 - CODES)), conditions=CONDITIONS)
+
+
+def test_a_condition_may_be_called_bad_or_share_its_sample_with_another_event(with_template):
+    names = np.where(CODES == 1, np.where(ONSETS < 9, "block/win", "win"), "bad_outcome")
+    raw = eeg.make_raw(values()).set_annotations(mne.Annotations(ONSETS, 2, names))
+    assert with_template(raw, conditions={"a": ["win"], "b": ["bad_outcome"]}).conditions == ("a", "b") * 8

@@ -69,4 +69,4 @@ def test_bids_may_name_several_rooms_that_need_not_be_there(tmp_path, with_templ
         saved(make_raw(seed=1, noise=QUIET), folder / "sub-01_task-noise_run-2_meg.fif")
     scan = with_template(tmp_path)
     assert scan.provenance["noise"] == ("empty room" if is_there else "data")
-    assert warned(scan, "run-1_meg.fif is missing") != is_there
+    assert warned(scan, "sidecar names is missing") != is_there

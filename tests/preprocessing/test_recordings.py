@@ -235,8 +235,8 @@ def test_4d_in_bids_keeps_its_geometry(tmp_path):
     ("names", "given", "expected"),
     [
         (["a/rest_raw.fif", "b/rest_raw.fif"], {}, [("a_rest", "1"), ("b_rest", "1")]),
-        (["x.edf", "x.vhdr"], {}, [("x_edf", "1"), ("x_vhdr", "1")]),
-        (["a.edf", "b.edf"], {"subjects": ["me"]}, [("me", "a"), ("me", "b")]),
+        (["rest_raw.fif", "run2.edf"], {"subjects": ["me"]}, [("me", "rest"), ("me", "run2")]),
+        (["a.edf", "b.edf"], {"subjects": ["me"]}, [("me", "1"), ("me", "2")]),
         (["a_raw.fif", "a_raw-1.fif", "a-trans.fif", "notes.txt"], {"scans": ["2"]}, [("a", "2")]),
         (["sub-07_run-2_meg.fif", "p1/c,rfDC"], {}, [("07", "run-2"), ("p1", "1")]),
     ],

@@ -20,6 +20,8 @@ from meginv.reading.recording import Notes, Sensors
 TYPICAL_SCALE = 0.95  # fsaverage is larger than most heads
 DEFAULT_GAP = 0.025  # from the scalp to the coils, for a head resting in the helmet
 _MIN_HEAD_POINTS = 15
+_MOST_APART, _CLEARLY_WORSE = 0.012, 0.003  # metres; beyond what two sound coregistrations differ by
+_BORROWED = 0.008  # more, if the scalp is the template's
 _OPM_COILS = 8  # the thousands of their numbers in FIF
 
 
@@ -89,9 +91,10 @@ def place_with_trans(head: Head, path: Path, sensors: Sensors, helmet: np.ndarra
         )
     points = _on_scalp(sensors.head_points)
     error = None
-    if len(points) >= _MIN_HEAD_POINTS and not head.scalp_is_estimated:
+    if len(points) >= _MIN_HEAD_POINTS:
         error = float(np.median(np.abs(scalp_distances(head, transform(np.linalg.inv(to_sensors), points)))))
-    placement = Placement(head, to_sensors, "given", error=error)
+        _require_like_the_points(Placement(head, to_sensors, "given", error=error), sensors)
+    placement = Placement(head, to_sensors, "given", error=None if head.scalp_is_estimated else error)
     if sensors.placement in ("assumed", "unknown"):
         if not _is_in_helmet(placement, helmet, min(_least_gap(sensors), 0)):
             return place_head(head, sensors, helmet, notes)
@@ -100,6 +103,25 @@ def place_with_trans(head: Head, path: Path, sensors: Sensors, helmet: np.ndarra
             "frame. Check the head position on the check page."
         )
     return placement
+
+
+def _require_like_the_points(given: Placement, sensors: Sensors) -> None:
+    """Refuse a coregistration if the digitised points clearly fit better with the cortex somewhere else."""
+    fitted, cortex = _fit_to_points(given.head, sensors, False), given.head.cortex.vertices
+    apart = np.median(
+        np.linalg.norm(transform(given.to_sensors, cortex) - transform(fitted.to_sensors, cortex), axis=1)
+    )
+    assert given.error is not None and fitted.error is not None
+    if (
+        apart > _MOST_APART + _BORROWED * given.head.scalp_is_estimated
+        and given.error > fitted.error + _CLEARLY_WORSE
+    ):
+        raise InputError(
+            f"the coregistration given as --trans puts the cortex {1000 * apart:.0f} mm from where the "
+            f"digitised points do, and misses those by a median {1000 * given.error:.0f} mm. It may be "
+            "another person's, or in other axes. Make it again with `mne coreg`, or leave it out to have "
+            "it fitted."
+        )
 
 
 def scalp_distances(head: Head, points: np.ndarray) -> np.ndarray:

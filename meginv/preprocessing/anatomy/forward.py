@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import mne
 import numpy as np
+from mne.bem import ConductorModel
 from scipy.spatial import KDTree
 
 from meginv.errors import InputError
@@ -150,7 +151,7 @@ def _free_fields(
         )
     with quiet_mne():
         meshes = [*(part for layer in layers for part in layer), np.array(_CONDUCTIVITIES)]
-        solution = mne.bem.ConductorModel(_remembered("solution", meshes, lambda: _solve(layers)))
+        solution = ConductorModel(_remembered("solution", meshes, lambda: _solve(layers)))
         space = mne.setup_volume_source_space(pos={"rr": dipoles.positions, "nn": unit(dipoles.moments)})
         trans = mne.transforms.Transform("mri", "head", to_sensors)
         forward = mne.make_forward_solution(

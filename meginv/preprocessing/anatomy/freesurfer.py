@@ -127,7 +127,7 @@ def freesurfer_head(folder: Path, atlas: Atlas) -> Head:
         cortex=cortex,
         labels=labels,
         shell=shell,
-        shell_source=source.name,
+        shell_source=source.name.replace(folder.name, "SUBJECT"),
         margin=_MARGIN if source.suffix == ".mgz" else 0.0,
         scalp=scalp,
         scalp_is_estimated=True,
