@@ -23,7 +23,8 @@ output_option = click.option(
 families_option = click.option(
     "--families",
     metavar="COLUMN",
-    help="The table's column that gives each person's family.  [default: `Family_ID` or `family`, if there]",
+    help="The table's column that gives each person's family, or `none` if nobody is related.  "
+    "[default: `Family_ID` or `family`, if there]",
 )
 
 

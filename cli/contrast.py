@@ -33,6 +33,9 @@ from meginv.cli.common import (
 @click.option(
     "--categorical", multiple=True, metavar="A,B", help="Covariates whose numbers stand for categories."
 )
+@click.option(
+    "--continuous", multiple=True, metavar="A,B", help="Columns whose few whole numbers are a quantity."
+)
 @families_option
 @click.option("--permutations", type=click.IntRange(1), default=5000, metavar="N", help="[default: 5000]")
 @click.option(
@@ -47,6 +50,7 @@ def contrast(
     paired: bool,
     covariates: tuple[str, ...],
     categorical: tuple[str, ...],
+    continuous: tuple[str, ...],
     families: str | None,
     permutations: int,
     seed: int,
@@ -66,6 +70,7 @@ def contrast(
         paired=paired,
         covariates=comma_separated(covariates),
         categorical=comma_separated(categorical),
+        continuous=comma_separated(continuous),
         families=families,
         permutations=permutations,
         seed=seed,

@@ -30,4 +30,4 @@ def dynamics(inputs: tuple[Path, ...], output: Path, condition: str | None, over
         click.echo(f"{path}: {' '.join(verdict(record) + record['limits'])}")
 
     check_writable(output)
-    for_each_fit(inputs, lambda fit, name: output / f"{name}_dynamics.json", write, overwrite, condition)
+    for_each_fit(inputs, lambda fit, name: [output / f"{name}_dynamics.json"], write, overwrite, condition)

@@ -1,7 +1,6 @@
 """The loop over fit files that `simulate`, `report`, `export` and the like share."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -19,32 +18,28 @@ condition_option = click.option(
 )
 
 
-@contextmanager
-def writing(result: Path, fit: "Fit", source: Path, overwrite: bool, *more: object) -> Iterator[None]:
-    """Guard a result of this fit and `more`. It may replace one of the same, or of the same file and data."""
+def origin_of(fit: "Fit", *settings: object) -> list[object]:
     from meginv.fitting.settings import start_hash
-    from meginv.storage import origins
 
-    own = [[start_hash(fit), fit.subject, fit.scan, *more]]
-    if data := fit.provenance.get("data"):
-        own.append([str(source.resolve()), data, *more])
-    origins.claim(result, own, overwrite)
-    yield
-    origins.record(result, own)
+    return [start_hash(fit), fit.subject, fit.scan, *settings]
 
 
 def for_each_fit(
     inputs: tuple[Path, ...],
-    result_of: Callable[["Fit", str], Path],
+    files_of: Callable[["Fit", str], list[Path]],
     write: Callable[["Fit", Path], None],
     overwrite: bool,
     condition: str | None = None,
     *settings: object,
 ) -> None:
-    """`result_of` gets each fit and a name that no other has. One that fails does not stop the rest."""
+    """`files_of` gets each fit and a name that no other has, and `write` the first of those files.
+
+    A fit that fails does not stop the rest.
+    """
     from meginv.analysis.results.flags import cautions
     from meginv.storage.fit import read_fit
     from meginv.storage.hdf5 import find_files
+    from meginv.storage.origins import claimed
     from meginv.workflows.cohort.names import distinct_names, file_names
 
     paths, n_failed = find_files(inputs), 0
@@ -55,8 +50,8 @@ def for_each_fit(
                 warn(f"{path}: {caution}")
             if condition is not None:
                 fit, name = fit.in_condition(condition), f"{name}_{file_names([condition])[0]}"
-            with writing(result := result_of(fit, name), fit, path, overwrite, *settings):
-                write(fit, result)
+            with claimed(files := files_of(fit, name), origin_of(fit, *settings), overwrite):
+                write(fit, files[0])
         except MeginvError as error:
             report_failure(error if str(error).startswith(str(path)) else f"{path}: {error}")
             n_failed += 1

@@ -5,7 +5,7 @@ from pathlib import Path
 import click
 
 from meginv.cli.common import inputs_argument, output_option, warn
-from meginv.cli.each_fit import condition_option, for_each_fit, overwrite_option
+from meginv.cli.each_fit import condition_option, for_each_fit, origin_of, overwrite_option
 
 
 @click.command()
@@ -19,28 +19,35 @@ def export(inputs: tuple[Path, ...], output: Path, condition: str | None, overwr
     INPUTS are fit files or folders of them. The CIFTI files open in Connectome Workbench on fs_LR 32k.
     cohort.csv holds all the fits in one table, with a row for each measure in each region and network.
     """
-    from meginv.analysis.results.export import export_fit
+    from meginv.analysis.results.export import ENDINGS, export_fit
     from meginv.analysis.results.tidy import TIDY_HEADER, tidy_rows
     from meginv.storage.fit import Fit
-    from meginv.storage.origins import set_aside
+    from meginv.storage.origins import setting_aside
     from meginv.storage.tables import csv_text, write_csv
 
-    blocks, names = [csv_text([["file", *TIDY_HEADER]])], []
+    blocks, origins, warnings = [csv_text([["file", *TIDY_HEADER]])], [], list[str]()
 
     def write(fit: Fit, path: Path) -> None:
         name = path.name.removesuffix("_Wp.csv")
         paths = export_fit(fit, output, name)
         click.echo("\n".join(map(str, paths)))
         blocks.append(csv_text([name, *row] for row in tidy_rows(fit)))
-        names.append(name)
+        origins.append(origin_of(fit, name))
         if not any(file.suffix == ".nii" for file in paths):
             warn(f"{name}: no CIFTI file was written, since the fit does not say where its regions lie.")
 
     try:
-        for_each_fit(inputs, lambda fit, name: output / f"{name}_Wp.csv", write, overwrite, condition)
+        for_each_fit(
+            inputs,
+            lambda fit, name: [output / f"{name}_{end}" for end in ENDINGS],
+            write,
+            overwrite,
+            condition,
+        )
     finally:  # the fits that could be read
-        if names:
-            for message in set_aside([output / "cohort.csv"], sorted(names)):
+        if origins:
+            with setting_aside([output / "cohort.csv"], sorted(origins), warnings):
+                write_csv(output / "cohort.csv", blocks)
+            for message in warnings:
                 warn(message)
-            write_csv(output / "cohort.csv", blocks)
             click.echo(output / "cohort.csv")

@@ -62,6 +62,7 @@ def perturb(
     from meginv.pages.experiment import write_experiment_page
     from meginv.storage.atomic import check_writable
     from meginv.storage.fit import Fit
+    from meginv.storage.origins import file_digest
 
     def write(fit: Fit, path: Path) -> None:
         experiment = perturb_fit(fit, **design)
@@ -74,7 +75,11 @@ def perturb(
     if not any(design[name] for name in ("stimulate", "lesion", "target")):
         raise InputError("There is no experiment. Give --stimulate, --lesion or --target.")
     check_writable(output)
-    settings = {name: str(value) for name, value in design.items()}
-    for_each_fit(
-        inputs, lambda fit, name: output / f"{name}_response.h5", write, overwrite, condition, settings
-    )
+    settings = {
+        k: file_digest(v) if isinstance(v, Path) and v.is_file() else str(v) for k, v in design.items()
+    }
+
+    def files_of(fit: Fit, name: str) -> list[Path]:
+        return [output / f"{name}_response.{ending}" for ending in ("h5", "html")]
+
+    for_each_fit(inputs, files_of, write, overwrite, condition, settings)

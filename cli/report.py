@@ -28,4 +28,4 @@ def report(inputs: tuple[Path, ...], output: Path, attractors: bool, overwrite: 
         report_fit(fit, path, attractors=attractors)
         click.echo(f"Report: {path}")
 
-    for_each_fit(inputs, lambda fit, name: output / f"{name}_report.html", write, overwrite)
+    for_each_fit(inputs, lambda fit, name: [output / f"{name}_report.html"], write, overwrite)

@@ -38,8 +38,8 @@ def simulate(
     from meginv.storage.fit import Fit
     from meginv.storage.scan import write_scan
 
-    def result_of(fit: Fit, name: str) -> Path:
-        return output / f"{name}_simulated_{simulated_seconds(fit, seconds):g}s_seed{seed}.h5"
+    def files_of(fit: Fit, name: str) -> list[Path]:
+        return [output / f"{name}_simulated_{simulated_seconds(fit, seconds):g}s_seed{seed}.h5"]
 
     def write(fit: Fit, path: Path) -> None:
         scan = simulate_fit(fit, seconds, seed, activity=activity)
@@ -47,4 +47,4 @@ def simulate(
         click.echo(f"Simulated {len(scan.y) / scan.sfreq:g} s: {path}")
 
     check_writable(output)
-    for_each_fit(inputs, result_of, write, overwrite, condition)
+    for_each_fit(inputs, files_of, write, overwrite, condition, activity)

@@ -5,7 +5,7 @@ from pathlib import Path
 import click
 
 from meginv.cli.common import output_option, warn
-from meginv.cli.each_fit import overwrite_option, writing
+from meginv.cli.each_fit import origin_of, overwrite_option
 from meginv.errors import InputError
 
 
@@ -37,6 +37,7 @@ def states(
     from meginv.fitting.states import states_in_threads
     from meginv.storage.atomic import check_writable
     from meginv.storage.fit import read_fit
+    from meginv.storage.origins import claimed
     from meginv.storage.scan import read_scan
 
     fit, scan = read_fit(fit_file), read_scan(scan_file)
@@ -53,7 +54,7 @@ def states(
     path = output / f"{'_'.join(parts)}.h5"
     layout = "Estimating states: {percentage:3.0f}% {bar} {remaining} left"
     with (
-        writing(path, fit, fit_file, overwrite, scan.fingerprint()),
+        claimed([path], origin_of(fit, scan.fingerprint(), exact), overwrite),
         tqdm(total=1, bar_format=layout, leave=False, disable=None) as bar,
     ):
         try:

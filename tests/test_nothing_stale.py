@@ -20,6 +20,8 @@ from meginv import (
     write_fit,
     write_scan,
 )
+from meginv.storage.atomic import write_whole
+from meginv.storage.origins import claimed
 
 pytestmark = pytest.mark.slow
 
@@ -51,6 +53,38 @@ def test_a_result_of_other_input_is_replaced_only_on_request(meginv, visits, tmp
         (again.exit_code, refused.exit_code) == (0, 1) and "other input" in refused.output and kept == first
     )
     assert run(1, "--overwrite")[1] != first
+
+
+@pytest.mark.parametrize("exported_first", [False, True])
+def test_a_users_notes_are_kept(meginv, visits, tmp_path, exported_first):
+    if exported_first:
+        meginv("export", visits / "0/rest.h5", "-o", tmp_path)
+    (tmp_path / "rest_notes.txt").write_text("mine")
+    assert "rest_notes.txt exists" in meginv("export", visits / "0/rest.h5", "-o", tmp_path).output
+    assert (tmp_path / "rest_notes.txt").read_text() == "mine"
+
+
+def test_a_result_that_was_cut_short_is_finished_and_one_that_is_replaced_leaves_nothing(tmp_path):
+    paths = [tmp_path / "a.csv", tmp_path / "b.csv"]
+    with pytest.raises(KeyboardInterrupt), claimed(paths, "first", overwrite=False):
+        write_whole(paths[0], "1")
+        raise KeyboardInterrupt
+    with claimed(paths, "first", overwrite=False):
+        write_whole(paths[1], "1")
+    with claimed(paths, "second", overwrite=True):
+        write_whole(paths[0], "2")
+    assert list(tmp_path.glob("*.csv")) == paths[:1] and paths[0].read_text() == "2"
+
+
+def test_two_commands_keep_each_others_page_and_name_no_folder(tmp_path):
+    write_cohort(tmp_path / "Jane Roe", dict.fromkeys("abcdef", 1))
+    shutil.copy(tmp_path / "Jane Roe/0.h5", tmp_path / "Jane Roe/copy.h5")
+    (tmp_path / "t.csv").write_text("subject,group\n" + "".join(f"{s},{s < 'd'}\n" for s in "abcdef"))
+    package.compare_scans(tmp_path / "Jane Roe", output := tmp_path / "out")
+    page = (output / "report.html").read_bytes()
+    package.contrast_fits(tmp_path / "Jane Roe", output, labels=tmp_path / "t.csv", by="group")
+    assert (output / "report.earlier-1.html").read_bytes() == page
+    assert not [path.name for path in output.glob("[!.]*") if b"Roe" in path.read_bytes()]
 
 
 def test_a_comparison_of_other_fits_is_kept_beside_the_new_one(tmp_path):

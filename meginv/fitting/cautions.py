@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from meginv.errors import InputError
 from meginv.storage.fit import Fit
 
 CONFIRMED = 3.0  # standard deviations of chance, by which held-out data must favour the weights
@@ -20,6 +21,7 @@ _FALLS = -0.3  # the rank correlation of a connectome with distance
 _NEAR_EDGE = 1.1  # a factor on the frequency
 
 WORSE_THAN_PERSISTENCE = "predicts worse than repeating the last sample"
+_ALL_BACKGROUND = "is almost all background"
 PRIOR_BOUND = "rests mostly on its prior"
 
 
@@ -60,6 +62,13 @@ def failed_checks(fit: Fit) -> dict[str, str]:
         | _of_the_rhythms(fit)
         | group_cautions(fit.group)
     )
+
+
+def require_sound(fit: Fit) -> None:
+    """Refuse a fit that says nothing of a brain, so that none of its numbers is exported or tested."""
+    failed = failed_checks(fit)
+    for name in (name for name in (WORSE_THAN_PERSISTENCE, _ALL_BACKGROUND) if name in failed):
+        raise InputError(f"the fit has failed. {failed[name]}")
 
 
 def group_cautions(record: dict[str, Any]) -> dict[str, str]:
@@ -109,7 +118,7 @@ def _of_the_data(fit: Fit) -> dict[str, str]:
             "stretches were left out. Leave them out of the scan's `segments`, and check what is left."
         )
     if (heard := recorded_number(fit.quality, "network_share")) is not None and heard < _FAINT_NETWORK:
-        failed["is almost all background"] = (
+        failed[_ALL_BACKGROUND] = (
             f"The network accounts for at most {100 * heard:.0f} % of the data at any frequency, and the "
             "background for the rest. Do not interpret its rhythms; check the lead field and the band."
         )

@@ -9,7 +9,7 @@ from meginv.analysis.comparison.members import member_of
 from meginv.analysis.results.dynamics import free_dynamics
 from meginv.analysis.results.dynamics_wording import verdict
 from meginv.analysis.results.flags import LOSSES, SCORES, cautions, connectome_verdict
-from meginv.analysis.results.pathways import confirmed_pathways
+from meginv.analysis.results.pathways import confirmed_pathways, looked_for_pathways
 from meginv.analysis.results.values import (
     LOCAL,
     RHYTHM,
@@ -122,7 +122,7 @@ def report_fit(fit: Fit | str | Path, path: str | Path, *, attractors: bool = Fa
         scores=SCORES,
         checks={key: name for key, name in _CHECKS.items() if key in fit.quality},
         prediction=[*fit_figures.loss_pictures(fit), *fit_figures.prediction_pictures(fit)],
-        n_pathways=len(pathways) if fit.well_determined else None,
+        n_pathways=len(pathways) if looked_for_pathways(fit) else None,
         pathways=pathways[:_MOST_PATHWAYS],
         arrows=[
             embed(

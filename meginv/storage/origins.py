@@ -1,9 +1,15 @@
-"""What a table, page or other light result was made from, so that none of other input is replaced."""
+"""What a table, page or other light result was made from, so that none of other input is replaced.
+
+A hidden file beside each holds a digest of its origin, which is any JSON value. That is written first, so
+that a command that was stopped can finish. A text that is whole gets a digest of its content too, so that it
+counts as the user's once they have edited it.
+"""
 
 import hashlib
 import json
-from collections.abc import Sequence
-from contextlib import suppress
+import os
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from itertools import count
 from pathlib import Path
 
@@ -11,46 +17,76 @@ from meginv.errors import OutputError
 from meginv.storage.atomic import cannot_write, write_whole
 from meginv.storage.locks import working_file
 
+_TEXTS = ".csv", ".txt", ".html", ".json"
 
-def claim(path: Path, origins: Sequence[object], overwrite: bool) -> None:
-    """Refuse to replace a file that has none of these origins, which are JSON values."""
-    if not overwrite and path.exists() and not _recorded(path) & _digests(origins):
-        cause = "was made from other input" if _recorded(path) else "does not record what it was made from"
+
+@contextmanager
+def claimed(paths: Sequence[Path], origin: object, overwrite: bool) -> Iterator[None]:
+    """Guard the files that one result may have. With `overwrite`, none of an earlier result is left."""
+    others = {path: path.stat() for path in _of_others(paths, origin)}
+    if others and not overwrite:
+        path = next(iter(others))
+        cause = "was made from other input" if _origin_of(path) else "was edited, or not made by meginv"
         raise OutputError(
             f"{path} exists and {cause}. Add --overwrite to replace it, or choose another output folder."
         )
+    _record((path for path in paths if path not in others), origin, is_whole=False)
+    try:
+        yield
+    finally:
+        for path in (path for path in paths if not _exists(path)):
+            with suppress(OSError):
+                working_file(path, "origin").unlink()
+    left = [path for path, before in others.items() if os.path.samestat(path.stat(), before)]
+    for path in filter(_origin_of, left):
+        path.unlink()
+    _record((path for path in paths if path not in left and _exists(path)), origin, is_whole=True)
 
 
-def record(path: Path, origins: Sequence[object]) -> None:
-    write_whole(working_file(path, "origin"), "\n".join(sorted(_digests(origins))))
+@contextmanager
+def setting_aside(paths: Sequence[Path], origin: object, warnings: list[str]) -> Iterator[None]:
+    """The same for results whose names are fixed: those of another origin are renamed, with a warning."""
+    others = _of_others(paths, origin)
+    numbered = ([path.with_stem(f"{path.stem}.earlier-{number}") for path in others] for number in count(1))
+    names = next(names for names in numbered if not any(map(_exists, names)))
+    for path, name in zip(others, names, strict=True):
+        try:
+            path.rename(name)
+        except OSError as error:
+            raise cannot_write(name, error) from error
+    if names:
+        warnings.append(
+            "The folder held the results of other input, which are kept as "
+            f"{', '.join(name.name for name in names)}."
+        )
+    with claimed(paths, origin, overwrite=False):
+        yield
 
 
-def set_aside(paths: Sequence[Path], origin: object) -> list[str]:
-    """For results whose names are fixed: rename those of another origin, and say so."""
-    moved = []
-    if not _recorded(paths[0]) & _digests([origin]):
-        for number in count(1):
-            names = {
-                path: path.with_stem(f"{path.stem}.earlier-{number}") for path in paths if path.is_file()
-            }
-            if not any(name.exists() for name in names.values()):
-                break
-        for path, name in names.items():
-            try:
-                moved.append(path.rename(name).name)
-            except OSError as error:
-                raise cannot_write(name, error) from error
-    record(paths[0], [origin])
-    return [f"The folder held the results of other input, which are kept as {', '.join(moved)}."] * bool(
-        moved
-    )
+def file_digest(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
-def _digests(origins: Sequence[object]) -> set[str]:
-    return {hashlib.sha256(json.dumps(origin).encode()).hexdigest() for origin in origins}
+_exists = os.path.lexists  # `Path.exists` raises on a name that is too long
 
 
-def _recorded(path: Path) -> set[str]:
+def _digest(origin: object) -> str:
+    return hashlib.sha256(json.dumps(origin).encode()).hexdigest()
+
+
+def _of_others(paths: Sequence[Path], origin: object) -> list[Path]:
+    return [path for path in paths if _exists(path) and _origin_of(path) != _digest(origin)]
+
+
+def _origin_of(path: Path) -> str | None:
     with suppress(OSError, ValueError):
-        return set(working_file(path, "origin").read_text().split())
-    return set()
+        origin, _, content = working_file(path, "origin").read_text().partition(" ")
+        return origin if not content or content == file_digest(path) else None
+    return None
+
+
+def _record(paths: Iterable[Path], origin: object, is_whole: bool) -> None:
+    for path in paths:
+        content = f" {file_digest(path)}" if is_whole and path.suffix in _TEXTS else ""
+        write_whole(working_file(path, "origin"), _digest(origin) + content)

@@ -24,6 +24,7 @@ _MARKS = (
 )
 _MAX_BYTES, _MOST_LISTED = 2**28, 12
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\u00ad"))
+_GENOTYPE = re.compile(r"(?i)(([a-z])/?\2)+")
 _REMEDY = "Save it from your spreadsheet as CSV UTF-8."
 
 
@@ -63,9 +64,14 @@ def plain_spelling(text: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", text).casefold().split()).rstrip(".")
 
 
+def category_key(cell: str) -> str:
+    """Give what all spellings of a name share. In a genotype, such as Aa, the case has a meaning."""
+    return cell if _GENOTYPE.fullmatch(cell) else plain_spelling(cell)
+
+
 def read_table(path: Path, is_header: Callable[[list[str]], bool], remedy: str) -> Table:
     """The header may lie below a title. A row whose cells may have slipped into other columns is named."""
-    rows = _ragged_rows(path)
+    rows = list(filter(any, _ragged_rows(path)))
     number = next((k for k, row in enumerate(rows) if is_header(row)), None)
     if number is None:
         raise InputError(f"{path}: no usable header; the first row is {rows[0]}. {remedy}")
@@ -89,16 +95,18 @@ def read_table(path: Path, is_header: Callable[[list[str]], bool], remedy: str) 
     return Table(path, header[:n_headed], [(row + [""] * n_headed)[:n_headed] for row in body], warnings)
 
 
-def read_rows(path: str | Path) -> list[list[str]]:
+def read_rows(path: str | Path, with_blank: bool = False) -> list[list[str]]:
     """Read a CSV or TSV file as trimmed text, without its blank rows and blank columns.
 
     Handles UTF-8, UTF-16 and Windows-1252, with commas, semicolons, tabs, bars or a `sep=` line.
-    All rows come back equally long.
+    All rows come back equally long. `with_blank` keeps what is blank, but for the last rows.
     """
-    rows = _ragged_rows(Path(path))
+    rows = [row for row in _ragged_rows(Path(path)) if with_blank or any(row)]
+    while not any(rows[-1]):
+        rows.pop()
     width = max(map(len, rows))
     padded = (row + [""] * (width - len(row)) for row in rows)
-    columns = [column for column in zip(*padded, strict=True) if any(column)]
+    columns = [column for column in zip(*padded, strict=True) if with_blank or any(column)]
     return [list(row) for row in zip(*columns, strict=True)]
 
 
@@ -144,14 +152,13 @@ def _decoded(raw: bytes, path: Path) -> str:
 
 def _split(text: str, delimiter: str) -> list[list[str]]:
     reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
-    rows = ([cell.strip() for cell in row] for row in reader)
-    return [row for row in rows if any(row)]
+    return [[cell.strip() for cell in row] for row in reader]
 
 
 def _regularity(rows: list[list[str]]) -> int:
     """How many rows share the commonest width above 1. Ties go to the earlier delimiter, so that
     decimal commas between semicolons are not split."""
-    return max(Counter(len(row) for row in rows if len(row) > 1).values(), default=0)
+    return max(Counter(len(row) for row in rows if len(row) > 1 and any(row)).values(), default=0)
 
 
 def text_cell(name: str) -> str:

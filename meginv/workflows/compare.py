@@ -4,21 +4,19 @@ import json
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from meginv.analysis.comparison.members import BASELINES, DEPARTURES
 from meginv.analysis.comparison.pairs import write_pairs
-from meginv.analysis.comparison.reliability import measure_reliability
+from meginv.analysis.comparison.reliability import Reliability, measure_reliability
 from meginv.analysis.comparison.selection import Selection, select_fits
 from meginv.analysis.comparison.summary import summarise
 from meginv.analysis.results.export import matrix_rows
 from meginv.analysis.results.values import LOCAL, RHYTHM, SPECTRAL, WEIGHTS
 from meginv.pages.comparison import write_comparison_page
 from meginv.storage.atomic import check_writable, write_whole
-from meginv.storage.origins import set_aside
+from meginv.storage.origins import setting_aside
 from meginv.storage.tables import csv_text
 from meginv.workflows.cohort.task import RunOptions
-from meginv.workflows.given_fits import Fits, as_files, cohort_identity, require_kept
+from meginv.workflows.given_fits import Fits, as_files, cohort_identity, require_kept, without_folder
 from meginv.workflows.null_fits import add_null
 
 _OUTPUTS = ("report.html", "summary.json", "pairs.csv", *(f"group_mean_{name}.csv" for name in WEIGHTS))
@@ -52,6 +50,7 @@ def compare_scans(
         Whether to report on standard error.
     families : str, optional
         The table's column that gives each person's family. One headed `Family_ID` needs no naming.
+        "none" says that nobody is related.
 
     Returns
     -------
@@ -70,10 +69,12 @@ def compare_scans(
     with as_files(fits, output) as paths:
         selection = select_fits(paths, table, families)
         check_writable(output)
-        return _compare(selection, output, (options or RunOptions()) if null else None, progress)
+        return _compare(selection, paths, output, (options or RunOptions()) if null else None, progress)
 
 
-def _compare(selection: Selection, output: Path, null: RunOptions | None, progress: bool) -> dict[str, Any]:
+def _compare(
+    selection: Selection, given: list[Path], output: Path, null: RunOptions | None, progress: bool
+) -> dict[str, Any]:
     optional = *RHYTHM, *SPECTRAL, *LOCAL, *DEPARTURES
     stored = [name for name in optional if any(name in one.features for one in selection.members)]
     names = (*WEIGHTS, *stored, *BASELINES)
@@ -81,14 +82,21 @@ def _compare(selection: Selection, output: Path, null: RunOptions | None, progre
     summary = summarise(selection, results)
     if null:
         add_null(summary, selection.members, output / "null", null, progress)
-    summary["warnings"] += set_aside([output / name for name in _OUTPUTS], cohort_identity(selection.members))
+    summary = without_folder(summary, given)
+    with setting_aside(
+        [output / name for name in _OUTPUTS], cohort_identity(selection.members), summary["warnings"]
+    ):
+        _write(output, summary, selection, results)
+    return summary
+
+
+def _write(
+    output: Path, summary: dict[str, Any], selection: Selection, results: dict[str, Reliability]
+) -> None:
     write_pairs(output / "pairs.csv", selection.members, {name: r.pairs for name, r in results.items()})
     for name in WEIGHTS:
         if (mean := results[name].group_mean) is not None:
-            rows = matrix_rows(
-                np.where(np.isfinite(mean), mean, np.array(None)), selection.members[0].regions
-            )
+            rows = matrix_rows(mean, selection.members[0].regions)
             write_whole(output / f"group_mean_{name}.csv", csv_text(rows))
     write_whole(output / "summary.json", json.dumps(summary, indent=2, allow_nan=False) + "\n")
     write_comparison_page(output / "report.html", summary, selection.members, results)
-    return summary

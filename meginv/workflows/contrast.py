@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from meginv.analysis.comparison.cautions import fit_cautions
-from meginv.analysis.comparison.families import unknown_relatives
+from meginv.analysis.comparison.families import UNRELATED, unknown_relatives
 from meginv.analysis.comparison.members import shared_notices
 from meginv.analysis.comparison.selection import keep_comparable, read_members
 from meginv.analysis.contrast import wording
@@ -19,8 +19,10 @@ from meginv.errors import InputError
 from meginv.pages.contrast import write_contrast_page
 from meginv.storage.atomic import check_writable
 from meginv.storage.checks import checked_count
-from meginv.storage.origins import set_aside
-from meginv.workflows.given_fits import Fits, as_files, cohort_identity, require_kept
+from meginv.storage.origins import setting_aside
+from meginv.workflows.given_fits import Fits, as_files, cohort_identity, require_kept, without_folder
+
+_MOST_PERMUTATIONS = 1_000_000
 
 
 def contrast_fits(
@@ -36,6 +38,7 @@ def contrast_fits(
     categorical: Sequence[str] = (),
     families: str | None = None,
     conditions: Sequence[str] | None = None,
+    continuous: Sequence[str] = (),
 ) -> dict[str, Any]:
     """Test whether fits differ with a table's column or between conditions; write tests.csv and report.html.
 
@@ -60,9 +63,12 @@ def contrast_fits(
         Covariates whose numbers stand for categories, such as sites.
     families : str, optional
         The table's column that gives each person's family. One headed `Family_ID` needs no naming.
+        "none" says that nobody is related.
     conditions : (str, str), optional
         Two conditions within the fits, whose change is tested; it needs neither `labels` nor `by`. With them,
         the test is whether that change differs with the column.
+    continuous : list of str
+        Columns whose few whole numbers are a quantity, and no codes for categories.
 
     Returns
     -------
@@ -78,13 +84,17 @@ def contrast_fits(
     """
     output, pair = Path(output), None if conditions is None else ConditionPair(conditions)
     names = [*_listed(by or []), *_listed(covariates)]
-    if not (by or pair) or (labels is None and (names or families)):
+    if not (by or pair) or (labels is None and (names or families not in (None, UNRELATED))):
         raise InputError(
             "Give a table with --labels and its column with --by, or two conditions with --conditions."
         )
     if len({name.casefold() for name in names}) < len(names):
         raise InputError(f"A column is named twice among {', '.join(names)}. Give each once.")
     permutations, seed = checked_count("`permutations`", permutations, 1), checked_count("The seed", seed, 0)
+    if permutations > _MOST_PERMUTATIONS:
+        raise InputError(
+            f"The limit is {_MOST_PERMUTATIONS:,} permutations. The default is enough for a p of 0.001."
+        )
     if labels is not None:
         require_kept(Path(labels), [output / "tests.csv", output / "report.html"])
     with as_files(fits, output) as paths:
@@ -94,7 +104,13 @@ def contrast_fits(
             []
             if labels is None
             else read_variables(
-                Path(labels), by, _listed(covariates), selection, _listed(categorical), families
+                Path(labels),
+                by,
+                _listed(covariates),
+                selection,
+                _listed(categorical),
+                families,
+                _listed(continuous),
             )
         )
         keep_comparable(selection, "it would count twice")
@@ -104,16 +120,22 @@ def contrast_fits(
             study, left_out = make_study(selection.members, variables, paired)
             study.change = " minus ".join(pair.levels[::-1]) if pair else ""
         require_comparable(study.members)
+        for message in unknown_relatives(study.members, families):
+            raise InputError(message)
     except InputError as error:  # what was left out may be the cause
         raise InputError("\n".join([str(error), *selection.failures, *selection.warnings])) from error
     check_writable(output)
     results = run_tests(study, permutations, seed)
     warnings = wording.weaknesses(results) + confounds(study) + selection.warnings + left_out
-    warnings += unknown_relatives(study.members) + fit_cautions(study.fits) + shared_notices(study.fits)
+    warnings += fit_cautions(study.fits) + shared_notices(study.fits)
     origin = [cohort_identity(study.members), study.x.tolist(), study.taken, study.direction, paired]
-    warnings += set_aside([output / "tests.csv", output / "report.html"], origin)
-    write_tests(output / "tests.csv", results)
-    write_contrast_page(output / "report.html", results, selection.failures + warnings)
+    with setting_aside(
+        [output / "tests.csv", output / "report.html"], [*origin, permutations, seed], warnings
+    ):
+        write_tests(output / "tests.csv", results)
+        write_contrast_page(
+            output / "report.html", results, without_folder(selection.failures + warnings, paths)
+        )
     return {
         "tests": results.rows,
         "findings": wording.findings(results),

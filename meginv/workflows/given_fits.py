@@ -1,9 +1,12 @@
 """Fits as files, however a program gives them."""
 
+import json
+import os
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from meginv.analysis.comparison.members import Member
 from meginv.errors import OutputError
@@ -41,3 +44,13 @@ def cohort_identity(members: Iterable[Member]) -> list[list[str]]:
 def require_kept(table: Path, results: Iterable[Path]) -> None:
     if table.resolve() in [path.resolve() for path in results]:
         raise OutputError(f"{table} would be overwritten by the results. Choose another output folder.")
+
+
+def without_folder(record: Any, paths: Sequence[Path]) -> Any:
+    """Take from every text in a JSON value the folder that these paths share, which may name a person."""
+    folders = [path if path.is_dir() else path.parent for path in paths if path.is_absolute()]
+    if not folders or len({folder.anchor for folder in folders}) > 1:
+        return record
+    shared = Path(os.path.commonpath(folders))
+    prefix = json.dumps(f"{shared}{os.sep}")[1:-1]
+    return json.loads(json.dumps(record).replace(prefix, "")) if shared.name else record

@@ -101,18 +101,27 @@ def test_sessions_can_be_compared_and_one_that_names_nothing_is_warned_of(run):
 
 
 @pytest.mark.parametrize(
-    ("name", "declared", "right"), [("site", [], True), ("place", ["place"], True), ("place", [], False)]
+    ("name", "declared", "right"),
+    [
+        ("site", {}, True),
+        ("place", {"categorical": ["place"]}, True),
+        ("place", {"continuous": ["place"]}, False),
+    ],
 )
 def test_categories_written_as_numbers(run, name, declared, right):
     ill = np.arange(N) % 6 < np.where(SITES == 1, 5, 1)
-    effect, warnings, result = run(
-        f"subject,ill,{name},session",
-        lambda k: f"@,{ill[k]},{SITES[k] + 1},pre",
-        covariates=[name],
-        categorical=declared,
-    )
+    table = f"subject,ill,{name},session", lambda k: f"@,{ill[k]},{SITES[k] + 1},pre"
+    effect, _, result = run(*table, covariates=[name], **declared)
     assert (abs(effect) < 0.1) == right == (f"{name} as 3 categories" in result["findings"][-1])
-    assert ("--categorical place" in warnings) != right
+    if declared:
+        with pytest.raises(InputError, match=r"--categorical place.*--continuous place"):
+            run(*table, covariates=[name])
+
+
+@pytest.mark.parametrize("values", [("AA", "Aa"), ("+", "-")])
+def test_values_that_differ_only_in_case_or_sign_may_be_two_groups(run, values):
+    effect, _, result = run("subject,gene,session", lambda k: f"@,{values[k % 2]},post")
+    assert result["n_people"] == N and effect == pytest.approx(2, abs=0.1)
 
 
 def test_every_output_says_which_way_the_effect_is_taken(run, tmp_path):
@@ -147,15 +156,18 @@ def test_values_that_cannot_be_what_the_column_holds(run):
     assert "only one person each has male" in warnings
 
 
+def test_a_column_that_suggests_relatives_is_not_passed_over(run):
+    with pytest.raises(InputError, match=r"Mother_ID.*--families none"):
+        run("subject,group,Mother_ID", lambda k: f"@,{k // 2 % 2},f{k // 2}")
+
+
 @pytest.mark.parametrize(
     ("heading", "named", "used"),
-    [("Family_ID", None, True), ("Mother_ID", None, False), ("home", "home", True)],
+    [("Family_ID", None, True), ("Mother_ID", "none", False), ("home", "home", True)],
 )
-def test_families_are_used_or_warned_of(run, fits, tmp_path, heading, named, used):
-    _, warnings, result = run(
-        f"subject,group,{heading}", lambda k: f"@,{k // 2 % 2},f{k // 2}", families=named
-    )
-    assert ("9 families" in result["findings"][-1]) == used != ("counts as unrelated" in warnings)
+def test_families_are_used(run, fits, tmp_path, heading, named, used):
+    _, _, result = run(f"subject,group,{heading}", lambda k: f"@,{k // 2 % 2},f{k // 2}", families=named)
+    assert ("9 families" in result["findings"][-1]) == used
     summary = compare_scans(fits, tmp_path / "c", labels=tmp_path / "t.csv", families=named)
     counts = [summary["parameters"]["Wp"][kind]["n"] for kind in ("within", "relatives", "between")]
     assert (

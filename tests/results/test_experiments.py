@@ -9,8 +9,8 @@ import scipy.linalg
 from networks import network_fields
 
 from meginv import Fit, InputError, perturb_fit, simulate_fit, write_fit
-from meginv.analysis.experiments.design import waveform_at
 from meginv.analysis.experiments.engines import PairedRuns
+from meginv.analysis.experiments.waveform import waveform_at
 from meginv.fitting.edits import loop_rhythm
 from meginv.fitting.stored_model import model_of
 from meginv.model.loops import loop_with
@@ -162,12 +162,40 @@ def test_a_waveform_is_the_sum_of_its_pulses_however_it_is_saved(tmp_path):
 
 
 @pytest.mark.parametrize(
+    "text",
+    [
+        ",value\n0,0.5\n1,1.0\n2,0.25\n",
+        "Time (ms),value\n0,0.5\n10,1\n20,0.25\n",
+        "value,seconds\n0.5,0\n1,0.01\n0.25,0.02\n",
+        "Wert\n0,5\n1,0\n0,25\n",
+        "# t value\n0 0.5\n0.01 1\n0.02 0.25\n",
+        "0.5\r\n\r\n1\r\n\r\n0.25\r\n",
+    ],
+)
+def test_a_waveforms_table_is_read_as_written(tmp_path, text):
+    (tmp_path / "w.csv").write_text(text)
+    np.testing.assert_allclose(waveform_at(tmp_path / "w.csv", 100), [0.5, 1, 0.25])
+
+
+@pytest.mark.parametrize(
+    "text",
+    ["NaN\n1\n0.5\n", "1\n2\n\n0.5\n", "0,\n0.01,\n", "0,5\n1,5\n", "a,b\n0,1\n1,3\n", "1\n" * 5_000_000],
+    ids=len,
+)
+def test_a_waveforms_table_that_could_mean_two_things_is_refused(tmp_path, text):
+    (tmp_path / "w.csv").write_text(text)
+    with pytest.raises(InputError, match=r"w\.csv"):
+        waveform_at(tmp_path / "w.csv", 100)
+
+
+@pytest.mark.parametrize(
     ("design", "message"),
     [
         ({}, "no experiment"),
         ({"stimulate": "LH_Vis_9"}, "such as LH_Vis_"),
         ({"lesion": "LH_Vis_1:LH_Vis_1"}, "cuts no connection"),
         ({"lesion": "Vis", "sine": 10}, "--stimulate"),
+        ({"stimulate": "Vis", "size": 1e300}, "to 100 standard"),
         ({"stimulate": "Vis", "sine": 300}, "250 Hz"),
         ({"stimulate": "Vis", "waveform": np.zeros(5)}, "all zero"),
         ({"stimulate": "Vis", "waveform": np.ones(900), "seconds": 1}, "shorter waveform"),

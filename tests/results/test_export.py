@@ -4,9 +4,11 @@ import subprocess
 
 import nibabel
 import numpy as np
+import pandas as pd
 import pytest
 from made_up_fits import keep_only_required_fields, made_up_fit
 
+from meginv import InputError
 from meginv.analysis.results.export import export_fit
 from meginv.meshes.template import bundled, region_names
 from meginv.storage.fit import write_fit
@@ -71,3 +73,17 @@ def test_workbench_finds_each_value_in_its_parcel_of_the_original_atlas(shared, 
     row = list(theirs.header.get_axis(0).name).index("Jp")
     assert tuple(theirs.header.get_axis(1).name) == fit.regions
     np.testing.assert_allclose(theirs.get_fdata()[row], fit.params["Jp"], rtol=1e-6)
+
+
+def test_a_frequency_that_is_not_shown_is_not_exported(meginv, tmp_path):
+    rhythm, shown = {"frequency": np.arange(12.0), "damping": np.ones(12)}, np.arange(12) > 5
+    write_fit(made_up_fit("a", "1", rhythm=rhythm, shown={"alpha": shown}), tmp_path / "fit.h5")
+    meginv("export", tmp_path / "fit.h5", "-o", tmp_path)
+    np.testing.assert_array_equal(pd.read_csv(tmp_path / "fit_regions.csv")["frequency"].notna(), shown)
+    rows = pd.read_csv(tmp_path / "cohort.csv").query("measure == 'frequency' and network == 'Vis'")
+    np.testing.assert_array_equal(rows["value"], [np.nan, np.nan, 6, 9, 7.5])
+
+
+def test_a_failed_fit_is_not_exported(tmp_path):
+    with pytest.raises(InputError, match="has failed"):
+        export_fit(made_up_fit("a", "1", quality={"heldout_r2": 0.1, "persistence_r2": 0.8}), tmp_path)

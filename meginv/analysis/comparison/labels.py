@@ -1,5 +1,6 @@
 """The user's table of subject, scan, group and family, and which fits each of its rows is about."""
 
+import re
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 
@@ -7,7 +8,7 @@ from meginv.analysis.comparison.families import family_column
 from meginv.analysis.comparison.members import Member
 from meginv.analysis.comparison.recording_columns import is_named, recording_columns
 from meginv.errors import InputError
-from meginv.storage.tables import Table, plain_spelling, read_table
+from meginv.storage.tables import Table, category_key, read_table
 
 Index = dict[tuple[str, ...], list[Member]]
 
@@ -74,12 +75,11 @@ def label_table(
         name: ["" if row[k].lower() in _MISSING else row[k] for row in table.rows]
         for name, k in columns.items()
     }
-    family, doubts = family_column(table, families, used)
-    if family is not None:
+    if (family := family_column(table, families, used)) is not None:
         cells["family"] = _spelt_alike([row[family] for row in table.rows])
     rows = [{name: own[k] for name, own in cells.items() if own[k]} for k in range(len(table.rows))]
     naming = ("file",) if "file" in columns else tuple(columns)
-    return LabelTable(table.path, [row for row in rows if row], naming, warnings + doubts)
+    return LabelTable(table.path, [row for row in rows if row], naming, warnings)
 
 
 def _role_columns(table: Table, roles: tuple[str, ...]) -> dict[str, int]:
@@ -92,13 +92,11 @@ def _role_columns(table: Table, roles: tuple[str, ...]) -> dict[str, int]:
 def _spelt_alike(cells: list[str]) -> list[str]:
     """Names that differ only in case, spacing or a full stop get the spelling that comes first."""
     first: dict[str, str] = {}
-    return [
-        "" if cell.lower() in _NO_GROUP else first.setdefault(plain_spelling(cell), cell) for cell in cells
-    ]
+    return ["" if cell.lower() in _NO_GROUP else first.setdefault(category_key(cell), cell) for cell in cells]
 
 
 def _loosely(subject: str) -> str:
-    return subject.casefold().removeprefix("sub-")
+    return category_key(re.sub("(?i)^sub-", "", subject))
 
 
 def column_role(heading: str) -> str | None:

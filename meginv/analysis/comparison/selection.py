@@ -33,7 +33,7 @@ def select_fits(inputs: Iterable[Path], labels: Path | None, families: str | Non
     _leave_out_helped(selection)
     selection.members.sort(key=lambda member: (member.subject, member.scan))
     selection.warnings += fit_cautions(selection.members) + similarity_cautions(selection.members)
-    selection.warnings += unknown_relatives(selection.members)
+    selection.warnings += unknown_relatives(selection.members, families)
     return selection
 
 

@@ -16,6 +16,7 @@ _NO_DATA = re.compile(
     r"-[19]|-?(9{2,}|8{3,}|7{3,}|9{2,}[78])"
 )  # what data sets write where a value is missing
 _APART, _FAR = 1.5, 8.0  # a value's distance from the others, over their range
+_QUANTITY = re.compile(r"(?i)(^|[\W_])(age|years?|months?|days?|dose|score|count)($|[\W_])")
 _OLDEST = 125
 
 
@@ -46,11 +47,13 @@ def doubts(variable: Variable, members: list[Member], is_tested: bool) -> list[s
     coded = all(level.isdecimal() for level in levels) and len(levels) <= min(
         _MOST_CODES, n_people / _PEOPLE_PER_CODE
     )
-    remedy = "test two of them at a time" if is_tested else f"add --categorical {name}"
-    return _of_extremes(name, numbers, members) + coded * [
-        f"`{name}` holds only the whole numbers {some(levels, 8)}, and was taken as a quantity with one "
-        f"slope. If they stand for categories, such as sites, {remedy}."
-    ]
+    if coded and numbers.min() <= 1 and not (variable.continuous or _QUANTITY.search(name)):
+        remedy = "test two of them at a time" if is_tested else f"add --categorical {name}"
+        raise InputError(
+            f"`{name}` holds only the whole numbers {some(levels, 8)}. If they stand for categories, such as "
+            f"sites, {remedy}. If they are a quantity with one slope, add --continuous {name}."
+        )
+    return _of_extremes(name, numbers, members)
 
 
 def _of_categories(variable: Variable, members: list[Member]) -> list[str]:

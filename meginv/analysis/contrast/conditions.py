@@ -10,6 +10,7 @@ import scipy.linalg
 
 from meginv.analysis.comparison.members import Member, member_of
 from meginv.analysis.contrast.linear_model import Design
+from meginv.analysis.contrast.measures import read_sound_fit
 from meginv.analysis.contrast.study import Study, make_study
 from meginv.analysis.contrast.variables import Variable
 from meginv.analysis.results.values import WEIGHTS, as_compared, with_relative
@@ -17,7 +18,6 @@ from meginv.errors import InputError
 from meginv.meshes.networks import means_by_network, regions_by_network
 from meginv.model.interface import Arrays
 from meginv.storage.conditions import Blocks, Condition, no_such_condition
-from meginv.storage.fit import read_fit
 
 _FEWEST_BLOCKS = 4  # of each condition; with fewer, no p can fall below 0.05
 _BLOCKS_PER_DRIFT_TERM = 8
@@ -45,7 +45,7 @@ class ConditionPair:
 
     def read(self, path: Path) -> Member:
         """Its features are the change from the first condition to the second."""
-        fit, sides = read_fit(path), []
+        fit, sides = read_sound_fit(path), []
         for level in self.levels:
             names = [level] if level in fit.conditions else [name.strip() for name in level.split(",")]
             if lacking := [name for name in names if name not in fit.conditions]:

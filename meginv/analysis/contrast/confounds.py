@@ -33,7 +33,6 @@ _NAMES = {
     "loss_above_var": "fit quality, as held-out loss above a VAR",
     "heldout_r2": "fit quality, as held-out R²",
     "converged": "share of fits that converged",
-    "plain": "share of fits of the plain model",
     "in_prior": "share of fits that helped to make the group's prior",
     "mask": "share of fits with a mask",
     "start": "share of fits that were started from another",
@@ -45,8 +44,12 @@ def require_comparable(members: list[Member]) -> None:
     for key, what in (
         ("recipe", "by different recipes"),
         ("prior", "against different priors, or only some against one"),
+        ("band", "with different choices of --band"),
+        ("method", "with different models, or by different versions of meginv"),
     ):
-        kinds = {str(one.settings.get(key)): one for one in members if one.settings}
+        kinds = {
+            str((one.settings | {"method": one.method}).get(key)): one for one in members if one.settings
+        }
         if len(kinds) > 1:
             first, second, *_ = kinds.values()
             raise InputError(
@@ -62,7 +65,6 @@ def _properties(member: Member) -> dict[str, float | None]:
         "high": high,
         "template": TEMPLATE in member.notices,
         "simulated": any("simulated" in notice for notice in member.notices),
-        "plain": member.method == "plain",
         "in_prior": bool(member.data & member.helped_by),
         "mask": bool(member.settings.get("mask")),
         "start": bool(member.settings.get("start")),

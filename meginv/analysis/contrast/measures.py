@@ -13,8 +13,10 @@ from meginv.analysis.results.values import (
     not_shown,
     tested_values,
 )
+from meginv.errors import InputError
+from meginv.fitting.cautions import require_sound
 from meginv.meshes.networks import regions_by_network
-from meginv.storage.fit import read_fit
+from meginv.storage.fit import Fit, read_fit
 
 LEVELS = "network", "region"
 
@@ -72,8 +74,17 @@ MEASURES = {
 }
 
 
-def read_measures(path: Path) -> Member:
+def read_sound_fit(path: Path) -> Fit:
     fit = read_fit(path)
+    try:
+        require_sound(fit)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error
+    return fit
+
+
+def read_measures(path: Path) -> Member:
+    fit = read_sound_fit(path)
     return member_of(
         fit, path, tested_values(fit) | {name: off_diagonal(fit.params[name]) for name in WEIGHTS}
     )

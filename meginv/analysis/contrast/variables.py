@@ -14,10 +14,10 @@ from meginv.analysis.comparison.members import NUISANCES, Member
 from meginv.analysis.comparison.selection import Selection
 from meginv.errors import InputError
 from meginv.storage.numbers import column_numbers, readings
-from meginv.storage.tables import plain_spelling, read_table
+from meginv.storage.tables import category_key, read_table
 
 OF_THE_FIT = "rank", "seconds", "loss_above_var", *NUISANCES  # covariates that need no column
-_MISSING = re.compile(r"(?i)|#?n[/.]?a\.?|nan|null|[-–?.]|#(value!|div/0!|ref!|num!|name\?|null!|nv)")
+_MISSING = re.compile(r"(?i)|#?n[/.]?a\.?|nan|null|[?.]|#(value!|div/0!|ref!|num!|name\?|null!|nv)")
 _DATE = re.compile(r"(19|20)\d\d(-?)\d\d\2\d\d")
 _CATEGORY = re.compile(
     r"(?i)(.*[\W_])?(site|cent(re|er)|scanner|lab|hospital|clinic|batch|cohort|device|system|operator|country"
@@ -34,6 +34,7 @@ class Variable:
     categorical: bool = False  # even if its cells are numbers
     commas_elsewhere: bool = False  # whether the table has decimal commas
     order: Sequence[str] = ()  # of its values, if it is not the alphabet's
+    continuous: bool = False  # even if its numbers look like codes
 
     def levels(self, members: list[Member]) -> list[str]:
         return list(self.order) or sorted(
@@ -76,6 +77,7 @@ def read_variables(
     selection: Selection,
     categorical: Sequence[str] = (),
     families: str | None = None,
+    continuous: Sequence[str] = (),
 ) -> list[Variable]:
     """The tested one comes first. Members take the table's labels, and those with no row are dropped."""
     names = [by, *covariates] if by else covariates
@@ -116,7 +118,9 @@ def read_variables(
             continue
         own = {member: row[f"column {name}"] for member, row in given.items() if f"column {name}" in row}
         is_coded = bool(name != by and _CATEGORY.fullmatch(name)) and all(map(str.isdecimal, own.values()))
-        variables.append(Variable(name, own, k in declared or is_coded, commas))
+        is_quantity = k in map(table.find, continuous)
+        is_category = k in declared or (is_coded and not is_quantity)
+        variables.append(Variable(name, own, is_category, commas, continuous=is_quantity))
     return variables
 
 
@@ -126,6 +130,11 @@ def _spelt_alike(cells: list[str]) -> list[str]:
 
     def key(cell: str) -> str | float:
         values = set(readings(cell).values())
-        return values.pop() if len(values) == 1 else plain_spelling(cell)
+        return values.pop() if len(values) == 1 else category_key(cell)
 
-    return ["" if _MISSING.fullmatch(cell) else first.setdefault(key(cell), cell) for cell in cells]
+    # Among numbers a dash is a gap. Among words it may be a value, as beside a plus.
+    gaps = ("-", "–") if any(map(readings, cells)) else ()
+    return [
+        "" if _MISSING.fullmatch(cell) or cell in gaps else first.setdefault(key(cell), cell)
+        for cell in cells
+    ]

@@ -7,8 +7,9 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from meginv.analysis.experiments.bench import Bench
-from meginv.analysis.experiments.design import Names, cut_connections, listed, regions_named, waveform_at
+from meginv.analysis.experiments.design import Names, cut_connections, listed, regions_named
 from meginv.analysis.experiments.results import Experiment
+from meginv.analysis.experiments.waveform import MOST_SECONDS, waveform_at
 from meginv.analysis.results.flags import cautions
 from meginv.errors import InputError, warn_of
 from meginv.fitting.edits import require_runnable
@@ -18,7 +19,8 @@ from meginv.storage.checks import checked_count
 from meginv.storage.fit import Fit, as_fit
 from meginv.storage.scan import Scan, as_scan
 
-_HIGHEST, _MOST_SECONDS = 45, 60  # Hz; and of a stimulus
+_HIGHEST = 45  # Hz
+_SIZES = 1e-3, 100  # smaller ones are lost to rounding
 
 
 def perturb_fit(
@@ -73,8 +75,8 @@ def perturb_fit(
     cut, cut_off = cut_connections(lesion, fit.regions)
     if not (stimulated.any() or aimed.any() or cut.any()):
         raise InputError("There is no experiment. Give --stimulate, --lesion or --target.")
-    if not isinstance(size, Real) or not 0 < size < np.inf:
-        raise InputError(f"The size is {size}. Give a positive number of standard deviations.")
+    if not isinstance(size, Real) or not _SIZES[0] <= size <= _SIZES[1]:
+        raise InputError(f"The size is {size}. Give from {_SIZES[0]:g} to {_SIZES[1]:g} standard deviations.")
     shape, kind = _stimulus(fit.sfreq, stimulated.any(), sine, waveform, seconds)
     channels, to_sensors = _sensors(fit, scan)
     parts = {f"{kind} to": stimulate, "a lesion of": lesion, "a search for what moves": target}
@@ -124,10 +126,10 @@ def _stimulus(
         raise InputError(f"A sine of {sine:g} Hz cannot be given. Choose one between 0 and {sfreq / 2:g} Hz.")
     start = np.ones(1) if waveform is None else waveform_at(waveform, sfreq)
     seconds = 1 + (len(start) - 1) / sfreq if seconds is None else seconds
-    if not max(2, len(start)) / sfreq <= seconds <= _MOST_SECONDS + 1:
+    if not max(2, len(start)) / sfreq <= seconds <= MOST_SECONDS + 1:
         raise InputError(
             f"The response cannot be followed for {seconds:g} s. Give from {max(2, len(start)) / sfreq:g} to "
-            f"{_MOST_SECONDS} seconds, or a shorter waveform."
+            f"{MOST_SECONDS} seconds, or a shorter waveform."
         )
     n_times = round(seconds * sfreq)
     if sine is not None:

@@ -8,14 +8,28 @@ import numpy as np
 from meginv import __version__
 from meginv.analysis.results.cifti import cifti_files
 from meginv.analysis.results.flags import cautions
-from meginv.analysis.results.pathways import ConfirmedPathway, confirmed_pathways
-from meginv.analysis.results.values import WEIGHTS, connection_values, region_values
+from meginv.analysis.results.pathways import ConfirmedPathway, confirmed_pathways, looked_for_pathways
+from meginv.analysis.results.values import (
+    WEIGHTS,
+    cells,
+    connection_values,
+    mean_of_given,
+    not_shown,
+    region_values,
+    withheld,
+)
 from meginv.errors import warn_of
+from meginv.fitting.cautions import require_sound
+from meginv.meshes.networks import regions_by_network
 from meginv.meshes.template import labels_32k
 from meginv.model.interface import Arrays
 from meginv.storage.atomic import write_whole
 from meginv.storage.fit import Fit, as_fit
 from meginv.storage.tables import csv_text
+
+_TABLES = *WEIGHTS, "connections", "regions", "networks", "pathways", "conditions", "spectra"
+# Of every file that an export may have.
+ENDINGS = *(f"{kind}.csv" for kind in _TABLES), "notes.txt", "regions.dscalar.nii", "regions.pscalar.nii"
 
 
 def export_fit(fit: Fit | str | Path, folder: str | Path, name: str = "fit") -> list[Path]:
@@ -39,6 +53,7 @@ def export_fit(fit: Fit | str | Path, folder: str | Path, name: str = "fit") -> 
     ['rest_Wp.csv', 'rest_Wr.csv', 'rest_connections.csv']
     """
     fit = as_fit(fit)
+    require_sound(fit)
     warn_of(cautions(fit))
     note = "\n".join(
         [
@@ -52,7 +67,7 @@ def export_fit(fit: Fit | str | Path, folder: str | Path, name: str = "fit") -> 
     }
     contents["notes.txt"] = note + "\n"
     if (labels := labels_32k(fit)) is not None:
-        files = cifti_files(region_values(fit), fit.regions, labels, note)
+        files = cifti_files(withheld(region_values(fit), fit.shown), fit.regions, labels, note)
         contents |= {f"regions.{kind}.nii": content for kind, content in files.items()}
     paths = [Path(folder) / f"{name}_{ending}" for ending in contents]
     for path, content in zip(paths, contents.values(), strict=True):
@@ -62,7 +77,7 @@ def export_fit(fit: Fit | str | Path, folder: str | Path, name: str = "fit") -> 
 
 def fit_tables(fit: Fit) -> dict[str, Iterator[list[object]]]:
     """The rows of each table, with its header first."""
-    regional = region_values(fit)
+    regional = withheld(region_values(fit), fit.shown)
     tables = {weight: matrix_rows(fit.params[weight], fit.regions) for weight in WEIGHTS} | {
         "connections": _connection_rows(connection_values(fit), fit.regions),
         "regions": matrix_rows(np.column_stack(list(regional.values())), fit.regions, tuple(regional)),
@@ -70,10 +85,14 @@ def fit_tables(fit: Fit) -> dict[str, Iterator[list[object]]]:
     if fit.networks and (
         means := {k: v for k, v in sorted(fit.by_network.items()) if v.shape == (len(fit.networks),)}
     ):
+        for name in (name for name in means if not_shown(fit.shown, name) is not None):
+            means[name] = np.array(
+                [mean_of_given(regional[name][own]) for own in regions_by_network(fit.regions).values()]
+            )
         tables["networks"] = matrix_rows(
             np.column_stack(list(means.values())), fit.networks, tuple(means), "network"
         )
-    if fit.well_determined:
+    if looked_for_pathways(fit):
         tables["pathways"] = map(list, [ConfirmedPathway._fields, *confirmed_pathways(fit)])
     if fit.conditions:
         tables["conditions"] = _condition_rows(fit)
@@ -86,6 +105,7 @@ def _condition_rows(fit: Fit) -> Iterator[list[object]]:
     for number, (name, own) in enumerate(fit.conditions.items()):
         values = {key: value for key, value in sorted(own.rhythm.items()) if key != "slope"}
         values |= {f"{key}_sd": own.uncertainty[key] for key in values if key in own.uncertainty}
+        values = withheld(values, fit.shown)
         header, *rows = matrix_rows(np.column_stack(list(values.values())), fit.regions, tuple(values))
         yield from [["condition", *header]] * (not number) + [[name, *row] for row in rows]
 
@@ -104,7 +124,7 @@ def matrix_rows(
     matrix: np.ndarray, regions: tuple[str, ...], columns: tuple[str, ...] = (), heading: str = "region"
 ) -> Iterator[list[object]]:
     yield [heading, *(columns or regions)]
-    for region, row in zip(regions, matrix.tolist(), strict=True):
+    for region, row in zip(regions, cells(matrix), strict=True):
         yield [region, *row]
 
 

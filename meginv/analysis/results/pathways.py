@@ -20,10 +20,15 @@ class ConfirmedPathway(NamedTuple):
     high: float | None
 
 
+def looked_for_pathways(fit: Fit) -> bool:
+    """Any other fit's `well_determined` says only that a weight is settled, which may be at zero."""
+    return fit.quality.get("model") == "full" and not fit.quality.get("outdated")
+
+
 def confirmed_pathways(fit: Fit) -> list[ConfirmedPathway]:
     """List them, the strongest first."""
     found = []
-    for name in set(WEIGHTS) & set(fit.well_determined):
+    for name in set(WEIGHTS) & set(fit.well_determined) if looked_for_pathways(fit) else ():
         marks, sds = np.asarray(fit.well_determined[name], bool), fit.uncertainty.get(name)
         for i, j in np.argwhere(marks & ~np.eye(len(marks), dtype=bool)):
             weight = float(fit.params[name][i, j])

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from meginv.analysis.results.values import WEIGHTS, not_shown, tested_values
+from meginv.analysis.results.values import WEIGHTS, cells, mean_of_given, not_shown, tested_values, withheld
 from meginv.fitting.edits import in_condition
 from meginv.meshes.networks import means_by_network, regions_by_network
 from meginv.storage.fit import Fit
@@ -33,19 +33,28 @@ def tidy_rows(fit: Fit) -> Iterator[list[object]]:
 def _measures(fit: Fit, uncertainty: dict[str, np.ndarray]) -> Iterator[list[object]]:
     networks, nothing = regions_by_network(fit.regions), [None] * len(fit.regions)
     network_of = {k: name for name, own in networks.items() for k in own}
-    for name, values in tested_values(fit).items():
+    for name, values in withheld(tested_values(fit), fit.shown).items():
         sd, hidden = uncertainty.get(name), not_shown(fit.shown, name)
         if sd is not None and name.endswith("_power"):
             sd = sd / np.exp(values)
         sds, shown = (
-            nothing if sd is None else sd.tolist(),
+            nothing if sd is None else cells(sd + 0 * values),
             nothing if hidden is None else (1.0 - hidden).tolist(),
         )
-        for k, region in enumerate(fit.regions):
-            yield [name, "region", None, region, network_of.get(k), float(values[k]), sds[k], shown[k]]
+        for k, (region, value) in enumerate(zip(fit.regions, cells(values), strict=True)):
+            yield [name, "region", None, region, network_of.get(k), value, sds[k], shown[k]]
         for network, own in networks.items():
             share = None if hidden is None else float(1 - hidden[own].mean())
-            yield [name, "network", None, network, network, float(values[own].mean()), None, share]
+            yield [
+                name,
+                "network",
+                None,
+                network,
+                network,
+                cells(np.array(mean_of_given(values[own]))),
+                None,
+                share,
+            ]
     for name in WEIGHTS if networks else ():
         for target, row in zip(networks, means_by_network(fit.params[name], networks).tolist(), strict=True):
             for source, value in zip(networks, row, strict=True):

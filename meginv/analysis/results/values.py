@@ -95,6 +95,21 @@ def not_shown(shown: Arrays, name: str) -> np.ndarray | None:
     return None if marks is None else np.asarray(marks) < 0.5
 
 
+def withheld(values: Arrays, shown: Arrays) -> Arrays:
+    """Give these measures with NaN in the regions where the data do not show the rhythm behind them."""
+    hidden = {name: not_shown(shown, name) for name in values}
+    return {k: v if (own := hidden[k]) is None else np.where(own, np.nan, v) for k, v in values.items()}
+
+
+def cells(values: np.ndarray) -> list:
+    """Give them for a table, in which NaN is an empty cell."""
+    return np.where(np.isnan(values), np.array(None), values).tolist()
+
+
+def mean_of_given(values: np.ndarray) -> float:
+    return float(np.nanmean(values)) if np.isfinite(values).any() else np.nan
+
+
 def has_local_parameters(fit: Fit) -> bool:
     """In the full model they only restate each region's frequency and damping."""
     return fit.quality.get("model") != "full"

@@ -5,6 +5,8 @@ import os
 from collections.abc import Sequence
 from contextlib import suppress
 
+import psutil
+
 from meginv.estimation.quotas import memory_quota
 from meginv.estimation.threads import usable_cores
 from meginv.workflows.cohort.task import Task
@@ -21,9 +23,7 @@ def share_out(tasks: Sequence[Task], jobs: int | None) -> tuple[int, int]:
 
 def usable_memory() -> float:
     """Bytes that tasks may take, leaving a quarter for everything else."""
-    limits = [memory_quota()]
-    with suppress(AttributeError, OSError, ValueError):
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    limits = [memory_quota(), psutil.virtual_memory().total]
     with suppress(KeyError, ValueError):
         limits.append(int(os.environ["SLURM_MEM_PER_NODE"]) * 2**20 or math.inf)
     with suppress(KeyError, ValueError):

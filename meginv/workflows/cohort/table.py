@@ -41,8 +41,14 @@ def write_table(outcomes: Sequence[Outcome], path: Path) -> None:
     now = datetime.now(UTC).isoformat(timespec="seconds")
     rows = [_row(outcome, path.parent, now) for outcome in outcomes]
     with sole_writer(path):
-        renewed = {row["output"] for row in rows} | {""}
-        rows = [row for row in _earlier_rows(path) if row["output"] not in renewed] + rows
+        # An input that was refused has not replaced another's result, so that one's row stays.
+        renewed = {row["output"] for row in rows if row["status"] != "failed"} | {""}
+        tried = {(row["input"], row["output"]) for row in rows}
+        rows += [
+            row
+            for row in _earlier_rows(path)
+            if row["output"] not in renewed and (row["input"], row["output"]) not in tried
+        ]
         rows.sort(key=lambda row: (row["output"], row["input"]))
         columns = list(dict.fromkeys([*_COLUMNS, *(name for row in rows for name in row)]))
         buffer = io.StringIO()
