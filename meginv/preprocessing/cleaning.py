@@ -17,6 +17,7 @@ from meginv.reading.recording import Recording, listing
 
 MIN_CHANNELS = 4
 _TONE_PROMINENCE = 3.0
+_ALPHA = 5.0, 15.0  # Hz, with the width of what is removed around a tone
 _MAX_BRAIN_LOSS = 0.5  # of the lead field; against room noise, a regression changes it by a few percent
 
 
@@ -47,6 +48,12 @@ def remove_coil_tones(recording: Recording, signals: Signals) -> np.ndarray:
         tones = np.array([tone for tone in tones if peak_height(*spectrum, tone) > _TONE_PROMINENCE])
     if not len(tones):
         return tones
+    if len(low := tones[(tones > _ALPHA[0]) & (tones < _ALPHA[1])]):
+        raise InputError(
+            f"a tone of its head-position coils lies at {low[0]:.3g} Hz, where removing it would take the "
+            "alpha rhythm too. It was folded there when the data were downsampled. Give the recording from "
+            "before that."
+        )
     recording.notes.remove(f"tones at {', '.join(f'{tone:g}' for tone in tones)} Hz", "head-position coils")
     if signals.sfreq < 0.999 * recording.sfreq:  # near the ends, resampling has bent the tones out of shape
         signals.cut([(edge - REACH, edge + REACH) for edge in np.unique(signals.segments).tolist()])

@@ -61,7 +61,10 @@ def make_scan(
     tones = cleaning.remove_coil_tones(recording, signals)
     if recipe.line is None:
         usable = np.eye(len(signals.data))[cleaning.enough_channels(recording)]
-        recipe = replace(recipe, line=mains_peak(*signals.spectrum(usable)))
+        # A header often has the mains of the country that the software was written in.
+        recipe = replace(
+            recipe, line=mains_peak(*signals.spectrum(usable)) or recording.line_frequency or 0.0
+        )
     check_channels_differ(recording, signals)
     cleaning.drop_outliers(recording, signals, recipe)
     rows = cleaning.good_rows(recording)

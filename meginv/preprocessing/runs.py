@@ -121,6 +121,11 @@ class Preprocessor:
             subject_folder(self.settings.freesurfer, run.subject, run.scan)
         with on_disk(files) as paths, blaming(run.files.get("data", run.label)):
             recording = read_run(run, paths, self.settings)
+            if recording.is_empty_room:
+                raise InputError(
+                    "its header says that it is of an empty room, so there is no brain to fit. Give it as "
+                    "--empty-room, beside a person's recording."
+                )
             settle_filters(recording)
 
             def noise(
@@ -177,7 +182,7 @@ class Preprocessor:
         is_raw_hcp = run.layout == "hcp" and settings.source == "raw"
         return Recipe(
             band=settings.band or (HIGH_PASS if recording.is_continuous else 0, np.inf),
-            line=recording.line_frequency if settings.notch is None else settings.notch,
+            line=MAINS if settings.notch is None and run.layout == "hcp" else settings.notch,
             regress_references=settings.clean or recording.is_uncompensated,
             detect_channels=settings.clean or (is_raw_hcp and "bad_channels" not in run.files),
             detect_bursts=settings.clean or (is_raw_hcp and "bad_segments" not in run.files),

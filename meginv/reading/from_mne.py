@@ -115,6 +115,7 @@ def from_mne(
         grade=info.compensation_grade or 0,
         is_continuous=not isinstance(source, mne.BaseEpochs),
         is_uncompensated=not info.compensation_grade,
+        is_empty_room=_is_empty_room(info["subject_info"] or {}),
         simulated=(info["description"] or "").startswith(SIMULATED),
         notes=notes,
     )
@@ -123,6 +124,11 @@ def from_mne(
         triggers = trigger_channel_names(source)
         recording.read_triggers = trigger_reader(triggers, reader_of(triggers), source.n_times)
     return recording
+
+
+def _is_empty_room(subject: Any) -> bool:
+    name = "".join(str(subject.get(part) or "") for part in ("first_name", "last_name"))
+    return re.sub("[^a-z]", "", name.lower()) in ("emptyroom", "roomempty")
 
 
 def _epoch_marks(epochs: Any, codes: np.ndarray, starts: list[int]) -> list[Mark]:

@@ -181,6 +181,7 @@ class Recording:
     grade: int = 0
     is_continuous: bool = False
     is_uncompensated: bool = False
+    is_empty_room: bool = False
     simulated: bool = False
     notes: Notes = field(default_factory=Notes)
 

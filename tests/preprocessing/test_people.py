@@ -64,3 +64,10 @@ def test_no_scan_fit_or_page_holds_the_files_name_or_a_note(preprocess, meginv, 
         for word in (b"Roe_", b"Roe ", b"clozapine", bytes(folder))
         if word in path.read_bytes()
     ]
+
+
+def test_an_empty_room_is_no_person(with_template):
+    raw = eeg.make_raw(eeg.volts(4))
+    raw.info["subject_info"] = {"first_name": "Room", "last_name": "Empty"}
+    with pytest.raises(InputError, match="empty room"):
+        with_template(raw)

@@ -189,3 +189,19 @@ def test_tones_of_head_position_coils_are_removed(tmp_path, with_template):
     scan = with_template(saved(raw, tmp_path / "b_raw.fif"))
     assert scan.y.std() == pytest.approx(quiet.y.std(), rel=0.1, abs=0)
     np.testing.assert_allclose(scan.notches.mean(axis=1), [83, 143, 203, 237])
+
+
+def test_mains_noise_is_removed_where_it_is_whatever_the_header_says(with_template):
+    values = eeg.volts(8)
+    hum = np.sin(2 * np.pi * 50 * np.arange(values.shape[1]) / eeg.RATE)
+    raw = eeg.make_raw(values + np.outer(np.linspace(0, 1e-4, len(values)), hum))
+    raw.info["line_freq"] = 60
+    assert with_template(raw).provenance["line_frequency"] == 50
+
+
+def test_a_coils_tone_that_was_folded_onto_alpha_is_refused(with_template):
+    raw = neuromag.make_raw(8, sfreq=300)
+    raw.apply_function(lambda data: data + 30 * data.std() * np.sin(2 * np.pi * 309 * raw.times))
+    raw.info["hpi_meas"].append({"hpi_coils": [{"number": 1, "coil_freq": "309"}]})
+    with pytest.raises(InputError, match="coils lies at 9 Hz"):
+        with_template(raw)
