@@ -179,7 +179,16 @@ def test_a_waveforms_table_is_read_as_written(tmp_path, text):
 
 @pytest.mark.parametrize(
     "text",
-    ["NaN\n1\n0.5\n", "1\n2\n\n0.5\n", "0,\n0.01,\n", "0,5\n1,5\n", "a,b\n0,1\n1,3\n", "1\n" * 5_000_000],
+    [
+        "NaN\n1\n0.5\n",
+        "value\n\n1\n2\n",
+        "value\n#DIV/0!\n1\n",
+        "1\n2\n\n0.5\n",
+        "0,\n0.01,\n",
+        "0,5\n1,5\n",
+        "a,b\n0,1\n1,3\n",
+        "1\n" * 5_000_000,
+    ],
     ids=len,
 )
 def test_a_waveforms_table_that_could_mean_two_things_is_refused(tmp_path, text):

@@ -7,7 +7,7 @@ import numpy as np
 
 from meginv.errors import InputError
 from meginv.storage.checks import checked_array
-from meginv.storage.numbers import column_numbers, readings
+from meginv.storage.numbers import column_numbers
 from meginv.storage.tables import read_rows
 
 MOST_SECONDS = 60
@@ -20,7 +20,10 @@ _SECONDS_IN = {
     r"t|s|secs?|seconds?|times?|onset|latency": 1.0,
 }
 _INDEX = re.compile(r"(?i)|index|idx|i|n|row|samples?|#|unnamed.*")
-_NO_VALUE = re.compile(r"(?i)[+-]?(nan|inf\w*)|#?n/?a|null|none|#\w+[!?]|-")
+# A cell that begins with a number, or ends with a decimal one, or stands for a missing one.
+_MEANT_AS_NUMBER = re.compile(
+    r"(?i)^[-+−(]?[.,]?\d|\s[-+−]?\d*[.,]\d+$|^([+-]?(nan|inf\w*)|#?n/?a|null|none|#\S+[!?]|-)$"
+)
 
 
 def waveform_at(waveform: np.ndarray | str | Path, sfreq: float) -> np.ndarray:
@@ -92,32 +95,9 @@ def _seconds_in(heading: str) -> float | None:
 
 def _numbers(path: Path) -> tuple[list[str] | None, np.ndarray]:
     """Give the row above the numbers, if there is one, and the numbers."""
-    rows = read_rows(path, with_blank=True)
-    first = next(
-        (
-            k
-            for k, row in enumerate(rows)
-            if any(readings(word) or _NO_VALUE.fullmatch(word) for word in " ".join(row).split()[:1])
-        ),
-        None,
-    )
-    if first is None:
-        raise InputError(f"{path}: it holds no values. {_REMEDY}")
-    header, body = next((row for row in rows[:first][::-1] if any(row)), None), rows[first:]
-    filled = [k for k, column in enumerate(zip(header or body[0], *body, strict=True)) if any(column)]
-    if header is None and len(filled) == 1 < len(body[0]):
-        raise InputError(
-            f"{path}: one of its columns is empty, so the other could be times or values. {_REMEDY}"
-        )
-    header, body = header and [header[k] for k in filled], [[row[k] for k in filled] for row in body]
-    if len(body[0]) == 1:  # columns between spaces
-        body = [row[0].split() or [""] for row in body]
-        header = header and (header if len(body[0]) == 1 else header[0].removeprefix("#").split())
-    # In one column a blank line is an empty cell, unless every line is followed by one.
-    if len(body[0]) > 1 or not any(map(any, body[1::2])):
-        body = list(filter(any, body))
+    header, body = _header_and_body(path)
     if header and len(header) == 2 and not header[1] and all(row[1].isdecimal() for row in body):
-        header, body = header[:1], [[",".join(row)] for row in body]
+        header, body = header[:1], [[",".join(row)] for row in body]  # decimal commas
     numbers = column_numbers((cell for row in body for cell in row), str(path))
     for number, row in enumerate(body, 1):
         if len(row) != len(header or body[0]) or not set(row) <= set(numbers):
@@ -125,3 +105,30 @@ def _numbers(path: Path) -> tuple[list[str] | None, np.ndarray]:
                 f"{path}: row {number} of its values, {row}, is not all numbers, or lacks one. {_REMEDY}"
             )
     return header, np.array([[numbers[cell] for cell in row] for row in body])
+
+
+def _header_and_body(path: Path) -> tuple[list[str] | None, list[list[str]]]:
+    rows = read_rows(path, with_blank=True)
+    if not any(map(any, rows[1::2])):  # every line is followed by a blank one
+        rows = rows[::2]
+    first = next(
+        (k for k, row in enumerate(rows) if _MEANT_AS_NUMBER.search(next(filter(None, row), ""))),
+        None,
+    )
+    if first is None:
+        raise InputError(f"{path}: it holds no values. {_REMEDY}")
+    above = [k for k in range(first) if any(rows[k])]
+    header, body = rows[above[-1]] if above else None, rows[above[-1] + 1 if above else first :]
+    # Columns of notes are passed over.
+    kept = [
+        k for k, column in enumerate(zip(*body, strict=True)) if any(map(_MEANT_AS_NUMBER.search, column))
+    ]
+    if header is None and len(kept) == 1 < len(body[0]):
+        raise InputError(
+            f"{path}: one of its columns has no numbers, so the other could be times or values. {_REMEDY}"
+        )
+    header, body = header and [header[k] for k in kept], [[row[k] for k in kept] for row in body]
+    if len(kept) == 1 and len(rows[first][kept[0]].split()) > 1:  # columns between spaces
+        header, body = header and header[0].removeprefix("#").split(), [row[0].split() for row in body]
+    # In one column a blank line is an empty cell.
+    return header, list(filter(any, body)) if max(map(len, body)) > 1 else body
