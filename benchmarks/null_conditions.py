@@ -2,11 +2,12 @@
 
     python benchmarks/null_conditions.py SCAN.h5... [--studies 50] [--only NUISANCE...] [--jobs 2]
 
-Real EEG is cut into blocks of 3 s, which get two labels at random. Those of the second label then get:
+Each scan is cut into blocks of 3 s, or of one segment, which get two labels at random. Those of the second
+label then get:
 
     noise    8 microvolts of white noise on every electrode
     muscle   20 microvolts above 20 Hz on the temporal electrodes
-    nod      a head that has moved by 5 mm and turned by 2 degrees
+    nod      a head that has moved by 5 mm and turned by 2 degrees; this needs scans of MEG, and the others EEG
     run      nothing, but a further run of the person is fitted with them, and has only the first label
 """
 
@@ -46,7 +47,7 @@ def least_p(paths: list[Path], nuisance: str, seed: int) -> float:
     warnings.simplefilter("ignore")
     rng, path = np.random.default_rng([seed, NUISANCES.index(nuisance)]), paths[seed % len(paths)]
     scan = read_scan(path)
-    length = round(BLOCK_SECONDS * scan.sfreq)
+    length = min(round(BLOCK_SECONDS * scan.sfreq), np.diff(scan.segments).max())
     starts = np.concatenate([np.arange(first, last - length + 1, length) for first, last in scan.segments])
     labels = rng.permuted(np.tile([0, 1], (len(starts) // 2, 1)), axis=1).ravel()
     starts, is_second = starts[: len(labels)], np.zeros((len(scan.y), 1))
