@@ -7,7 +7,7 @@ label then get:
 
     noise    8 microvolts of white noise on every electrode
     muscle   20 microvolts above 20 Hz on the temporal electrodes
-    nod      a head that has moved by 5 mm and turned by 2 degrees; this needs scans of MEG, and the others EEG
+    nod      a head that has moved by 5 mm and turned by 2 degrees; this alone needs MEG, and not EEG
     run      nothing, but a further run of the person is fitted with them, and has only the first label
 """
 

@@ -8,7 +8,13 @@ from made_up_fits import keep_only_required_fields, made_up_fit, write_cohort
 from networks import network_fields
 
 from meginv.analysis.comparison.members import read_member
-from meginv.analysis.comparison.null_verdict import ALLOWANCE, against_common, against_unrelated, draws_needed
+from meginv.analysis.comparison.null_verdict import (
+    ALLOWANCE,
+    add_verdicts,
+    against_common,
+    against_unrelated,
+    draws_needed,
+)
 from meginv.analysis.simulation.scan import random_measurement, simulate_scan
 from meginv.fitting.scans_to_fit import fit_scans
 from meginv.fitting.settings import FitSettings
@@ -173,3 +179,22 @@ def test_the_common_control_holds_although_its_fits_are_noisier_or_cleaner_than_
     for personal in 0, 1:
         observed, control = seen_through_heads(rng, personal, 0.5), seen_through_heads(rng, 0, noise)
         assert against_common(observed, control, subjects, subjects)["passed"] is bool(personal)
+
+
+def test_power_gets_no_verdict_in_its_favour(tmp_path):
+    """Each person has maps of their own, which neither control has."""
+
+    def written(subject, scan, seed):
+        values = np.random.default_rng(seed).normal(size=40) + 0.05 * rng.normal(size=40)
+        fit = made_up_fit(
+            subject, scan, 40, rhythm={"beta_frequency": 20 + values, "alpha_power": np.exp(values)}
+        )
+        write_fit(fit, path := tmp_path / f"{rng.integers(10**9)}.h5")
+        return path
+
+    rng, runs = np.random.default_rng(0), [(str(k), scan, k) for k in range(6) for scan in "12"]
+    members = [read_member(written(*run)) for run in runs]
+    unrelated = {one: [written(one.subject, one.scan, 100 + k)] for k, one in enumerate(members)}
+    entries = {name: {"between": {"mean": 0.0}} for name in ("beta_frequency", "alpha_power", "Wp", "Wr")}
+    add_verdicts(entries, unrelated, {one: written(one.subject, one.scan, 99) for one in members})
+    assert [entry["above_null"] for entry in entries.values()][:2] == [True, None]

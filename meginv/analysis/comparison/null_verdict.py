@@ -40,7 +40,9 @@ def add_verdicts(
         real, simulated = _similarity(name, members), _similarity(name, repeats)
         entry["common"] = against_common(real, simulated, subject_numbers(members), family_numbers(members))
         passed = [entry[key]["passed"] for key in ("null", "common")]
-        entry["above_null"] = False if False in passed else None if None in passed else True
+        # A lead field's errors scale each region's power, and the controls have only those that a fit found.
+        is_power = name.endswith(("_power", "_share"))
+        entry["above_null"] = False if False in passed else None if None in passed or is_power else True
         entry["judged_on"] = name
     # The prior that fits share would swamp what the data add to the weights.
     for departure, name in DEPARTURES.items():
