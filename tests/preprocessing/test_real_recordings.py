@@ -4,6 +4,7 @@ import mne
 import numpy as np
 import pytest
 
+from meginv import InputError
 from meginv.meshes.template import ATLAS_NAME
 from meginv.preprocessing.anatomy.atlas import bundled_atlas
 from meginv.preprocessing.anatomy.atlas_files import read_atlas
@@ -19,7 +20,6 @@ pytestmark = pytest.mark.slow
     [
         "brainvision/test.vhdr",
         "eeg/S001R01.edf",
-        "meg-other/141027_cropped_90Hz_raw.fif",
         "meg-other/Example_RICOH160-1_10020-export_anonymyze.con",
         "meg-other/MQKIT_125_2sec.con",
         "meg-other/sample_audvis_trunc_raw_sss.fif",
@@ -69,3 +69,8 @@ def test_the_bundled_atlas_is_the_published_one(shared):
     for (mesh, atlas), ours in zip(published.items(), (bundled, on_fsaverage(bundled)), strict=True):
         assert atlas.regions == bundled.regions
         assert np.mean(np.equal(atlas.labels, ours.labels)) > (0.98 if mesh == "fs_LR" else 0.93)
+
+
+def test_a_real_empty_room_is_refused(shared):
+    with pytest.raises(InputError, match="empty room"):
+        preprocess_recording(shared / "data/meg-other/141027_cropped_90Hz_raw.fif", anatomy="template")
