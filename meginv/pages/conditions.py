@@ -11,7 +11,7 @@ from meginv.meshes.networks import means_by_network, regions_by_network
 from meginv.pages.cortex import region_figure
 from meginv.pages.matrices import network_figure
 from meginv.pages.page import Picture, embed, plain
-from meginv.storage.fit import Fit
+from meginv.storage.fit import SDS_OF_INTERVAL, Fit
 
 _MAPPED = "alpha_power", "beta_power", "frequency", "damping", "beta_frequency"
 
@@ -39,13 +39,16 @@ def _section(fit: Fit, reference: str, name: str) -> ChangeSection:
     pictures, means = [], dict[str, np.ndarray]()
     for key, (change, sd) in ((key, changes[key]) for key in _MAPPED if key in changes):
         label = MEASURES[key].name + f" ({MEASURES[key].unit})" * bool(MEASURES[key].unit)
-        hidden, reach = not_shown(fit.shown, key), float(max(np.abs(change).max(), 1.645 * np.median(sd)))
-        least = np.sign(change) * (np.abs(change) - 1.645 * sd).clip(0)
+        hidden, reach = (
+            not_shown(fit.shown, key),
+            float(max(np.abs(change).max(), SDS_OF_INTERVAL * np.median(sd))),
+        )
+        least = np.sign(change) * (np.abs(change) - SDS_OF_INTERVAL * sd).clip(0)
         captions = {
             "change": (
                 change,
                 f"Change in {MEASURES[key].name}. A typical region's 90 % interval is ± "
-                f"{1.645 * np.median(sd):.2g}.",
+                f"{SDS_OF_INTERVAL * np.median(sd):.2g}.",
             ),
             "least": (
                 least,

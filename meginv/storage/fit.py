@@ -16,6 +16,7 @@ from meginv.storage.fit_views import FitViews
 from meginv.storage.migrations import migrate_fit
 from meginv.storage.per_scan import checked_per_scan
 
+SDS_OF_INTERVAL = 1.645  # standard deviations to either side, for 90 %
 RHYTHM_FIELDS = "frequency", "damping", "beta_frequency", "alpha_power", "beta_power"
 _RECORDS = ("settings", "quality", "provenance")
 _OPTIONAL_ARRAYS = (

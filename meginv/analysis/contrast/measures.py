@@ -10,8 +10,8 @@ from scipy.sparse import csr_array
 from meginv.analysis.comparison.members import Member, member_of, off_diagonal
 from meginv.analysis.results.values import (
     WEIGHTS,
-    not_shown,
     tested_values,
+    withheld,
 )
 from meginv.errors import InputError
 from meginv.fitting.cautions import require_sound
@@ -92,14 +92,7 @@ def read_measures(path: Path) -> Member:
 
 def _values(members: list[Member], measure: str) -> np.ndarray:
     """Give a row for each fit, with NaN where its data do not show the rhythm behind the measure."""
-    hidden = [not_shown(member.shown, measure) for member in members]
-    pairs = zip(members, hidden, strict=True)
-    return np.array(
-        [
-            one.features[measure] if own is None else np.where(own, np.nan, one.features[measure])
-            for one, own in pairs
-        ]
-    )
+    return np.array([withheld({measure: one.features[measure]}, one.shown)[measure] for one in members])
 
 
 @dataclass(eq=False)

@@ -10,7 +10,7 @@ from meginv.analysis.results.values import WEIGHTS, own_rhythm
 from meginv.fitting.stored_model import model_of
 from meginv.model.loops import retuned
 from meginv.model.model import Model
-from meginv.storage.fit import Fit
+from meginv.storage.fit import SDS_OF_INTERVAL, Fit
 
 _N_DRAWS = 32
 # Whole errors, drawn independently, can make an unstable network. So a part is drawn, and scaled up.
@@ -48,7 +48,7 @@ class Propagated:
         return Propagated(self.value @ matrix.T, self._errors @ matrix.T, self._prior @ matrix.T)
 
     def prediction(self, left_out: np.ndarray | None = None, least: float = -np.inf) -> Prediction:
-        reach = 1.645 * np.sqrt(np.mean(np.square(self._errors, dtype=float), 0))
+        reach = SDS_OF_INTERVAL * np.sqrt(np.mean(np.square(self._errors, dtype=float), 0))
         kept = slice(None) if left_out is None or left_out.all() else ~left_out
         missed, whole = (np.sum(part[:, kept] ** 2) for part in (self.value - self._prior, self.value))
         share = float(np.nan_to_num(1 - missed / whole).clip(0)) if whole else float(not missed)

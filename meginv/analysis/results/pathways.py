@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from meginv.analysis.results.values import WEIGHTS
-from meginv.storage.fit import Fit
+from meginv.storage.fit import SDS_OF_INTERVAL, Fit
 
 POPULATIONS = dict(zip(WEIGHTS, ("excitatory", "inhibitory"), strict=True))
 
@@ -33,7 +33,8 @@ def confirmed_pathways(fit: Fit) -> list[ConfirmedPathway]:
         for i, j in np.argwhere(marks & ~np.eye(len(marks), dtype=bool)):
             weight = float(fit.params[name][i, j])
             low, high = (
-                None if sds is None else weight + side * 1.645 * float(sds[i, j]) for side in (-1, 1)
+                None if sds is None else weight + side * SDS_OF_INTERVAL * float(sds[i, j])
+                for side in (-1, 1)
             )
             sign = "positive" if weight > 0 else "negative"
             found.append(

@@ -105,10 +105,11 @@ class ChangeEstimator:
 
     def _linearised(self, change: np.ndarray) -> tuple[Projection, Callable[[np.ndarray], np.ndarray]]:
         """Give the projection there, and what takes a step from there toward any cross-spectra."""
-        values, heights = self.problem.values | {"sources": self._sources(change)}, self._heights
-        projection = Projection(replace(self.problem, values=values), 0, _DOUBTS)
+        there = replace(self.problem, values=self.problem.values | {"sources": self._sources(change)})
+        heights = self._heights
+        projection = Projection(there, 0, _DOUBTS)
         information, pull = projection.information, change / self._variances
-        shaped = Projection(replace(self.problem, values=values), 0, _DOUBTS_OF_SHAPES)
+        shaped = Projection(there, 0, _DOUBTS_OF_SHAPES)
         of_all = posterior_covariance(shaped.information, self._variances * np.where(heights, _LOOSE**2, 1))
         of_heights = posterior_covariance(information[np.ix_(heights, heights)], self._variances[heights])
 

@@ -48,8 +48,9 @@ def filters_of(
     to_z, with_z = (part[:, : model.n] + 1j * part[:, model.n :] for part in (gain, with_data))
     gain, whitener = gain @ np.linalg.inv(whitener), whitener * fitted[:, None, None]
     spectra = np.array([np.vecdot(to_z, with_z), np.vecdot(to_z, to_z @ S)]) / n_fft
-    trust = _trust(spectra, 2 * model.loop_variance, np.sum(np.abs(whitener @ mixing @ H) ** 2, 1))
-    seen, gain, whitener = (part.astype(np.complex64) for part in (whitener @ mixing @ H, gain, whitener))
+    seen = whitener @ mixing @ H
+    trust = _trust(spectra, 2 * model.loop_variance, np.sum(np.abs(seen) ** 2, 1))
+    seen, gain, whitener = (part.astype(np.complex64) for part in (seen, gain, whitener))
     times = (np.arange(2 * half) * n_fft / (2 * half)).astype(int)
     return [
         Filter(

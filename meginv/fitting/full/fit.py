@@ -29,9 +29,9 @@ from meginv.model.measurement import Measurement
 from meginv.model.model import Model
 from meginv.model.sources import rhythm_of
 from meginv.spectra.observed import Observed
+from meginv.storage.fit import SDS_OF_INTERVAL
 
 _USUAL_ROUNDS = 8
-_INTERVAL = 1.645  # standard deviations; a pathway whose 90 % interval holds zero is no finding
 _SETTLED = "the loss fell by less than chance would move it"
 _UNSETTLED = "the loss was still falling when the limit on iterations was reached"
 
@@ -158,7 +158,8 @@ def _add_what_the_weights_rest_on(result: Result, fitting: Fitting) -> None:
     for one in (pathway for pathway, is_confirmed in fitting.pathways if is_confirmed):
         variances = after[:, one.target, one.source]
         k = (sizes := np.abs(model.weights[:, one.target, one.source]) * (variances > 0)).argmax()
-        confirmed[k, one.target, one.source] = sizes[k] > _INTERVAL * np.sqrt(variances[k])
+        # A pathway whose interval holds zero is no finding.
+        confirmed[k, one.target, one.source] = sizes[k] > SDS_OF_INTERVAL * np.sqrt(variances[k])
 
     def as_stored(weights: np.ndarray) -> Arrays:
         return halves(np.vstack(list(weights)) / model.slope[:n])

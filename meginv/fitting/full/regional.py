@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from meginv.estimation.spectral.curvature import posterior_covariance
-from meginv.estimation.spectral.problem import Normal, Problem
+from meginv.estimation.spectral.problem import Problem
 from meginv.estimation.spectral.projection import Doubts, Projection
 from meginv.fitting.activity import (
     BANDS,
@@ -144,15 +144,12 @@ def row_covariances(problem: Problem, information: np.ndarray, unresolved: float
 
     `unresolved` is the share of a map's prior variance that its modes leave out.
     """
-    prior = problem.priors["sources"]
-    assert isinstance(prior, Normal)
-    covariance, (rows, modes) = (
-        posterior_covariance(information, prior.variance[prior.free]),
-        np.nonzero(prior.free),
-    )
+    variances = problem.variances("sources")
+    rows, modes = np.nonzero(variances > 0)
+    covariance = posterior_covariance(information, variances[rows, modes])
     maps, members = problem.modes[:, modes], rows == np.arange(len(Row))[:, None]
     result = np.array([members @ (covariance[:, own] @ maps[:, own].T * maps.T) for own in members])
-    regional = prior.variance[:, 1:].sum(1) / len(problem.modes) / (1 - unresolved)
+    regional = variances[:, 1:].sum(1) / len(problem.modes) / (1 - unresolved)
     return result + np.diag(unresolved * regional)[..., None]
 
 
