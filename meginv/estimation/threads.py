@@ -5,6 +5,7 @@ import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
+from contextvars import copy_context
 from pathlib import Path, PurePosixPath
 from typing import Any, TypeVar
 
@@ -48,22 +49,39 @@ def _groups(controller: str) -> Iterator[Path]:
 
 @contextmanager
 def thread_mapper(threads: int) -> Iterator[Mapper]:
-    """Give a `map` that runs on threads, in order. NumPy releases the interpreter while it computes."""
+    """Give a `map` that runs on threads, in order. NumPy releases the interpreter while it computes.
+
+    Whoever asks for the results does what no other thread has begun, so the work may use the mapper itself.
+    """
     if threads <= 1:
         yield map
         return
-    pool = ThreadPoolExecutor(threads)
+    pool = ThreadPoolExecutor(threads - 1)
+
+    def mapper(work: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[Any]:
+        futures = {k: pool.submit(copy_context().run, work, item) for k, item in enumerate(items)}
+
+        def results() -> Iterator[Any]:
+            done: dict[int, Any] = {}
+            for wanted in range(len(items)):
+                for k in range(wanted, len(items)):
+                    if futures[wanted].done():
+                        break
+                    if k not in done and futures[k].cancel():
+                        done[k] = work(items[k])
+                future = futures.pop(wanted)
+                yield done.pop(wanted) if wanted in done else future.result()
+
+        return results()
+
     try:
-        yield pool.map
+        yield mapper
     finally:
         pool.shutdown(cancel_futures=True)
 
 
 def meanwhile(mapper: Mapper, work: Callable[[], T]) -> Callable[[], T]:
-    """Start `work` on a spare thread, if there is one. Call what this returns, once, for the result.
-
-    The work must not use the mapper itself.
-    """
+    """Start `work` on a spare thread, if there is one. Call what this returns, once, for the result."""
     results = iter(mapper(lambda _: work(), [None]))
     return lambda: next(results)
 

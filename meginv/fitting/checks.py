@@ -1,49 +1,19 @@
 """Checks that serve both models: the free run, prediction one sample ahead, and what the sensors can see."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
 
 import numpy as np
 
 from meginv.model.interface import Arrays
-from meginv.model.measurement import Measurement
-from meginv.model.model import Model
-from meginv.spectra.observed import Observed
-
-_FREE_RUN_SAMPLES, _MOST_RUNS = 24_000, 48  # short, so a tenth or so of the covariance's error is chance
 
 _WHITENESS_LAGS = 5
 _SHOWN_COMPONENTS = 3
 
 
-def free_run(model: Model, observed: Observed) -> np.ndarray:
-    """Give what `Model.run` does, with the margin that a filter needs at each end."""
-    length, gain = observed.training.n_times, np.ones(len(observed.training.frequencies))
-    margin = Measurement(np.empty(0), np.empty(0), filter_gain=gain).margin
-    return model.run(min(-(-_FREE_RUN_SAMPLES // length), _MOST_RUNS), length + 2 * margin, seed=0)
-
-
-def judge_free_run(
-    states: np.ndarray, measurement: Measurement, observed: Observed
-) -> tuple[dict[str, float], Arrays]:
-    """Compare a free run with the data, in the usable bands. It and `measurement` are in the scan's units."""
-    (m, n), bands, training = measurement.H.shape, observed.bands, observed.training
-    signals = list(states[..., :n] @ measurement.H.T)
-    y = replace(measurement, loudness=None).measure(signals, np.random.default_rng(1))
-    y = y.reshape(len(states), training.n_times, m) @ observed.whitener.T
-    epochs = training[np.arange(len(states)) % len(training)].holding(y - y.mean(1, keepdims=True))
-
-    colouring = np.linalg.inv(observed.whitener)
-    spectra = colouring @ np.array([observed.spectra, bands.cross_spectra(epochs)]).real @ colouring.T
-    power = 2 / observed.sfreq * np.einsum("kfii->kf", spectra)
-    covariances = np.tensordot(spectra, bands.shares, (1, 0))
-    return free_run_errors(observed.frequencies, bands.shares, power, covariances)
-
-
 def free_run_errors(
     frequencies: np.ndarray, widths: np.ndarray | float, power: Iterable, covariances: Iterable
 ) -> tuple[dict[str, float], Arrays]:
-    """Score a free run, from the data's and its own `power` per Hz in each band, and their covariances.
+    """Score a model under noise alone, from the data's and its own `power` per Hz, and their covariances.
 
     The spectrum's error is weighted by the data's power, so that bands which a filter emptied do not count.
     """

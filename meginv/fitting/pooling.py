@@ -14,6 +14,7 @@ from operator import itemgetter
 import numpy as np
 
 from meginv.estimation.monitor import Monitor
+from meginv.estimation.threads import Mapper
 from meginv.fitting.assembly import halves
 from meginv.fitting.checks import share_from_data
 from meginv.fitting.full.fit import reporting_to
@@ -31,10 +32,12 @@ from meginv.storage.scan import Scan
 Members = Callable[[], Iterator[tuple[float, Arrays]]]
 
 
-def contribute(scans: Sequence[Scan], settings: FitSettings, monitor: Monitor) -> Contribution:
+def contribute(
+    scans: Sequence[Scan], settings: FitSettings, monitor: Monitor, mapper: Mapper
+) -> Contribution:
     """Fit one person's scans, and give what they say of their group. Raises `FilterDiverged`."""
     observed = [observe(scan, settings.band) for scan in scans]
-    fitting = Fitting.of(scans, observed, settings, reporting_to(monitor))
+    fitting = Fitting.of(scans, observed, settings, reporting_to(monitor), mapper)
     seconds = sum(seen.n_samples for seen in observed) / scans[0].sfreq
     weights = fitting.weights()
     known = fitting.connections

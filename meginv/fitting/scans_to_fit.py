@@ -26,7 +26,7 @@ from meginv.fitting.plain.fit import fit_as_published, fit_plain
 from meginv.fitting.pooling import contribute
 from meginv.fitting.settings import FitSettings, check_compatible
 from meginv.model.interface import keep_freed_memory
-from meginv.spectra.epochs import without_flat_stretches
+from meginv.spectra.epochs import Epochs, without_flat_stretches
 from meginv.spectra.observed import Observed, filled_like_the_data, observe
 from meginv.storage.fit import FitRecord
 from meginv.storage.prior import Contribution, GroupPrior
@@ -43,38 +43,38 @@ _SATURATION_PER_REGION, _SATURATION_LIMITS = 0.003, (0.05, 0.3)
 _PLAIN_MODEL_WINS_BELOW = -0.02
 
 
-def nonlinear_gain(observed: Observed, H: np.ndarray) -> float:
+def nonlinear_gain(observed: Observed, H: np.ndarray, mapper: Mapper) -> float:
     """Give how far tanh of the minimum-norm sources lowers an autoregression's held-out loss, per sample.
 
     Linear data give zero or less, since the extra terms only fit noise.
     """
     n_epochs = -(-_N_SAMPLES // observed.training.n_times)
-    to_sources = np.linalg.pinv(H, 1e-3) @ np.linalg.inv(observed.whitener)
-    lagged = []
-    for epochs in observed.training.sample(n_epochs), observed.held_out[:n_epochs]:
+    m, to_sources = len(H), np.linalg.pinv(H, 1e-3) @ np.linalg.inv(observed.whitener)
+    to_sources = (to_sources / np.abs(to_sources).max()).astype(np.float32)
+
+    def samples_and_signals(epochs: Epochs) -> tuple[np.ndarray, np.ndarray]:
         y = filled_like_the_data(observed, epochs).y
         rows, times = np.nonzero(epochs.tapers[:, _N_LAGS:] > 0)
-        lagged.append([y[rows, times + _N_LAGS - lag].astype(float) for lag in range(_N_LAGS + 1)])
-
-    def signals(past: list[np.ndarray]) -> np.ndarray:
+        past = y[rows[:, None], times[:, None] + _N_LAGS - np.arange(_N_LAGS + 1)]
         # The hidden population lags its region by about a quarter of a cycle, as the region's slope leads it.
-        return np.hstack([past[1] @ to_sources.T, (past[1] - past[3]) @ to_sources.T])
+        signals = np.stack([past[:, 1], past[:, 1] - past[:, 3]], 1).reshape(-1, m) @ to_sources.T
+        return past.reshape(len(past), -1), signals.reshape(len(past), -1)
 
-    sizes = signals(lagged[0]).std(0)
-    sizes = np.maximum(sizes, 1e-9 * sizes.max() + 1e-300)
-    training, held_out = (
-        np.hstack([*past[1:], np.tanh(_TANH_GAIN * signals(past) / sizes)]) for past in lagged
+    parts = list(
+        mapper(samples_and_signals, [observed.training.sample(n_epochs), observed.held_out[:n_epochs]])
     )
-    gram, cross = training.T @ training, training.T @ lagged[0][0]
-    gram[np.diag_indices_from(gram)] += 1e-6 * np.diag(gram) + 1e-6
-    covariances = []
-    for used in slice(_N_LAGS * len(H)), slice(None):
-        coefficients = np.linalg.solve(gram[used, used], cross[used])
-        errors = (
-            past[0] - rows[:, used] @ coefficients
-            for past, rows in zip(lagged, (training, held_out), strict=True)
-        )
-        covariances.append([part.T @ part / len(part) + 1e-9 * np.eye(len(H)) for part in errors])
+    sizes = parts[0][1].std(0)
+    gains = _TANH_GAIN / np.maximum(sizes, 1e-9 * sizes.max() + 1e-30)
+
+    def moments_of(part: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
+        rows = np.concatenate([part[0], np.tanh(gains * part[1])], axis=1, dtype=float)
+        return rows.T @ rows / len(rows)
+
+    moments, covariances = np.array(list(mapper(moments_of, parts))), []
+    gram = moments[0] + np.diag(1e-6 * np.diag(moments[0]) + 1e-6 / len(parts[0][0]))
+    for last in (_N_LAGS + 1) * m, len(gram):
+        to_errors = np.vstack([np.eye(m), -np.linalg.solve(gram[m:last, m:last], gram[m:last, :m])])
+        covariances.append(to_errors.T @ moments[:, :last, :last] @ to_errors + 1e-9 * np.eye(m))
     patterns = scipy.linalg.eigh(covariances[1][0], covariances[0][0])[1][:, :_N_PATTERNS]
     linear, nonlinear = (np.einsum("ik,ij,jk->k", patterns, pair[1], patterns) for pair in covariances)
     return float(np.log(linear / nonlinear).cumsum().max())
@@ -90,7 +90,7 @@ def fit_best(scans: Sequence[Scan], settings: FitSettings, monitor: Monitor, map
         with np.errstate(all="ignore"):
             result = fit_plain(scans, observed, settings, monitor, mapper)
     else:
-        gain = max(nonlinear_gain(seen, scan.H) for seen, scan in zip(observed, scans, strict=True))
+        gain = max(nonlinear_gain(seen, scan.H, mapper) for seen, scan in zip(observed, scans, strict=True))
         saturates = bool(gain > np.clip(_SATURATION_PER_REGION * len(scans[0].regions), *_SATURATION_LIMITS))
         tried = saturates and not (needs_full or has_conditions(scans) or settings.holds_loops)
         quality |= {
@@ -144,8 +144,8 @@ def contribution_of(
     scans: Sequence[Scan], settings: FitSettings, monitor: Monitor | None = None, threads: int = 1
 ) -> Contribution:
     """Give what one person's scans tell a group that is being pooled."""
-    with _fitting(scans, settings, threads):
-        return contribute(without_flat_stretches(scans)[0], settings, monitor or Monitor())
+    with _fitting(scans, settings, threads) as mapper:
+        return contribute(without_flat_stretches(scans)[0], settings, monitor or Monitor(), mapper)
 
 
 @contextmanager

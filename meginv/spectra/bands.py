@@ -43,7 +43,7 @@ class Bands:
 
     def cross_spectra(self, epochs: Epochs) -> np.ndarray:
         """Give the epochs' cross-spectra, shape (n_bands, m, m). White noise gives its covariance in each."""
-        parts = (self.products(some.transform()) for some in epochs.groups(_EPOCHS_AT_ONCE))
+        parts = (self.products(some.transform(self.bounds.max())) for some in epochs.groups(_EPOCHS_AT_ONCE))
         return sum(parts) / epochs.weights.sum()
 
 

@@ -108,13 +108,16 @@ class Epochs:
         """Give these epochs with each sample multiplied by a matrix."""
         return self.changed(lambda some: some.y @ matrix.T.astype(some.y.dtype))
 
-    def transform(self) -> np.ndarray:
-        """Give the Fourier coefficients of `y`, shape (n_bins, n_epochs, n_components)."""
-        flat = np.array(self.y, order="C")
-        flat[:, 1:] -= self._leak * self.y[:, :-1]
-        flat *= self.tapers[..., None]
-        spectrum = scipy.fft.rfft(flat, self.n_fft, axis=1).transpose(1, 0, 2)
-        return np.multiply(spectrum, self._restoring()[:, None, None], order="C")
+    def transform(self, n_bins: int | None = None) -> np.ndarray:
+        """Give the first Fourier coefficients of `y`, or all: shape (n_bins, n_epochs, n_components)."""
+        restoring = self._restoring()[:n_bins, None]
+        spectrum = np.empty((len(restoring), len(self), self.n_components), np.result_type(self.y, 1j))
+        for k, (epoch, taper) in enumerate(zip(self.y, self.tapers, strict=True)):  # each fits in the cache
+            flat = epoch.copy()
+            flat[1:] -= self._leak * epoch[:-1]
+            flat *= taper[:, None]
+            spectrum[:, k] = scipy.fft.rfft(flat, self.n_fft, axis=0, workers=1)[:n_bins] * restoring
+        return spectrum
 
     def leakage(self, frequencies: np.ndarray) -> np.ndarray:
         """Give the share that each of these evenly spaced frequencies has in each bin, through the taper."""

@@ -16,7 +16,7 @@ def fitting(cortex):
     """Of two scans, one of which says how its lead field changes as the head moves."""
     scans = [cortex_scan(cortex, 40, seed=k, head=k)[0] for k in range(2)]
     scans[0].leadfield_motion = 0.02 * np.random.default_rng(0).normal(size=(*scans[0].H.shape, 6))
-    return Fitting.of(scans, [observe(scan, None) for scan in scans], FitSettings(), lambda loss: None)
+    return Fitting.of(scans, [observe(scan, None) for scan in scans], FitSettings(), lambda loss: None, map)
 
 
 def test_the_gradient_is_that_of_finite_differences(fitting):
@@ -30,6 +30,16 @@ def test_the_gradient_is_that_of_finite_differences(fitting):
             loss_and_gradient(problem, values | {name: value + k * step}, float)[0] for k in (1, -1)
         )
         assert np.vdot(gradient[name], step) == pytest.approx((above - below) / 2, rel=1e-3), name
+
+
+def test_the_slopes_by_the_head_are_those_of_finite_differences(fitting):
+    problem = fitting.unconnected
+    head, slopes = problem.values["head 0"], Predicted(problem, 0, dtype=float).head_slopes()
+    for step, slope in zip(1e-5 * np.eye(7), slopes, strict=True):
+        above, below = (
+            Predicted(problem, 0, problem.values | {"head 0": head + k * step}, float).S for k in (1, -1)
+        )
+        np.testing.assert_allclose(slope, (above - below) / 2e-5, atol=1e-5 * np.abs(slope).max())
 
 
 def test_the_stored_model_has_the_spectrum_that_was_fitted(fitting):

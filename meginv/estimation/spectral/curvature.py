@@ -8,7 +8,7 @@
 """
 
 from collections.abc import Callable
-from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import scipy.linalg
@@ -16,10 +16,10 @@ import scipy.linalg
 from meginv.estimation.solvers import conjugate_gradients
 from meginv.estimation.spectral.likelihood import Predicted
 from meginv.estimation.spectral.problem import FewPatterns, Normal, Problem, adjoint_of, whiteners
+from meginv.estimation.threads import meanwhile
 from meginv.model.interface import Arrays
 
 _SOLVE_STEPS = 6  # it only preconditions, so it need not be exact
-_DIFFERENCE_STEP = 0.01  # of a finite difference in single precision
 _RIDGE = 0.03  # on a matrix's columns; a background's pattern that has shrunk to nothing has no information
 _MARGINS = 1e-4, 1e-2, 1.0  # added to the diagonal, in turn, as shares of it
 _SHARED_WITH_OTHERS = 0.2  # other values can do most of what the `common` ones do, so their steps are longer
@@ -116,15 +116,6 @@ def summed_over_bands(design: np.ndarray, overlaps: np.ndarray) -> np.ndarray:
     return (flat.T @ (overlaps @ design).reshape(flat.shape)).astype(float)
 
 
-def head_changes(problem: Problem, k: int) -> np.ndarray:
-    """Give the slope of S by each number of scan k's head, without the network."""
-    alone, name = replace(problem, wiring=None), f"head {k}"
-    before, head = Predicted(alone, k).S, problem.values[name]
-    steps = _DIFFERENCE_STEP * np.eye(len(head))
-    moved = [Predicted(alone, k, problem.values | {name: head + step}).S for step in steps]
-    return (np.array(moved) - before) / _DIFFERENCE_STEP
-
-
 class Curvature:
     """The information at a problem's values. `dense` holds matrices, and `systems` Kronecker products."""
 
@@ -138,9 +129,12 @@ class Curvature:
             # With each band's count in it, so that no sum needs it again.
             counts = (problem.counts(k) ** 0.25).astype(np.float32)[:, None, None]
             real = np.ascontiguousarray(predicted.unmixed.real)
-            self._of_sensors(predicted, k, real, whiteners(real) * counts)
+            whitener = whiteners(real) * counts
+            of_sources = meanwhile(problem.mapper, partial(self._of_sources, predicted, whitener))
+            self._of_sensors(predicted, k, real, whitener)
             if problem.wiring is not None:
                 stacks.append(self._of_network(predicted, whiteners(predicted.unmixed) * counts))
+            self._add("sources", of_sources())
         if stacks:
             self.systems["weights"] = [KroneckerSystem(*map(np.concatenate, zip(*stacks, strict=True)))]
 
@@ -148,17 +142,24 @@ class Curvature:
         """Add one scan's information on a dense block."""
         self.dense[name] = self.dense.get(name, 0) + information
 
-    def _of_sensors(self, predicted: Predicted, k: int, S: np.ndarray, whitener: np.ndarray) -> None:
-        """Add the information that scan k's real cross-spectra S hold on all but the network."""
-        problem, (n, n_parts, m) = self._problem, predicted.patterns.shape
-        patterns, overlaps = predicted.patterns.swapaxes(0, 1).reshape(-1, m), np.empty((len(S), n, n), "f4")
+    def _of_sources(self, predicted: Predicted, whitener: np.ndarray) -> np.ndarray:
+        """Keep a scan's `overlaps`, and give its information on the free `sources`."""
+        n, n_parts, m = predicted.patterns.shape
+        patterns, overlaps = (
+            predicted.patterns.swapaxes(0, 1).reshape(-1, m),
+            np.empty((len(whitener), n, n), "f4"),
+        )
         for overlap, own in zip(overlaps, whitener, strict=True):
             products = (seen := patterns @ own.T) @ seen.T
             squares = np.square(products, out=products)
             overlap[:] = squares.reshape(n_parts, -1).sum(0).reshape(n, -1, n).sum(1)
         self.overlaps.append(overlaps)
-        self._add("sources", summed_over_bands(source_design(problem, predicted.power_slopes()), overlaps))
-        changes = (whitener @ head_changes(problem, k) @ whitener.mT).reshape(-1, S.size)
+        return summed_over_bands(source_design(self._problem, predicted.power_slopes()), overlaps)
+
+    def _of_sensors(self, predicted: Predicted, k: int, S: np.ndarray, whitener: np.ndarray) -> None:
+        """Add the information that scan k's real cross-spectra S hold on its head and its backgrounds."""
+        problem, (n, _, m) = self._problem, predicted.patterns.shape
+        changes = (whitener @ predicted.head_slopes() @ whitener.mT).reshape(-1, S.size)
         self._add(f"head {k}", (changes @ changes.T).astype(float))
 
         precision = whitener.mT @ whitener

@@ -47,7 +47,7 @@ class Descent:
         total, gradient, self.loss, self.gradient = evaluate(vector)
         first = total
         for _ in range(n_steps):
-            step = lbfgs_direction(gradient, self._steps, self._changes, precondition)
+            step = lbfgs_direction(gradient, self._steps, self._changes, precondition, problem.mapper)
             found = backtrack(fall_after, step / max(1, np.abs(step).max() / _MOST_STEP), gradient)
             if found is None:
                 if not self._steps:

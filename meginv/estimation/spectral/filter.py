@@ -32,6 +32,7 @@ from meginv.model.loops import delay_phases, doubled, loop_responses
 from meginv.model.model import Model
 
 _N_PASSES = 2  # each leaves an error that is smaller by the nonlinear terms' share of the states
+_STATES_PER_EPOCH = 16
 
 
 class Pass(NamedTuple):
@@ -48,6 +49,7 @@ class Filter:
     model: Model
     angles: np.ndarray
     n_fft: int  # of the epochs, at the scan's rate
+    transfer: np.ndarray  # (n_bins, n, n): the model's (I - M)^-1
     seen: np.ndarray  # (n_bins, m, n): from the regions' activity to the data, whitened by S
     gain: np.ndarray  # (n_bins, 2n, m): F, from those whitened data
     trust: np.ndarray  # (n,): the mean of a loop's true harmonic, over that of its predicted states
@@ -69,6 +71,11 @@ class Filter:
     def linear_states(self) -> np.ndarray:
         """Give F y, the states that the linear model predicts, shape (n_times, n_epochs, 2n)."""
         return self.to_series(self.data @ self.gain.mT)
+
+    def some_states(self) -> np.ndarray:
+        """Give rows of `linear_states`, from a few moments of each epoch at which it is not tapered."""
+        step = -(-len(self.inside) // _STATES_PER_EPOCH)
+        return self.linear_states[::step].swapaxes(0, 1)[self.inside[::step, :, 0].T > 0.5]
 
     def line_through(self, series: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Give the mean and slope of a function of `linear_states`: the linear model's part of it."""
@@ -98,16 +105,12 @@ class Filter:
         delays = self.model.delays
         return np.ones((1, 1, 1), np.complex64) if delays is None else delay_phases(delays, self.angles)
 
-    @cached_property
-    def transfer(self) -> np.ndarray:
-        """Give the model's (I - M)^-1 in each bin."""
-        return self.model.transfer(self.angles)
-
     def with_weights(self, weights: np.ndarray) -> Self:
         """Give the filter of a network with other weights, and the same gain."""
         if np.array_equal(weights, self.model.weights):
             return self
-        other = replace(self, model=self.model.changed(weights))
+        model = self.model.changed(weights)
+        other = replace(self, model=model, transfer=model.transfer(self.angles))
         vars(other)["linear_states"] = self.linear_states
         return other
 

@@ -12,6 +12,7 @@ from scipy.special import softmax
 
 from meginv.estimation.spectral.filter import Filter
 from meginv.estimation.spectral.problem import adjoint_of
+from meginv.estimation.threads import Mapper
 from meginv.model.loops import doubled
 
 # Those of the harmonics' prior, all equally likely. A harmonic is far weaker than its wave.
@@ -43,34 +44,38 @@ class Scores(NamedTuple):
         return max(1.0, float(scatter / (np.vdot(covariance, self.information) + 1e-300)))
 
 
-def scores_of(filters: Sequence[Filter], size: float) -> Scores:
+def scores_of(filters: Sequence[Filter], size: float, mapper: Mapper = map) -> Scores:
     """Score the terms on the epochs of all these filters. The series is in powers of a state over `size`."""
-    by_epoch, information = zip(*(_of_one(one, size) for one in filters), strict=True)
+    by_epoch, information = zip(*(_of_one(one, size, mapper) for one in filters), strict=True)
     return Scores(np.vstack(by_epoch), np.sum(information, 0))
 
 
-def _of_one(filter: Filter, size: float) -> Scores:
+def _of_one(filter: Filter, size: float, mapper: Mapper) -> Scores:
     """Score the terms on one filter's epochs."""
     states, seen = filter.linear_states, filter.seen @ filter.transfer
-    harmonics = filter.to_spectra(np.concatenate(doubled(states)[:2], -1) * np.tile(filter.trust, 2))
-    effects, power = [], states
-    for _ in range(2):
-        mean, slope = filter.line_through(power := power * states / np.float32(size))
-        bend = filter.to_spectra((power - mean - slope * states) * filter.inside)
-        effects.append(filter.effect(0.0, bend)[0])
+    square = states * states / np.float32(size)
 
-    def against(data: np.ndarray) -> np.ndarray:
-        of_harmonic = np.einsum("fei,fei->ei", harmonics.conj(), np.tile(data @ seen.conj(), 2))
-        return np.c_[of_harmonic, *(np.vecdot(effect, data).sum(0) for effect in effects)].real.astype(float)
+    def effect_of(power: np.ndarray) -> np.ndarray:
+        mean, slope = filter.line_through(power)
+        return filter.effect(0.0, filter.to_spectra((power - mean - slope * states) * filter.inside))[0]
 
+    of_series = mapper(effect_of, [square, square * states / np.float32(size)])
+    harmonics = filter.to_spectra(np.array(doubled(states)[:2]).transpose(1, 2, 0, 3) * filter.trust)
     information = np.empty((states.shape[2] + 2,) * 2)
     information[:-2, :-2] = sum(
         ((adjoint_of(own) @ own) * np.tile(adjoint_of(patterns) @ patterns, (2, 2))).real
-        for own, patterns in zip(harmonics, seen, strict=True)
+        for own, patterns in zip(harmonics.reshape(*harmonics.shape[:2], -1), seen, strict=True)
     )
-    information[-2:] = [against(effect).sum(0) for effect in effects]
+    effects = list(of_series)
+
+    def against(data: np.ndarray) -> np.ndarray:
+        of_harmonic = np.einsum("feki,fei->eki", harmonics, data.conj() @ seen).reshape(data.shape[1], -1)
+        return np.c_[of_harmonic, *(np.vecdot(effect, data).sum(0) for effect in effects)].real.astype(float)
+
+    by_epoch, *of_effects = mapper(against, [filter.data, *effects])
+    information[-2:] = np.sum(of_effects, 1)
     information[:, -2:] = information[-2:].T
-    return Scores(2 / filter.n_fft * against(filter.data), 2 / filter.n_fft * information)
+    return Scores(2 / filter.n_fft * by_epoch, 2 / filter.n_fft * information)
 
 
 class HarmonicPosterior:

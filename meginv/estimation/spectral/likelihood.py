@@ -18,41 +18,63 @@ from scipy.linalg import get_lapack_funcs
 
 from meginv.estimation.riccati import require_finite
 from meginv.estimation.spectral.problem import Problem, adjoint_of, beta_input, log_determinants, whiteners
+from meginv.estimation.threads import Mapper
 from meginv.model.interface import Arrays, accumulate
 from meginv.model.loops import coupling
 from meginv.model.sources import Row, background_spectra, input_responses, source_spectra
 
 LEAST_NOISE = 1e-4  # keeps S invertible in single precision
+_BANDS_AT_ONCE = 7  # for one thread
 
 
 class Coupling:
     """What the sensors see of regions that act on each other. Arrays begin with an axis of bands."""
 
     def __init__(
-        self, H: np.ndarray, power: np.ndarray, responses: np.ndarray, weights: np.ndarray, phases: np.ndarray
+        self,
+        H: np.ndarray,
+        power: np.ndarray,
+        responses: np.ndarray,
+        weights: np.ndarray,
+        phases: np.ndarray,
+        mapper: Mapper,
     ) -> None:
-        self.responses, self.phases = responses.astype(phases.dtype), phases
-        self._weights = weights.astype(H.dtype)
-        system = coupling(-self.responses, self._weights, phases)  # becomes I - M
-        system.reshape(len(system), -1)[:, :: H.shape[1] + 1] += 1
-        factorise, solve = get_lapack_funcs(("getrf", "getrs"), (system,))  # NumPy would use double precision
-        factors = [factorise(matrix.T, overwrite_a=True)[:2] for matrix in system]
-        columns = H.T.astype(system.dtype)
-        self.seen = np.array([solve(*each, columns)[0].T for each in factors])  # U
-        weighted = self.seen * power[:, None]
-        self.S = weighted @ adjoint_of(self.seen)
-        # The cross-spectrum of the sensors with the regions' whole activity.
-        pairs = zip(factors, weighted, strict=True)
-        self.sent = np.array([solve(*each, part.T, trans=2)[0].T for each, part in pairs])
+        self.responses, self.phases, self._mapper = responses.astype(phases.dtype), phases, mapper
+        self._weights, (m, n) = weights.astype(H.dtype), H.shape
+        self._groups = [
+            slice(first, first + _BANDS_AT_ONCE) for first in range(0, len(power), _BANDS_AT_ONCE)
+        ]
+        # U, and the cross-spectrum of the sensors with the regions' whole activity.
+        self.seen, self.sent = np.empty((2, len(power), m, n), phases.dtype)
+        factorise, solve = get_lapack_funcs(("getrf", "getrs"), (phases,))  # NumPy would use double precision
+        columns = H.T.astype(phases.dtype)
+
+        def of_bands(bands: slice) -> np.ndarray:
+            systems = coupling(-self.responses[:, bands], self._weights, phases[bands])  # become I - M
+            systems.reshape(len(systems), -1)[:, :: n + 1] += 1
+            for system, own, seen, sent in zip(
+                systems, power[bands], self.seen[bands], self.sent[bands], strict=True
+            ):
+                factors = factorise(system.T, overwrite_a=True)[:2]
+                seen[:] = solve(*factors, columns)[0].T
+                sent[:] = solve(*factors, (seen * own).T, trans=2, overwrite_b=True)[0].T
+            return self.seen[bands] * power[bands, None] @ adjoint_of(self.seen[bands])
+
+        self.S = np.concatenate(list(mapper(of_bands, self._groups)))
 
     def pull_back(self, by_S: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """Give the adjoints of H, the power, the responses and the weights."""
-        by_sent = 2 * by_S @ self.sent
-        by_target = (adjoint_of(self.seen) @ by_sent * self.phases.conj()).swapaxes(0, 1)
-        by_responses = by_target @ self._weights.transpose(1, 2, 0).astype(by_target.dtype)
-        by_weights = (self.responses.conj().transpose(2, 0, 1) @ by_target).real.swapaxes(0, 1)
-        by_power = np.einsum("fmn,fmn->fn", self.seen.conj(), by_S @ self.seen).real
-        return by_sent.real.sum(0), by_power, by_responses.transpose(2, 1, 0), by_weights
+
+        def of_bands(bands: slice) -> tuple[np.ndarray, ...]:
+            seen, by_sent = self.seen[bands], 2 * by_S[bands] @ self.sent[bands]
+            by_target = (adjoint_of(seen) @ by_sent * self.phases[bands].conj()).swapaxes(0, 1)
+            by_responses = by_target @ self._weights.transpose(1, 2, 0).astype(by_target.dtype)
+            by_weights = (self.responses[:, bands].conj().transpose(2, 0, 1) @ by_target).real.swapaxes(0, 1)
+            by_power = np.einsum("fmn,fmn->fn", seen.conj(), by_S[bands] @ seen).real
+            return by_sent.real.sum(0), by_power, by_responses.transpose(2, 1, 0), by_weights
+
+        by_H, by_power, by_responses, by_weights = zip(*self._mapper(of_bands, self._groups), strict=True)
+        return np.sum(by_H, 0), np.vstack(by_power), np.hstack(by_responses), np.sum(by_weights, 0)
 
 
 class Predicted:
@@ -96,6 +118,7 @@ class Predicted:
                 self._responses.sum(0),
                 wiring.weights(values),
                 wiring.phases[k].astype(np.result_type(dtype, 1j), copy=False),
+                problem.mapper,
             )
             self.unmixed = self.coupling.S + self.S
             leakage = np.eye(m) + np.tensordot(wiring.leakage_shapes[k].T, values[f"leakage {k}"], 1)
@@ -106,6 +129,13 @@ class Predicted:
     def power_slopes(self) -> np.ndarray:
         """Give the slope of `power` by each row, shape (n_rows, n_bands, n)."""
         return self._smoothing @ self._slopes
+
+    def head_slopes(self) -> np.ndarray:
+        """Give the slope of S by each number of the head, without the network: shape (..., n_bands, m, m)."""
+        half = (self.scan.motion @ self.mixing.T).mT[:, None] @ (self.power[..., None] * self.patterns[:, 0])
+        return np.concatenate(
+            [half + half.mT, [np.tensordot(self.power, self.patterns.mT @ self.patterns, 1)]]
+        )
 
     def pull_back(self, by_S: np.ndarray) -> Arrays:
         """Give the gradient of every value, from the adjoint of S."""

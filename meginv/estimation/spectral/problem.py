@@ -18,6 +18,7 @@ import numpy as np
 from scipy.special import expit
 
 from meginv.estimation.solvers import whiteners
+from meginv.estimation.threads import Mapper
 from meginv.model.interface import Arrays
 
 
@@ -121,6 +122,7 @@ class Problem:
     priors: dict[str, Normal | FewPatterns]
     dispersion: float = 1.0  # the data count this many times less, for what the model cannot account for
     wiring: Wiring | None = None  # without it the regions are not connected
+    mapper: Mapper = map
 
     def rows(self, values: Arrays | None = None) -> np.ndarray:
         """Give each `Row` of the sources in each region, shape (n_rows, n)."""

@@ -6,6 +6,7 @@ left them in doubt. A term is freed only if some epochs predict it in others.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 import scipy.fft
@@ -63,16 +64,17 @@ def filters_of(
     seen = whitener @ mixing @ H
     trust = _trust(spectra, 2 * model.loop_variance, np.sum(np.abs(seen) ** 2, 1))
     seen, gain, whitener = (part.astype(np.complex64) for part in (seen, gain, whitener))
-    times = (np.arange(2 * half) * n_fft / (2 * half)).astype(int)
+    times, transfer = (np.arange(2 * half) * n_fft / (2 * half)).astype(int), model.transfer(angles)
     return [
         Filter(
             model,
             angles,
             n_fft,
+            transfer,
             seen,
             gain,
             trust,
-            epochs.transform()[: half + 1] @ whitener.mT,
+            epochs.transform(half + 1) @ whitener.mT,
             np.pad(epochs.tapers, [(0, 0), (0, n_fft)]).T[times, :, None] ** 8,
             epochs.weights.sum() / n_fft * fitted.sum() * len(H),
         )
@@ -101,6 +103,7 @@ class Nonlinear:
 
     values: Arrays
     harmonic: HarmonicPosterior
+    states: np.ndarray  # some that the linear model predicts in the first scan, as rows
     quality: dict[str, float] = field(default_factory=dict)
 
 
@@ -115,13 +118,13 @@ def fit_through_filter(fitting: Fitting, model: Model, measurements: Sequence[Me
         sets = [one.observed.training.sample(share), one.observed.held_out.sample(share)]
         filters.append(filters_of(model, measurement, one.observed, sets))
     training, held_out = zip(*filters, strict=True)
-    scores = scores_of(training, size)
+    scores = scores_of(training, size, mapper := fitting.problem.mapper)
     shape = priors.harmonic_shape(fitting.anatomy.nearness(priors.MAP_WIDTHS[0]))
     typical = _posterior(scores.information[_HARMONIC, _HARMONIC], priors.HARMONIC_SD**2 * shape)
     evidence, dispersion = scores.of(_HARMONIC).evidence(typical), scores.of(_HARMONIC).dispersion(typical)
     scores = Scores(scores.by_epoch / dispersion, scores.information / dispersion)
     values = {"harmonic": np.zeros((2, model.n)), "weights": model.weights}
-    found = Nonlinear(values, HarmonicPosterior(scores.of(_HARMONIC), shape))
+    found = Nonlinear(values, HarmonicPosterior(scores.of(_HARMONIC), shape), training[0].some_states())
     found.quality = {"harmonic_evidence": evidence, "saturation_evidence": _saturation_evidence(scores)}
     found.quality |= {"filter_stage_gain": 0.0, "filter_stage_moved_weights": 0.0}
     bends = found.quality["saturation_evidence"] > _LEAST_EVIDENCE and not fitting.settings.holds_loops
@@ -132,12 +135,12 @@ def fit_through_filter(fitting: Fitting, model: Model, measurements: Sequence[Me
         training, scores, dispersion, found.harmonic.prior * (evidence > _LEAST_EVIDENCE), size
     )
     values = descent.run(descent.start(values, bends))
-    loss = _loss(held_out, values)
+    candidates = [values]
     if isinstance(prior := fitting.problem.priors.get("weights"), Normal) and prior.free.any():
         solve = fitting.curvature.systems["weights"][0].solver(prior.variance)
-        moved = values | {"weights": model.weights - solve(descent.gradient["weights"])}
-        if (after := _loss(held_out, moved)) < loss:
-            values, loss = moved, after
+        candidates.append(values | {"weights": model.weights - solve(descent.gradient["weights"])})
+    losses = list(mapper(partial(_loss, held_out), candidates))
+    values, loss = candidates[np.argmin(losses)], min(losses)
     n_values = sum(one.n_values for one in held_out)
     move = np.linalg.norm(values["weights"] - model.weights) / (np.linalg.norm(model.weights) + 1e-300)
     found.quality |= {"filter_stage_gain": -loss / n_values, "filter_stage_moved_weights": float(move)}
@@ -193,12 +196,12 @@ class _Descent:
             np.linalg.pinv(self.prior, hermitian=True), np.linalg.pinv(prior[_SERIES, _SERIES], 1e-30)
         )
         for _ in range(_N_STEPS):
-            runs = (one.run(values) for one in self.filters)
-            losses, gradients = zip(*((run.losses.sum(), run.gradient()) for run in runs), strict=True)
+            runs = [one.run(values) for one in self.filters]
+            loss = sum(run.losses.sum() for run in runs)
             vector = np.r_[values["harmonic"].ravel(), values.get("activation", [0, 0])]
-            if (total := sum(losses) / self.dispersion + vector @ precision @ vector / 2) > least - 1:
+            if (total := loss / self.dispersion + vector @ precision @ vector / 2) > least - 1:
                 break
-            best, least = values, total
+            best, least, gradients = values, total, [run.gradient() for run in runs]
             self.gradient = {
                 name: np.sum([one[name] for one in gradients], 0) / self.dispersion for name in values
             }

@@ -9,12 +9,12 @@ import numpy as np
 from meginv.estimation.monitor import Monitor, Progress
 from meginv.estimation.threads import Mapper, meanwhile
 from meginv.fitting.assembly import Result, halves, scan_fields
-from meginv.fitting.checks import free_run, judge_free_run, share_from_data, visible_projector
+from meginv.fitting.checks import share_from_data, visible_projector
 from meginv.fitting.conditions.changes import ConditionFitter
 from meginv.fitting.conditions.runs import Runs, has_conditions
 from meginv.fitting.full.filter_stage import Nonlinear, fit_through_filter
-from meginv.fitting.full.quality import Judgement, judge, leftovers
-from meginv.fitting.full.regional import RegionalSpectra, add_harmonic_share, regional_activity
+from meginv.fitting.full.quality import PREDICTOR_ORDER, Judgement, judge, leftovers
+from meginv.fitting.full.regional import RegionalSpectra, add_harmonic_share, doubt_of_rows, regional_activity
 from meginv.fitting.full.shown import shown_rhythms, split_alpha
 from meginv.fitting.full.stages import Fitting, Report
 from meginv.fitting.full.stored import Stored, with_the_rest
@@ -25,6 +25,7 @@ from meginv.model.interface import Arrays
 from meginv.model.measurement import Measurement
 from meginv.model.model import Model
 from meginv.model.sources import rhythm_of
+from meginv.spectra.autoregressions import DataMoments, data_moments
 from meginv.spectra.observed import Observed
 from meginv.storage.fit import SDS_OF_INTERVAL
 
@@ -51,45 +52,48 @@ def fit_full(
     runs: Runs, observed: Sequence[Observed], settings: FitSettings, monitor: Monitor, mapper: Mapper
 ) -> Result:
     """Run all the stages, and judge the model on held-out data. Raises `FilterDiverged`."""
-    fitting = Fitting.of(runs.scans, observed, settings, reporting_to(monitor))
-    stored, first = Stored.of(fitting), fitting.scans[0].observed
+    fitting = Fitting.of(runs.scans, observed, settings, reporting_to(monitor), mapper)
+    # What does not need the last stage runs beside it.
+    covariances = meanwhile(mapper, lambda: doubt_of_rows(fitting))
+    moments = mapper(lambda one: data_moments(one.observed, PREDICTOR_ORDER), fitting.scans)
+    left_over = meanwhile(mapper, lambda: leftovers(fitting))
+    stored = Stored.of(fitting)
     model = stored.model(rows := fitting.problem.rows(), fitting.weights())
     found = fit_through_filter(fitting, model, [stored.measurement(k, model) for k in range(len(observed))])
     if found.values["harmonic"].any() or "activation" in found.values:
         stored = stored.with_nonlinear(found.values, model.loop_variance)
         model = stored.model(rows, found.values["weights"])
 
-    running = meanwhile(mapper, lambda: free_run(model, first))
     regional = RegionalSpectra(fitting, model)
-    of_regions = meanwhile(mapper, lambda: regional_activity(fitting, regional, model))
+    of_regions = meanwhile(mapper, lambda: regional_activity(fitting, regional, model, covariances()))
     of_conditions = meanwhile(
         mapper,
         lambda: ConditionFitter(stored, regional, runs).fit() if has_conditions(runs.scans) else ({}, None),
     )
     measurements, per_scan, judged = zip(
-        *(_as_measured(stored, k, model, mapper) for k in range(len(observed))), strict=True
+        *(_as_measured(stored, k, model, own) for k, own in enumerate(moments)), strict=True
     )
-    of_free_run, spectra = judge_free_run(states := running(), measurements[0], first)
-    scores = {name: np.mean([part.quality[name] for part in judged]) for name in judged[0].quality}
-    quality = {name: float(value) for name, value in (scores | of_free_run).items()}
+    quality = {name: float(np.mean([part.quality[name] for part in judged])) for name in judged[0].quality}
     quality["heldout_loss"] -= found.quality["filter_stage_gain"]
-    (conditions, blocks), activity = of_conditions(), of_regions()
-    add_harmonic_share(activity, fitting, model, found)
     shown = shown_rhythms(fitting)
     split, peaks = split_alpha(fitting, shown["alpha"])
     shown["alpha"] &= ~split
+    (conditions, blocks), activity = of_conditions(), of_regions()
+    add_harmonic_share(activity, fitting, model, found)
     result = Result(
         model=model,
         H=[one.H for one in measurements],
         R=[one.R for one in measurements],
-        states=states[:, ::50].reshape(-1, states.shape[2]),
+        # Predictions are smaller than what they predict, so they are brought to the model's size.
+        states=found.states * np.sqrt(np.tile(model.loop_variance, 2) / (found.states.var(0) + 1e-300)),
         losses=fitting.losses,
         converged=fitting.converged,
         n_samples=sum(one.n_samples for one in observed),
         quality=quality
         | _how_it_went(fitting, model, found)
+        | left_over()
         | {"alpha_peaks": peaks, "regions_with_two_peaks": int(split.sum())},
-        diagnostics=judged[0].diagnostics | spectra,
+        diagnostics=judged[0].diagnostics,
         per_scan=list(per_scan),
         activity=activity,
         shown=shown,
@@ -102,13 +106,13 @@ def fit_full(
 
 
 def _as_measured(
-    stored: Stored, k: int, model: Model, mapper: Mapper
+    stored: Stored, k: int, model: Model, moments: DataMoments
 ) -> tuple[Measurement, Arrays, Judgement]:
     """Give how scan k sees the model, what the fit stores of that, and its score on held-out data."""
     whitened, (H, R, fields) = stored.fitting.scans[k], stored.measurement_fields(k)
     fields = with_the_rest(fields, model, measurement_of(H, R, fields, model), whitened.observed)
     measurement = replace(measurement_of(H, R, fields, model), filter_gain=whitened.observed.gain)
-    judged = judge(model, measurement, whitened.observed, mapper)
+    judged = judge(model, measurement, whitened.observed, moments, stored.fitting.problem.mapper)
     fields |= scan_fields(whitened.scan, whitened.observed, stored.stated_H(k), judged.filter_gain)
     return replace(measurement, filter_gain=fields["filter_gain"]), fields, judged
 
@@ -130,7 +134,7 @@ def _how_it_went(fitting: Fitting, model: Model, found: Nonlinear) -> dict[str, 
     }
     if fitting.connectome:
         record |= {f"connectome_{name}": value for name, value in asdict(fitting.connectome).items()}
-    return record | found.quality | leftovers(fitting)
+    return record | found.quality
 
 
 def _add_what_the_weights_rest_on(result: Result, fitting: Fitting) -> None:

@@ -11,16 +11,16 @@ from meginv.estimation.spectral.problem import SeenScan, adjoint_of, whiteners
 from meginv.estimation.threads import Mapper
 from meginv.fitting.activity import to_leadfield_units
 from meginv.fitting.cautions import VAR_ORDERS
-from meginv.fitting.checks import one_step_scores
+from meginv.fitting.checks import free_run_errors, one_step_scores
 from meginv.fitting.full.stages import Fitting
 from meginv.model.interface import Arrays
 from meginv.model.measurement import Measurement
 from meginv.model.model import Model
-from meginv.spectra.autoregressions import BINS_AT_ONCE, DataMoments, data_moments, lagged_covariances
+from meginv.spectra.autoregressions import BINS_AT_ONCE, DataMoments, lagged_covariances
 from meginv.spectra.bands import single_bins
 from meginv.spectra.observed import Observed
 
-_PREDICTOR_ORDER = max(VAR_ORDERS)
+PREDICTOR_ORDER = max(VAR_ORDERS)
 
 # Of the data's power over the model's: in one spatial pattern, and in the mean over all.
 _TIMES_CHANCE, _OVER_NEIGHBOURS, _ALL_OVER_NEIGHBOURS = 1.3, 1.8, 1.3
@@ -34,17 +34,18 @@ class Judgement:
     filter_gain: np.ndarray  # in each bin. Outside the usable band, what gives the model the data's power
 
 
-def judge(model: Model, measurement: Measurement, observed: Observed, mapper: Mapper) -> Judgement:
+def judge(
+    model: Model, measurement: Measurement, observed: Observed, moments: DataMoments, mapper: Mapper
+) -> Judgement:
     """Score the model and the autoregressions on held-out epochs. `measurement` is in the scan's units."""
     epochs, whitener, colouring = observed.held_out, observed.whitener, np.linalg.inv(observed.whitener)
     bins, usable = single_bins(epochs), observed.usable.holds(epochs.frequencies)
-    moments = data_moments(observed, _PREDICTOR_ORDER)
     values = epochs.transform() / np.sqrt(epochs.weights.sum())
     rivals = [Autoregression.matching(moments.lagged_if_filled, order) for order in VAR_ORDERS]
 
     size = np.abs(measurement.H).max()  # tesla squared would be too small for single precision
 
-    def run(rows: slice) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def run(rows: slice) -> tuple[np.ndarray, ...]:
         angles, gain = bins.angles[rows], measurement.gain_at(bins.angles[rows])
         of_regions = model.spectrum(angles, measurement.H / size) * size**2
         S = whitener @ measurement.spectrum(angles, of_regions) @ whitener.T
@@ -59,23 +60,33 @@ def judge(model: Model, measurement: Measurement, observed: Observed, mapper: Ma
                 np.einsum("fii->f", np.linalg.solve(S[used], data)).real + np.linalg.slogdet(S[used])[1]
             )
             losses[1:, used] = [_whittle(rival, angles[used], data) for rival in rivals]
-        lagged = lagged_covariances(S * excess[:, None, None], bins[rows], _PREDICTOR_ORDER)
-        return losses / len(colouring), gain * excess, lagged
+        lagged = lagged_covariances(S * excess[:, None, None], bins[rows], PREDICTOR_ORDER)
+        return losses / len(colouring), gain * excess, lagged, S[used].real
 
     groups = [slice(first, first + BINS_AT_ONCE) for first in range(0, len(bins), BINS_AT_ONCE)]
-    by_group, gains, lagged = zip(*mapper(run, groups), strict=True)
+    by_group, gains, lagged, fitted = zip(*mapper(run, groups), strict=True)
     losses = np.hstack(by_group)
     means = np.average(losses[:, usable], axis=1, weights=bins.shares[usable])
     names = ["heldout_loss", *(f"var{order}_loss" for order in VAR_ORDERS)]
     quality, diagnostics = _predict(
-        Autoregression.matching(np.sum(lagged, 0), _PREDICTOR_ORDER), moments, observed
+        Autoregression.matching(np.sum(lagged, 0), PREDICTOR_ORDER), moments, observed
     )
+    errors, spectra = _against_the_data(observed.bands.pooled(bins[usable], np.concatenate(fitted)), observed)
     above = losses[0] - losses[1 + means[1:].argmin()]
-    diagnostics |= {
+    diagnostics |= spectra | {
         "band_frequencies": observed.frequencies,
         "loss_above_var": np.array([above[first:last].mean() for first, last in observed.bands.bounds]),
     }
-    return Judgement(dict(zip(names, means, strict=True)) | quality, diagnostics, np.concatenate(gains))
+    quality |= errors | dict(zip(names, means, strict=True))
+    return Judgement(quality, diagnostics, np.concatenate(gains))
+
+
+def _against_the_data(S: np.ndarray, observed: Observed) -> tuple[dict[str, float], Arrays]:
+    """Compare the real part of the model's cross-spectra with the training data's, in the usable bands."""
+    colouring, shares = np.linalg.inv(observed.whitener), observed.bands.shares
+    spectra = colouring @ np.array([observed.spectra.real, S]) @ colouring.T
+    power = 2 / observed.sfreq * np.einsum("kfii->kf", spectra)
+    return free_run_errors(observed.frequencies, shares, power, np.tensordot(spectra, shares, (1, 0)))
 
 
 def _whittle(model: Autoregression, angles: np.ndarray, spectra: np.ndarray) -> np.ndarray:
@@ -90,7 +101,7 @@ def _predict(
 ) -> tuple[dict[str, float], Arrays]:
     """Score predictions one sample ahead, by the best linear predictor of the model's own output."""
     y, times = observed.held_out.y, np.arange(observed.held_out.n_times)
-    scored = (times >= _PREDICTOR_ORDER) & (observed.held_out.tapers > 0)
+    scored = (times >= PREDICTOR_ORDER) & (observed.held_out.tapers > 0)
     errors = {"heldout_r2": model.errors(y), "persistence_r2": np.diff(y, axis=1, prepend=0)}
     errors |= {f"var{order}_r2": Autoregression.matching(moments.lagged, order).errors(y) for order in (1, 5)}
     return one_step_scores(y, errors, scored, model.noise, np.linalg.inv(observed.whitener))

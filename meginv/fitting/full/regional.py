@@ -164,16 +164,24 @@ def as_uncertainty(sds: Arrays, rhythm: Arrays) -> Arrays:
     return {name: sd * (rhythm[name] if scales_with_power(name) else 1) for name, sd in sds.items()}
 
 
-def regional_activity(fitting: Fitting, spectra: RegionalSpectra, model: Model) -> Activity:
-    """Summarise each region's rhythms, with their standard errors."""
-    problem, rows, scans = fitting.unconnected, fitting.problem.rows(), list(enumerate(fitting.scans))
-    levels = [Level.of(one, one.bins.spectra, one.bins.n_samples) for _, one in scans]
-    activity = spectra.activity(rows, model, level := spectra.level(rows, levels))
-    information = np.sum([Projection(problem, k, _DOUBTS).information for k, _ in scans], 0)
+def doubt_of_rows(fitting: Fitting) -> np.ndarray:
+    """Give `row_covariances` for a head and backgrounds in doubt, and priors as wide as the data ask."""
+    problem = fitting.unconnected
+    information = np.sum([Projection(problem, k, _DOUBTS).information for k in range(len(fitting.scans))], 0)
     learned = replace(problem, priors=dict(problem.priors))
     for _ in range(2):
         widen_sources(learned, information, problem.variances("sources"))
-    sds = deviations(spectra.slopes(rows), row_covariances(learned, information, fitting.anatomy.unresolved))
+    return row_covariances(learned, information, fitting.anatomy.unresolved)
+
+
+def regional_activity(
+    fitting: Fitting, spectra: RegionalSpectra, model: Model, covariances: np.ndarray
+) -> Activity:
+    """Summarise each region's rhythms, with the standard errors that its rows' `covariances` give."""
+    problem, rows, scans = fitting.unconnected, fitting.problem.rows(), list(enumerate(fitting.scans))
+    levels = [Level.of(one, one.bins.spectra, one.bins.n_samples) for _, one in scans]
+    activity = spectra.activity(rows, model, level := spectra.level(rows, levels))
+    sds = deviations(spectra.slopes(rows), covariances)
     # The truth lies between the model's own level and the data's, which counts the background in.
     apart, of_coherence = level - 2 * np.log(fitting.scans[0].to_physical), _doubt_of_coherence(problem)
     for band, edges in BANDS.items():

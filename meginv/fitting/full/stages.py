@@ -12,6 +12,7 @@ from meginv.estimation.spectral.descent import Descent
 from meginv.estimation.spectral.likelihood import Predicted, dispersion
 from meginv.estimation.spectral.pathways import Pathway
 from meginv.estimation.spectral.problem import Normal, Problem
+from meginv.estimation.threads import Mapper
 from meginv.fitting.full.connections import Connections, by_distance, search_pathways, widen_sources
 from meginv.fitting.full.connectome import ConnectomeVerdict, fibre_lengths, sizes_from, weigh
 from meginv.fitting.full.scans import WhitenedScan, whitened_scans
@@ -73,14 +74,19 @@ class Fitting:
 
     @classmethod
     def of(
-        cls, scans: Sequence[Scan], observed: Sequence[Observed], settings: FitSettings, report: Report
+        cls,
+        scans: Sequence[Scan],
+        observed: Sequence[Observed],
+        settings: FitSettings,
+        report: Report,
+        mapper: Mapper,
     ) -> "Fitting":
         """Fit the rhythms without connections, and then the network."""
         anatomy = Anatomy.of(scans[0].regions, scans[0].positions)
         if settings.lengths is not None:
             anatomy = replace(anatomy, lengths=fibre_lengths(settings.lengths, anatomy.distances))
         whitened, landmarks = whitened_scans(scans, observed, settings.band is not None)
-        problem = first_problem(whitened, landmarks, anatomy, settings)
+        problem = replace(first_problem(whitened, landmarks, anatomy, settings), mapper=mapper)
         fitting = cls(whitened, settings, anatomy, landmarks, problem, report)
         fitting._run(STAGES["approach"])
         fitting._run(STAGES["rhythms"])
