@@ -64,9 +64,11 @@ class Epochs:
         return max(_FEWEST_AT_ONCE, _VALUES_AT_ONCE // (self.n_times * self.n_components))
 
     def groups(self, size: int | None = None) -> Iterator["Epochs"]:
-        """Give the epochs in turn, at most so many at a time."""
-        size = size or self.n_at_once
-        return iter([self]) if len(self) <= size else (self[k : k + size] for k in range(0, len(self), size))
+        """Give the epochs in turn, in even groups of at most so many."""
+        count = -(-len(self) // (size or self.n_at_once))
+        return (
+            iter([self]) if count <= 1 else (self[rows] for rows in np.array_split(range(len(self)), count))
+        )
 
     def sample(self, count: int) -> "Epochs":
         """Give at most so many epochs, evenly spread."""

@@ -28,7 +28,7 @@ import numpy as np
 import scipy.fft
 
 from meginv.model.interface import Arrays
-from meginv.model.loops import delay_phases, doubled, loop_responses
+from meginv.model.loops import doubled, loop_responses
 from meginv.model.model import Model
 
 _N_PASSES = 2  # each leaves an error that is smaller by the nonlinear terms' share of the states
@@ -50,6 +50,7 @@ class Filter:
     angles: np.ndarray
     n_fft: int  # of the epochs, at the scan's rate
     transfer: np.ndarray  # (n_bins, n, n): the model's (I - M)^-1
+    phases: np.ndarray  # (n_bins, n, n): the factor that its delay puts on each connection
     seen: np.ndarray  # (n_bins, m, n): from the regions' activity to the data, whitened by S
     gain: np.ndarray  # (n_bins, 2n, m): F, from those whitened data
     trust: np.ndarray  # (n,): the mean of a loop's true harmonic, over that of its predicted states
@@ -99,11 +100,9 @@ class Filter:
         synapses = np.array([[kept_p - decay_p, -inhibition], [excitation, kept_r - decay_r]])
         return np.einsum("skfen,kjn->sjfen", self._loop, synapses).astype(self.data.dtype)
 
-    @cached_property
-    def _phases(self) -> np.ndarray:
-        """Give the factor that its delay puts on each connection, shape (n_bins, n, n)."""
-        delays = self.model.delays
-        return np.ones((1, 1, 1), np.complex64) if delays is None else delay_phases(delays, self.angles)
+    def links(self) -> np.ndarray:
+        """Give the delayed weights, shape (2, n_bins, n, n)."""
+        return self.model.weights.astype(self.phases.real.dtype)[:, None] * self.phases
 
     def with_weights(self, weights: np.ndarray) -> Self:
         """Give the filter of a network with other weights, and the same gain."""
@@ -135,7 +134,6 @@ class Run:
     def __init__(self, filter: Filter, values: Arrays, n_passes: int) -> None:
         real = filter.linear_states.dtype
         self._filter, self._harmonic = filter, (values["harmonic"] * filter.trust).astype(real)
-        self._links = filter.model.weights.astype(real)[:, None] * filter._phases
         if (activation := values.get("activation")) is not None:
             self._s, self._c = activation.astype(real)
             self._mean, self._slope = filter.line_through(self._tanh(filter.linear_states))
@@ -148,7 +146,7 @@ class Run:
             self._passes.append(Pass(states, sent))
             if len(self._passes) == n_passes:
                 break
-            inputs = sent @ self._links.mT
+            inputs = sent @ filter.links().mT
             added = np.concatenate(own + filter._loop[:, 0] * inputs[0] + filter._loop[:, 1] * inputs[1], -1)
             states = filter.linear_states + filter.to_series(added - self.predicted @ filter.gain.mT)
         self.states = states
@@ -173,9 +171,12 @@ class Run:
         responses = filter.model.responses(filter.angles).astype(by_predicted.dtype)[:, :, None].conj()
         for number, (states, sent) in reversed(list(enumerate(self._passes))):
             by_activity = by_predicted @ filter.seen.conj()
-            by_source = (by_activity + (by_inputs @ self._links.conj()).sum(0)) @ filter.transfer.conj()
+            by_sent = (
+                (by_inputs.conj() @ filter.links()).sum(0).conj() if number + 1 < len(self._passes) else 0
+            )
+            by_source = (by_activity + by_sent) @ filter.transfer.conj()
             by_links = (responses * by_source + by_inputs).mT @ sent.conj()
-            gradient["weights"] += (by_links * filter._phases.conj()).real.sum(1) * (1 - np.eye(n))
+            gradient["weights"] += (by_links * filter.phases.conj()).real.sum(1) * (1 - np.eye(n))
             by_states = self._through_harmonic(states, filter.to_series(by_source), gradient)
             if self._bends:
                 by_bend = filter._bent_loop[0].conj() * (by_own[0] + by_source)

@@ -46,36 +46,32 @@ class Scores(NamedTuple):
 
 def scores_of(filters: Sequence[Filter], size: float, mapper: Mapper = map) -> Scores:
     """Score the terms on the epochs of all these filters. The series is in powers of a state over `size`."""
-    by_epoch, information = zip(*(_of_one(one, size, mapper) for one in filters), strict=True)
+    by_epoch, information = zip(*mapper(lambda one: _of_one(one, size), filters), strict=True)
     return Scores(np.vstack(by_epoch), np.sum(information, 0))
 
 
-def _of_one(filter: Filter, size: float, mapper: Mapper) -> Scores:
+def _of_one(filter: Filter, size: float) -> Scores:
     """Score the terms on one filter's epochs."""
     states, seen = filter.linear_states, filter.seen @ filter.transfer
-    square = states * states / np.float32(size)
+    harmonics = filter.to_spectra(np.concatenate(doubled(states)[:2], -1) * np.tile(filter.trust, 2))
+    effects, power = [], states
+    for _ in range(2):
+        mean, slope = filter.line_through(power := power * states / np.float32(size))
+        bend = filter.to_spectra((power - mean - slope * states) * filter.inside)
+        effects.append(filter.effect(0.0, bend)[0])
 
-    def effect_of(power: np.ndarray) -> np.ndarray:
-        mean, slope = filter.line_through(power)
-        return filter.effect(0.0, filter.to_spectra((power - mean - slope * states) * filter.inside))[0]
+    def against(data: np.ndarray) -> np.ndarray:
+        of_harmonic = np.einsum("fei,fei->ei", harmonics, np.tile(data.conj() @ seen, 2))
+        return np.c_[of_harmonic, *(np.vecdot(effect, data).sum(0) for effect in effects)].real.astype(float)
 
-    of_series = mapper(effect_of, [square, square * states / np.float32(size)])
-    harmonics = filter.to_spectra(np.array(doubled(states)[:2]).transpose(1, 2, 0, 3) * filter.trust)
     information = np.empty((states.shape[2] + 2,) * 2)
     information[:-2, :-2] = sum(
         ((adjoint_of(own) @ own) * np.tile(adjoint_of(patterns) @ patterns, (2, 2))).real
-        for own, patterns in zip(harmonics.reshape(*harmonics.shape[:2], -1), seen, strict=True)
+        for own, patterns in zip(harmonics, seen, strict=True)
     )
-    effects = list(of_series)
-
-    def against(data: np.ndarray) -> np.ndarray:
-        of_harmonic = np.einsum("feki,fei->eki", harmonics, data.conj() @ seen).reshape(data.shape[1], -1)
-        return np.c_[of_harmonic, *(np.vecdot(effect, data).sum(0) for effect in effects)].real.astype(float)
-
-    by_epoch, *of_effects = mapper(against, [filter.data, *effects])
-    information[-2:] = np.sum(of_effects, 1)
+    information[-2:] = [against(effect).sum(0) for effect in effects]
     information[:, -2:] = information[-2:].T
-    return Scores(2 / filter.n_fft * by_epoch, 2 / filter.n_fft * information)
+    return Scores(2 / filter.n_fft * against(filter.data), 2 / filter.n_fft * information)
 
 
 class HarmonicPosterior:

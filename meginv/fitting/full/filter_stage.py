@@ -13,12 +13,14 @@ import scipy.fft
 import scipy.linalg
 
 from meginv.estimation.autoregression import innovation_filter
-from meginv.estimation.spectral.filter import Filter
+from meginv.estimation.spectral.filter import Filter, Run
 from meginv.estimation.spectral.filter_scores import HarmonicPosterior, Scores, scores_of
 from meginv.estimation.spectral.problem import Normal, adjoint_of, whiteners
+from meginv.estimation.threads import Mapper
 from meginv.fitting.full.stages import Fitting
 from meginv.model import priors
 from meginv.model.interface import Arrays
+from meginv.model.loops import delay_phases
 from meginv.model.measurement import Measurement
 from meginv.model.model import Model
 from meginv.spectra.epochs import Epochs
@@ -30,6 +32,7 @@ _WEAK_HARMONIC_CORRELATION = 9 * np.pi / 32
 
 _LEAST_EVIDENCE = 4.0  # standard deviations; fewer than one linear recording in a thousand has so many
 _MOST_EPOCHS = 300  # of all scans together, which is ten minutes
+_EPOCHS_AT_ONCE = 40  # for one thread
 _N_STEPS = 3
 _HARMONIC, _SERIES, _CUBE = slice(-2), slice(-2, None), slice(-1, None)
 
@@ -65,12 +68,14 @@ def filters_of(
     trust = _trust(spectra, 2 * model.loop_variance, np.sum(np.abs(seen) ** 2, 1))
     seen, gain, whitener = (part.astype(np.complex64) for part in (seen, gain, whitener))
     times, transfer = (np.arange(2 * half) * n_fft / (2 * half)).astype(int), model.transfer(angles)
+    phases = delay_phases(np.zeros((1, 1)) if model.delays is None else model.delays, angles)
     return [
         Filter(
             model,
             angles,
             n_fft,
             transfer,
+            phases,
             seen,
             gain,
             trust,
@@ -103,7 +108,7 @@ class Nonlinear:
 
     values: Arrays
     harmonic: HarmonicPosterior
-    states: np.ndarray  # some that the linear model predicts in the first scan, as rows
+    states: np.ndarray  # some that the linear model predicts, as rows
     quality: dict[str, float] = field(default_factory=dict)
 
 
@@ -113,18 +118,22 @@ def fit_through_filter(fitting: Fitting, model: Model, measurements: Sequence[Me
     `model` is linear, and `measurements` are how the scans see it.
     """
     share, size = max(1, _MOST_EPOCHS // len(measurements)), float(np.sqrt(model.loop_variance.mean()))
-    filters = []
+    training, held_out, mapper = list[Filter](), list[Filter](), fitting.problem.mapper
     for measurement, one in zip(measurements, fitting.scans, strict=True):
-        sets = [one.observed.training.sample(share), one.observed.held_out.sample(share)]
-        filters.append(filters_of(model, measurement, one.observed, sets))
-    training, held_out = zip(*filters, strict=True)
-    scores = scores_of(training, size, mapper := fitting.problem.mapper)
+        sets = [
+            one.observed.held_out.sample(share),
+            *one.observed.training.sample(share).groups(_EPOCHS_AT_ONCE),
+        ]
+        first, *others = filters_of(model, measurement, one.observed, sets)
+        training, held_out = training + others, [*held_out, first]
+    scores = scores_of(training, size, mapper)
     shape = priors.harmonic_shape(fitting.anatomy.nearness(priors.MAP_WIDTHS[0]))
     typical = _posterior(scores.information[_HARMONIC, _HARMONIC], priors.HARMONIC_SD**2 * shape)
     evidence, dispersion = scores.of(_HARMONIC).evidence(typical), scores.of(_HARMONIC).dispersion(typical)
     scores = Scores(scores.by_epoch / dispersion, scores.information / dispersion)
     values = {"harmonic": np.zeros((2, model.n)), "weights": model.weights}
-    found = Nonlinear(values, HarmonicPosterior(scores.of(_HARMONIC), shape), training[0].some_states())
+    states = np.vstack([one.some_states() for one in training])
+    found = Nonlinear(values, HarmonicPosterior(scores.of(_HARMONIC), shape), states)
     found.quality = {"harmonic_evidence": evidence, "saturation_evidence": _saturation_evidence(scores)}
     found.quality |= {"filter_stage_gain": 0.0, "filter_stage_moved_weights": 0.0}
     bends = found.quality["saturation_evidence"] > _LEAST_EVIDENCE and not fitting.settings.holds_loops
@@ -132,7 +141,7 @@ def fit_through_filter(fitting: Fitting, model: Model, measurements: Sequence[Me
         return found
 
     descent = _Descent(
-        training, scores, dispersion, found.harmonic.prior * (evidence > _LEAST_EVIDENCE), size
+        training, scores, dispersion, found.harmonic.prior * (evidence > _LEAST_EVIDENCE), size, mapper
     )
     values = descent.run(descent.start(values, bends))
     candidates = [values]
@@ -173,6 +182,7 @@ class _Descent:
     dispersion: float
     prior: np.ndarray  # the harmonic's covariance
     size: float  # of a typical state
+    mapper: Mapper
     gradient: Arrays = field(default_factory=dict)
 
     def start(self, values: Arrays, bends: bool) -> Arrays:
@@ -196,12 +206,13 @@ class _Descent:
             np.linalg.pinv(self.prior, hermitian=True), np.linalg.pinv(prior[_SERIES, _SERIES], 1e-30)
         )
         for _ in range(_N_STEPS):
-            runs = [one.run(values) for one in self.filters]
+            runs = list(self.mapper(partial(Filter.run, values=values), self.filters))
             loss = sum(run.losses.sum() for run in runs)
             vector = np.r_[values["harmonic"].ravel(), values.get("activation", [0, 0])]
             if (total := loss / self.dispersion + vector @ precision @ vector / 2) > least - 1:
                 break
-            best, least, gradients = values, total, [run.gradient() for run in runs]
+            best, least, gradients = values, total, list(self.mapper(Run.gradient, runs))
+            del runs
             self.gradient = {
                 name: np.sum([one[name] for one in gradients], 0) / self.dispersion for name in values
             }
