@@ -33,7 +33,7 @@ if TYPE_CHECKING:
     from mne import SourceEstimate
     from pandas import DataFrame
 
-    from meginv.pages.page import Drawer
+    from meginv.pages.drawings import ColouredImage, Plot, Spectra
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -157,7 +157,7 @@ class Fit(FitRecord):
         from meginv.pages.fit_figures import value_figure
 
         fit, title = self.as_record(), name if isinstance(name, str) else ""
-        return _plotted(lambda: value_figure(fit, title, _regional(fit, name)), ax, limits, cmap)
+        return _plotted(value_figure(fit, title, _regional(fit, name)), ax, limits, cmap)
 
     def plot_weights(
         self,
@@ -194,9 +194,9 @@ class Fit(FitRecord):
         fit = self.as_record()
         if not isinstance(name, str):
             own = _own_values(name, fit.params["Wp"].shape)
-            return _plotted(lambda: connection_figure(own, fit.regions, ""), ax, limits, cmap)
+            return _plotted(connection_figure(own, fit.regions, ""), ax, limits, cmap)
         values = {key: own for key, own in connection_values(fit).items() if key in WEIGHT_LABELS}
-        return _plotted(lambda: weight_figure(fit, name, values[_among(name, values)]), ax, limits, cmap)
+        return _plotted(weight_figure(fit, name, values[_among(name, values)]), ax, limits, cmap)
 
     def plot_spectrum(self, *, ax: "Axes | None" = None) -> "Figure":
         """Plot the power of the data and of the model running free, in dB against Hz.
@@ -216,7 +216,7 @@ class Fit(FitRecord):
         """
         from meginv.pages.fit_figures import spectrum_figure
 
-        return _plotted(lambda: spectrum_figure(self.as_record()), ax)
+        return _plotted(spectrum_figure(self.as_record()), ax)
 
     def plot_loss(self, *, ax: "Axes | None" = None) -> "Figure":
         """Plot the loss per sample during the fit.
@@ -238,7 +238,7 @@ class Fit(FitRecord):
 
         if not len(self.loss):
             raise InputError("This fit holds no history of its loss. Fit the scan with meginv to get one.")
-        return _plotted(lambda: loss_figure(self), ax)
+        return _plotted(loss_figure(self), ax)
 
     def plot_attractors(self, *, ax: "Axes | None" = None) -> "Figure":
         """Plot the network's paths without noise, its attractors and the data's states, in one region.
@@ -260,7 +260,7 @@ class Fit(FitRecord):
         from meginv.pages.fit_figures import phase_portrait
 
         fit = self.as_record()
-        return _plotted(lambda: phase_portrait(fit, free_dynamics(fit, with_draws=False)), ax)
+        return _plotted(phase_portrait(fit, free_dynamics(fit, with_draws=False)), ax)
 
     def to_source_estimate(self, name: str | np.ndarray = "frequency") -> "SourceEstimate":
         """Place a value for each region on fsaverage's cortex, for MNE's plots and statistics.
@@ -431,21 +431,26 @@ def fit_scan(
 
 
 def _plotted(
-    draw: "Drawer",
+    drawing: "Plot | Spectra | ColouredImage",
     ax: "Axes | None",
     limits: tuple[float, float] | None = None,
     cmap: "str | Colormap | None" = None,
 ) -> "Figure":
-    """Draw a figure that pyplot knows, so that notebooks and `plt.show()` show it."""
-    from meginv.pages.page import PlotChoices, as_figure, with_pyplot
+    """Draw with the caller's choices. For a row of dots, `limits` are those of the vertical axis."""
+    from meginv.pages.drawings import ColouredImage
+    from meginv.pages.page import as_figure, new_axes
 
     if limits is not None:
         low, high = checked_array("limits", limits, (2,))
         if low >= high:
             raise InputError(f"`limits` is {limits}. Give the lower one first.")
         limits = low, high
-    with with_pyplot(PlotChoices(ax, limits, cmap)):
-        return as_figure(draw())
+    if isinstance(drawing, ColouredImage):
+        return as_figure(replace(drawing, limits=limits or drawing.limits, cmap=cmap or drawing.cmap), ax)
+    figure = as_figure(drawing, ax := ax or new_axes(drawing.height, with_pyplot=True)[1])
+    if limits:
+        ax.set_ylim(limits)
+    return figure
 
 
 def _regional(fit: FitRecord, name: str | np.ndarray) -> np.ndarray:

@@ -1,18 +1,21 @@
 """Values by region, painted on four views of the template cortex."""
 
-from functools import cache, lru_cache
+from functools import lru_cache, partial
+from typing import TYPE_CHECKING
 
 import numpy as np
-from matplotlib.figure import Figure
+import scipy
 from PIL import Image, ImageDraw
-from scipy.sparse import coo_array, csr_array
 
 from meginv.meshes.surfaces import Surface, area_vectors, box_centre, unit
 from meginv.meshes.template import HasRegions, labels_32k, on_template_cortex, template_surface
-from meginv.pages.coloured_image import ColouredImage
+from meginv.pages.drawings import ColouredImage, Plot
 from meginv.pages.matrices import MISSING
-from meginv.pages.page import BLUE, GREY, Drawing, chosen_colours, new_axes
+from meginv.pages.page import BLUE, GREY
 from meginv.storage.cache import disk_cached
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 WIDTH, HEIGHT = 360, 260  # pixels per view
 OUTSIDE = -2
@@ -32,11 +35,13 @@ def _painted(labels: bytes) -> tuple[np.ndarray, np.ndarray]:
 def _paint(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Give each pixel the commonest of its triangle's labels around it, so borders cut through triangles."""
     vertices, triangles = template_surface("cortex")
+    edges = triangles.ravel(), np.roll(triangles, 1, axis=1).ravel()
+    mean_of_neighbours = scipy.sparse.csr_array((1 / np.bincount(edges[0])[edges[0]], edges))
     shares = (labels[:, None] == np.arange(-1, labels.max() + 1)).astype(np.float32)
     for _ in range(_BORDER_STEPS):
-        shares = (shares + 2 * _neighbours() @ shares) / 3
+        shares = (shares + 2 * mean_of_neighbours @ shares) / 3
     for _ in range(_OPENING_STEPS):
-        vertices = _neighbours() @ vertices
+        vertices = mean_of_neighbours @ vertices
     facing = np.abs(unit(area_vectors(Surface(vertices, triangles)))[:, 0])
 
     def view(is_left: bool, side: int) -> np.ndarray:
@@ -50,14 +55,6 @@ def _paint(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
     regions, light = np.block([[view(True, -1), view(False, 1)], [view(True, 1), view(False, -1)]])
     return regions.astype(np.int16), light
-
-
-@cache
-def _neighbours() -> csr_array:
-    """Give the matrix that takes the mean of each vertex's neighbours."""
-    triangles = template_surface("cortex").triangles
-    edges = triangles.ravel(), np.roll(triangles, 1, axis=1).ravel()
-    return coo_array((1 / np.bincount(edges[0])[edges[0]], edges)).tocsr()
 
 
 def _seen(hemisphere: Surface, side: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -90,7 +87,7 @@ def region_figure(
     reach: float = 0,
     hidden: np.ndarray | None = None,
     is_log: bool = False,
-) -> Drawing:
+) -> ColouredImage | Plot:
     """Paint lateral views above medial ones; or draw a row of dots, if the regions' places are not known.
 
     With `signed`, zero is white, and colours span `reach`. `hidden` regions are grey.
@@ -99,11 +96,11 @@ def region_figure(
     drawn = np.nan_to_num(values) if hidden.all() else values[~hidden]
     is_log = is_log and bool((drawn > 0).all())
     if (labels := labels_32k(owner)) is None:
-        return _dots(values, hidden, label, is_log)
+        return Plot(partial(_dots, values, hidden, label, is_log), 2.4)
     margin = 0.01 * (abs(drawn[0]) or 1) * (np.ptp(drawn) <= 1e-6 * np.abs(drawn).max())
     reach = reach or float(np.abs(drawn).max()) or 1
     limits = (-reach, reach) if signed else (drawn.min() - margin, drawn.max() + margin)
-    limits, cmap = chosen_colours(limits, "RdBu_r" if signed else "viridis")
+    cmap = "RdBu_r" if signed else "viridis"
     regions, light = _painted(on_template_cortex(labels).astype(np.int16).tobytes())
     # Indices count from the end for what is no region.
     fixed = {_HIDDEN: np.flatnonzero(hidden), MISSING: np.array([-1]), "#ffffff": np.array([OUTSIDE])}
@@ -113,8 +110,7 @@ def region_figure(
     )
 
 
-def _dots(values: np.ndarray, hidden: np.ndarray, label: str, is_log: bool) -> Figure:
-    figure, axes = new_axes(2.4)
+def _dots(values: np.ndarray, hidden: np.ndarray, label: str, is_log: bool, axes: "Axes") -> None:
     axes.ticklabel_format(useOffset=False)
     if is_log:
         axes.set_yscale("log")
@@ -122,6 +118,4 @@ def _dots(values: np.ndarray, hidden: np.ndarray, label: str, is_log: bool) -> F
         if chosen.any():
             axes.plot(np.flatnonzero(chosen) + 1, values[chosen], ".", color=colour)
     axes.set(xlabel="Region, in the file's order", ylabel=label)
-    axes.set_ylim(chosen_colours(axes.get_ylim(), "viridis")[0])
     axes.locator_params("x", integer=True)
-    return figure

@@ -6,8 +6,6 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
 
 from meginv.analysis.experiments import wording
 from meginv.analysis.experiments.results import Predictions
@@ -15,23 +13,8 @@ from meginv.analysis.experiments.table import Cohort
 from meginv.errors import InputError
 from meginv.measures import MEASURES
 from meginv.pages.cortex import region_figure
-from meginv.pages.page import (
-    BLUE,
-    GREEN,
-    GREY,
-    ORANGE,
-    RED,
-    Drawer,
-    Drawing,
-    Picture,
-    PlotChoices,
-    embed,
-    new_axes,
-    panels,
-    plain,
-    with_pyplot,
-    write_page,
-)
+from meginv.pages.drawings import Plot
+from meginv.pages.page import BLUE, GREEN, GREY, ORANGE, RED, Drawing, embed, panels, plain, write_page
 from meginv.storage.fit import FitRecord
 from meginv.words import capitalised, figures
 
@@ -53,55 +36,45 @@ _CAPTIONS = {
     "gain": "The target's amplitude when a sine of amplitude 1 is added to one region",
 }
 
+Captioned = tuple[Drawing, str]
 
-def plot_experiment(experiment: Predictions, kind: str | None, ax: Axes | None) -> Figure:
+
+def experiment_plot(experiment: Predictions, kind: str | None) -> Plot:
     kind = kind or _main_kind(experiment)
     if kind not in experiment.by_area:
         raise InputError(f"This experiment has no {kind!r}. Choose from: {', '.join(experiment.by_area)}.")
-    with with_pyplot(PlotChoices(ax)):
-        return _curves(experiment, kind, _drawn(experiment, kind))
+    return Plot(partial(_curves, experiment, kind, _drawn(experiment, kind), True))
 
 
 def write_experiment_page(experiment: Predictions, fit: FitRecord, methods: str, path: Path) -> None:
-    kind = _main_kind(experiment)
-    drawers, caption = _main_panels(experiment, None)
-    pictures = _further(experiment, "90 % intervals")
+    kind, (main, further) = _main_kind(experiment), _figures(experiment, None)
     if kind != "lesion_effect":
-        drawers.append(partial(_map, experiment, kind, fit))
-        caption += f" {'abc'[len(drawers) - 1]}, Each region's largest value{_grey(experiment, kind)}."
+        main.append(_map(experiment, kind, fit, "value"))
     if kind != "gain" and experiment.gain is not None:
-        text = f"Each region's largest gain{_grey(experiment, 'gain')}."
-        pictures.append(embed(_map(experiment, "gain", fit), "gain-map", text))
-    if experiment.sensors is not None and experiment.channels:
-        figure, axes = new_axes()
-        axes.plot(experiment.times, experiment.sensors.value, color=GREY, linewidth=0.4)
-        axes.set(xlabel="Time (s)", ylabel="Response of each sensor")
-        pictures.append(embed(figure, "sensors", "The response as the sensors see it."))
+        further["gain-map"] = _map(experiment, "gain", fit, "gain")
+    if experiment.channels and (sensors := experiment.sensors) is not None:
+        plot = Plot(partial(_sensors, experiment.times, sensors.value))
+        further["sensors"] = plot, "The response as the sensors see it."
     write_page(
         path,
         "experiment.html",
         title=f"An experiment on the model of subject {fit.subject}, scan {fit.scan}",
         findings=wording.findings(experiment),
-        main=embed(panels(*drawers), "experiment", caption),
-        **_table(experiment, None),
         messages=experiment.warnings,
-        pictures=pictures,
         methods=methods,
+        **_content(experiment, None, main, further),
     )
 
 
 def write_cohort_page(cohort: Cohort, messages: list[str], methods: str, path: Path) -> None:
-    drawers, caption = _main_panels(cohort.mean, cohort)
     write_page(
         path,
         "experiment.html",
         title="An experiment on the models of a cohort",
         findings=[wording.cohort_finding(cohort)],
-        main=embed(panels(*drawers), "experiment", caption),
-        **_table(cohort.mean, cohort),
         messages=messages,
-        pictures=_further(cohort.mean, "95 % confidence intervals"),
         methods=methods,
+        **_content(cohort.mean, cohort, *_figures(cohort.mean, cohort)),
     )
 
 
@@ -115,43 +88,33 @@ def _drawn(experiment: Predictions, kind: str) -> np.ndarray:
     return np.sort(shown[np.argsort(-sizes, kind="stable")[:_MOST_AREAS]])
 
 
-def _main_panels(experiment: Predictions, cohort: Cohort | None) -> tuple[list[Drawer], str]:
-    kind, measure = _main_kind(experiment), wording.main_measure(experiment)
-    drawn, intervals = _drawn(experiment, kind), "95 % confidence intervals" if cohort else "90 % intervals"
-    drawers: list[Drawer] = [partial(_curves, experiment, kind, drawn, not measure)]
-    caption = f"a, {_caption(experiment, kind, drawn, intervals)}"
+def _figures(experiment: Predictions, cohort: Cohort | None) -> tuple[list[Captioned], dict[str, Captioned]]:
+    """Give the panels of the main figure, and the further figures by name."""
+    first, measure = _main_kind(experiment), wording.main_measure(experiment)
+    intervals = (
+        ", with 95 % confidence intervals" if cohort else ", with 90 % intervals" * experiment.has_intervals
+    )
+
+    def curves(kind: str, drawn: np.ndarray, with_legend: bool = True) -> Captioned:
+        area = experiment.areas[drawn[0]] if len(drawn) == 1 else "each area"
+        caption = f"{_CAPTIONS[kind]}, as the mean over {area}{intervals * (len(drawn) <= _MOST_BANDS)}."
+        return Plot(partial(_curves, experiment, kind, drawn, with_legend)), caption
+
+    main = [curves(first, drawn := _drawn(experiment, first), with_legend=not measure)]
     if measure:
-        drawers.append(partial(_dots, experiment, measure, drawn, cohort))
-        caption += f" b, The {MEASURES[measure].words}, in the same colours"
-        caption += f", with {intervals}." if experiment.has_intervals else "."
+        caption = f"The {MEASURES[measure].words}, in the same colours{intervals}."
         caption += " Each small dot is a person." * bool(cohort)
-    return drawers, caption
-
-
-def _caption(experiment: Predictions, kind: str, drawn: np.ndarray, intervals: str) -> str:
-    bands = f", with {intervals}" * (len(drawn) <= _MOST_BANDS and experiment.has_intervals)
-    area = experiment.areas[drawn[0]] if len(drawn) == 1 else "each area"
-    return f"{_CAPTIONS[kind]}, as the mean over {area}{bands}."
-
-
-def _further(experiment: Predictions, intervals: str) -> list[Picture]:
+        main.append((Plot(partial(_dots, experiment, measure, drawn, cohort)), caption))
     has_power = any(row.measure.endswith("power_change") for row in experiment.table)
-    own = [
-        (kind, _drawn(experiment, kind), kind)
-        for kind in experiment.by_area
-        if kind != _main_kind(experiment) and (kind != "spectra" or has_power)
-    ]
+    kinds = [kind for kind in experiment.by_area if kind != first and (kind != "spectra" or has_power)]
+    further = {kind: curves(kind, _drawn(experiment, kind)) for kind in kinds}
     if "response" in experiment.by_area and not experiment.shown.all():
-        own.append(("response", np.flatnonzero(~experiment.shown)[:_MOST_AREAS], "direct"))
-    return [
-        embed(_curves(experiment, kind, drawn), name, _caption(experiment, kind, drawn, intervals))
-        for kind, drawn, name in own
-    ]
+        further["direct"] = curves("response", np.flatnonzero(~experiment.shown)[:_MOST_AREAS])
+    return main, further
 
 
-def _curves(experiment: Predictions, kind: str, drawn: np.ndarray, with_legend: bool = True) -> Figure:
-    (figure, axes), prediction = new_axes(), experiment.by_area[kind]
-    is_spectrum = kind in ("spectra", "gain")
+def _curves(experiment: Predictions, kind: str, drawn: np.ndarray, with_legend: bool, axes: Axes) -> None:
+    prediction, is_spectrum = experiment.by_area[kind], kind in ("spectra", "gain")
     x, lines = experiment.frequencies if is_spectrum else experiment.times, []
     for number, k in enumerate(drawn):
         style, colour = divmod(number, len(_COLOURS))
@@ -165,21 +128,19 @@ def _curves(experiment: Predictions, kind: str, drawn: np.ndarray, with_legend: 
     axes.set(xlabel="Frequency (Hz)" if is_spectrum else "Time (s)", ylabel=_LABELS[kind])
     axes.ticklabel_format(axis="y", scilimits=(-3, 4))
     if with_legend:  # above the curves, which fill the panel
-        axes.legend(
-            handles=lines,
-            frameon=False,
-            fontsize=7,
-            ncols=4,
-            columnspacing=1,
-            handlelength=1.2,
-            loc="lower right",
-            bbox_to_anchor=(1, 1.04),
-        )
-    return figure
+        above: dict[str, Any] = {"loc": "lower right", "bbox_to_anchor": (1, 1.04), "ncols": 4}
+        axes.legend(handles=lines, frameon=False, fontsize=7, columnspacing=1, handlelength=1.2, **above)
 
 
-def _dots(experiment: Predictions, measure: str, drawn: np.ndarray, cohort: Cohort | None) -> Figure:
-    (figure, axes), names = new_axes(), [experiment.areas[k] for k in drawn]
+def _sensors(times: np.ndarray, responses: np.ndarray, axes: Axes) -> None:
+    axes.plot(times, responses, color=GREY, linewidth=0.4)
+    axes.set(xlabel="Time (s)", ylabel="Response of each sensor")
+
+
+def _dots(
+    experiment: Predictions, measure: str, drawn: np.ndarray, cohort: Cohort | None, axes: Axes
+) -> None:
+    names = [experiment.areas[k] for k in drawn]
     axes.axvline(0, color=GREY, linewidth=0.6)
     for k, row in enumerate(experiment.table):
         if row.measure == measure and row.area in names:
@@ -192,34 +153,31 @@ def _dots(experiment: Predictions, measure: str, drawn: np.ndarray, cohort: Coho
     axes.set_yticks(range(len(names)), list(map(plain, names)))
     axes.set(xlabel=_heading(measure), ylim=(len(names) - 0.4, -0.6))
     axes.ticklabel_format(axis="x", scilimits=(-3, 4))
-    axes.xaxis.set_major_locator(MaxNLocator(4))
-    return figure
+    axes.locator_params("x", nbins=4)
 
 
-def _hidden(experiment: Predictions, kind: str) -> np.ndarray:
-    hidden = experiment.target if kind == "gain" else experiment.stimulated
-    return hidden & ~hidden.all()
-
-
-def _grey(experiment: Predictions, kind: str) -> str:
-    why = "are the target" if kind == "gain" else "were stimulated"
-    return f"; grey regions {why}" if _hidden(experiment, kind).any() else ""
-
-
-def _map(experiment: Predictions, kind: str, fit: FitRecord) -> Drawing:
+def _map(experiment: Predictions, kind: str, fit: FitRecord, what: str) -> Captioned:
     values, signed = getattr(experiment, kind).value, kind == "spectra"
     peaks = np.take_along_axis(values, np.abs(values).argmax(0)[None], 0)[0]
-    return region_figure(
-        peaks if signed else np.abs(peaks), fit, _LABELS[kind], signed, hidden=_hidden(experiment, kind)
+    hidden, why = (
+        (experiment.target, "are the target")
+        if kind == "gain"
+        else (experiment.stimulated, "were stimulated")
     )
+    hidden = hidden & ~hidden.all()
+    figure = region_figure(peaks if signed else np.abs(peaks), fit, _LABELS[kind], signed, hidden=hidden)
+    return figure, f"Each region's largest {what}{f'; grey regions {why}' if hidden.any() else ''}."
 
 
 def _heading(measure: str) -> str:
     return capitalised(MEASURES[measure].words) + " (dB)" * (MEASURES[measure].unit == "dB")
 
 
-def _table(experiment: Predictions, cohort: Cohort | None) -> dict[str, Any]:
-    """Give the template a table with a row for each area, and a column for each measure."""
+def _content(
+    experiment: Predictions, cohort: Cohort | None, main: list[Captioned], further: dict[str, Captioned]
+) -> dict[str, Any]:
+    """Give the template its pictures, and a table with a row for each area and a column for each measure."""
+    caption = " ".join(f"{letter}, {text}" for letter, (_, text) in zip("abc", main, strict=False))
     cells: dict[str, dict[str, Any]] = {}
     for k, row in enumerate(experiment.table):
         cells.setdefault(row.area + " *" * row.direct, {})[_heading(row.measure)] = (
@@ -228,6 +186,8 @@ def _table(experiment: Predictions, cohort: Cohort | None) -> dict[str, Any]:
             f"{cohort.n_clear[k]} of {len(cohort.people[k])}" if cohort else wording.place(row),
         )
     return {
+        "main": embed(panels(*(drawing for drawing, _ in main)), "experiment", caption),
+        "pictures": [embed(drawing, name, text) for name, (drawing, text) in further.items()],
         "headings": list(dict.fromkeys(_heading(row.measure) for row in experiment.table)),
         "cells": cells,
         "experiment": experiment,

@@ -1,8 +1,8 @@
 """`meginv report` as a function."""
 
-from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -30,7 +30,7 @@ from meginv.model.interface import Arrays
 from meginv.pages import fit_figures
 from meginv.pages.cortex import region_figure
 from meginv.pages.fit_figures import value_figure
-from meginv.pages.page import Drawer, Picture, embed, panels, write_page
+from meginv.pages.page import Drawing, Picture, embed, panels, write_page
 from meginv.storage.fit import SDS_OF_INTERVAL, FitRecord, as_fit
 from meginv.words import counted
 
@@ -56,8 +56,7 @@ _CAPTIONS = {name: measure.meaning for name, measure in MEASURES.items()} | {
 }
 
 
-@dataclass
-class ChangeSection:
+class ChangeSection(NamedTuple):
     title: str
     areas: list[str]
     by_area: dict[str, list[float]]  # each measure's mean change
@@ -144,13 +143,9 @@ def report_fit(fit: FitRecord | str | Path, path: str | Path, *, attractors: boo
         rhythm_pictures=fit_figures.source_pictures(fit)
         + _maps(fit, shown, [*_FURTHER_MAPS, "frequency_sd"]),
         against_group=[
-            embed(
-                value_figure(fit, f"{name}_z", z),
-                f"{name}-against-group",
-                f"The {name}, against the group's.",
-            )
-            for name in RHYTHM
-            if (z := regional.get(f"{name}_z")) is not None
+            embed(value_figure(fit, f"{k}_z", z), f"{k}-against-group", f"The {k}, against the group's.")
+            for k in RHYTHM
+            if (z := regional.get(f"{k}_z")) is not None
         ],
         checks=_recorded(fit, _CHECKS),
         n_pathways=len(pathways),
@@ -197,14 +192,15 @@ def _findings(fit: FitRecord, shown: Arrays, n_pathways: int) -> list[str]:
 
 
 def _answer(fit: FitRecord, shown: Arrays, can_run: bool) -> Picture:
-    drawers: dict[str, Drawer] = {}
+    drawings: dict[str, Drawing] = {}
     if can_run or "model_spectrum" in fit.diagnostics:
         shaded = " Shaded frequencies were not used." if fit.per_scan else ""
-        drawers[f"The spectrum, summed over the sensors.{shaded}"] = partial(fit_figures.spectrum_figure, fit)
-    for name in (name for name in ("alpha_power", "frequency") if name in shown):
-        drawers[_caption(name, fit)] = partial(value_figure, fit, name, shown[name])
-    caption = " ".join(f"{letter}, {text}" for letter, text in zip("abc", drawers, strict=False))
-    return embed(panels(*drawers.values()), "rhythms", caption)
+        drawings[f"The spectrum, summed over the sensors.{shaded}"] = fit_figures.spectrum_figure(fit)
+    drawings |= {
+        _caption(k, fit): value_figure(fit, k, shown[k]) for k in ("alpha_power", "frequency") if k in shown
+    }
+    caption = " ".join(f"{letter}, {text}" for letter, text in zip("abc", drawings, strict=False))
+    return embed(panels(*drawings.values()), "rhythms", caption)
 
 
 def _weight_pictures(values: Arrays, fit: FitRecord) -> list[Picture]:

@@ -1,37 +1,30 @@
 """The figures of a fit's page."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
-from typing import Any
+from functools import partial
+from itertools import cycle
+from typing import TYPE_CHECKING
 
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
-from matplotlib.ticker import LogLocator
-from scipy.spatial import ConvexHull
+from matplotlib.colors import TABLEAU_COLORS
 
 from meginv.analysis.results.draws import model_spectrum
 from meginv.analysis.results.dynamics import FreeDynamics
-from meginv.analysis.results.values import POPULATIONS, ConfirmedPathway, not_shown
+from meginv.analysis.results.values import ConfirmedPathway, not_shown
 from meginv.errors import InputError
 from meginv.measures import LEADS, MEASURES, POWER_UNIT, WEIGHTS, label
 from meginv.meshes.areas import regions_by_network
-from meginv.pages.coloured_image import ColouredImage
+from meginv.model.interface import Arrays
 from meginv.pages.cortex import region_figure
+from meginv.pages.drawings import ColouredImage, Plot, Spectra
 from meginv.pages.matrices import connection_figure, without_diagonal
-from meginv.pages.page import (
-    BLUE,
-    GREY,
-    ORANGE,
-    RED,
-    Drawing,
-    Picture,
-    chosen_colours,
-    embed,
-    new_axes,
-    plain,
-)
+from meginv.pages.page import BLUE, GREY, ORANGE, RED, Picture, embed, filled, plain
 from meginv.storage.fit import FitRecord
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _MOST_POINTS = 1000
 _SHOWN_DECIBELS = 30
@@ -41,11 +34,7 @@ WEIGHT_LABELS = {
     for name in WEIGHTS
 } | {name: MEASURES[name].words for name, _ in LEADS.values()}
 
-_COLOURS = {"positive": RED, "negative": BLUE}
-_LINES: dict[str, Any] = dict(zip(POPULATIONS.values(), ("solid", "dashed"), strict=True))
-_ARROW: dict[str, Any] = {"arrowstyle": "-|>", "connectionstyle": "arc3,rad=0.15", "linewidth": 1.6}
-_ARROW |= {"shrinkA": 0, "shrinkB": 0}
-_RIM = 0.07  # of the brain's length, around the regions' centres
+_LENGTH, _RIM = 140, 9  # points: of the brain between its regions' centres, and around those
 
 _SIDE = 110  # pixels
 _UNITS = {"eeg": "V²/Hz", "mag": "T²/Hz", "grad": "(T/m)²/Hz"}
@@ -61,7 +50,7 @@ def weight_figure(fit: FitRecord, name: str, values: np.ndarray) -> ColouredImag
     return connection_figure(matrix, fit.regions, WEIGHT_LABELS[name], limits)
 
 
-def value_figure(fit: FitRecord, name: str, values: np.ndarray) -> Drawing:
+def value_figure(fit: FitRecord, name: str, values: np.ndarray) -> ColouredImage | Plot:
     hidden = not_shown(fit.shown, name)
     if name.endswith("_z"):
         return region_figure(values, fit, "Standard deviations", signed=True, hidden=hidden)
@@ -76,29 +65,18 @@ def source_pictures(fit: FitRecord) -> list[Picture]:
     if "frequencies" not in fit.spectrum or "total" not in fit.spectrum:
         return []
     sources = {name: power for name, power in sorted(fit.spectrum.items()) if name != "frequencies"}
-    networks = regions_by_network(fit.regions)
-    plots = {
-        "spectrum-by-source": (sources, "The mean region's modelled spectrum, and its parts."),
-        "spectrum-by-network": (
-            {name: sources["total"][:, own] for name, own in networks.items()},
-            "The modelled spectrum of each network's mean region.",
-        ),
-    }
+    networks = {name: sources["total"][:, own] for name, own in regions_by_network(fit.regions).items()}
     pictures = []
-    for name, (curves, caption) in plots.items():
-        if not curves:
-            continue
-        figure, axes = new_axes()
-        levels = {k: 10 * np.log10(v.mean(1).clip(1e-300)) for k, v in curves.items()}
-        for source, level in levels.items():
-            axes.plot(
-                fit.spectrum["frequencies"], level, label=source, color="black" if source == "total" else None
-            )
-        top = max(level.max() for level in levels.values())
-        axes.set_ylim(max(axes.get_ylim()[0], top - _SHOWN_DECIBELS), top + 1)
-        _frequency_axis(axes, fit, f"Power (dB re 1 {POWER_UNIT})")
-        axes.legend(frameon=False, fontsize=7, loc="lower left")
-        pictures.append(embed(figure, name, caption))
+    for kind, curves, caption in (
+        ("source", sources, "The mean region's modelled spectrum, and its parts."),
+        ("network", networks, "The modelled spectrum of each network's mean region."),
+    ):
+        if means := {name: power.mean(1) for name, power in curves.items()}:
+            others = cycle(map(str, TABLEAU_COLORS.values()))
+            colours = ["black" if name == "total" else next(others) for name in means]
+            title = f"Power (dB re 1 {POWER_UNIT})"
+            figure = _spectra(fit, fit.spectrum["frequencies"], means, colours, title, _SHOWN_DECIBELS)
+            pictures.append(embed(figure, f"spectrum-by-{kind}", caption))
     return pictures
 
 
@@ -112,8 +90,11 @@ def _stored(fit: FitRecord, *names: str) -> list[np.ndarray]:
     return arrays
 
 
-def loss_figure(fit: FitRecord) -> Figure:
-    figure, axes = new_axes()
+def loss_figure(fit: FitRecord) -> Plot:
+    return Plot(partial(_draw_loss, fit))
+
+
+def _draw_loss(fit: FitRecord, axes: Axes) -> None:
     blocks = np.array_split(np.c_[1 : len(fit.loss) + 1, fit.loss], min(len(fit.loss), _MOST_POINTS))
     iterations, loss = np.array([block.mean(0) for block in blocks]).T
     axes.plot(
@@ -123,101 +104,81 @@ def loss_figure(fit: FitRecord) -> Figure:
         axes.plot(*heldout, color=ORANGE, marker=".", label="Held out")
     axes.set(xlabel="Iteration", ylabel="Loss per sample")
     axes.legend(frameon=False)
-    return figure
 
 
-def spectrum_figure(fit: FitRecord) -> Figure:
+def spectrum_figure(fit: FitRecord) -> Spectra:
     data, model = (_stored(fit, "frequencies", f"{source}_spectrum") for source in ("data", "model"))
     frequencies, power = model or model_spectrum(fit, data[0] if data else None)
-    curves = [*((own, "Data", "black") for own in data[1:]), (power, "Model", ORANGE)]
-    figure, axes = new_axes()
-    shown = (frequencies > 0) & (frequencies < fit.sfreq / 2)
-    for power, name, colour in curves:
-        axes.plot(frequencies[shown], 10 * np.log10(power[shown].clip(1e-300)), color=colour, label=name)
-    _frequency_axis(axes, fit, "Power at the sensors (dB)")
-    axes.legend(frameon=False)
-    return figure
+    curves, colours = ({"Data": data[1]}, ["black"]) if data else ({}, [])
+    return _spectra(
+        fit, frequencies, curves | {"Model": power}, [*colours, ORANGE], "Power at the sensors (dB)"
+    )
 
 
-def _frequency_axis(axes: Axes, fit: FitRecord, title: str) -> None:
-    """Label a spectrum's axes, and shade the bands that were not used."""
-    axes.set(xlabel="Frequency (Hz)", ylabel=title, xscale="log")
-    axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-    axes.xaxis.set_major_formatter("{x:g}")
-    axes.xaxis.set_minor_formatter("")
+def _spectra(
+    fit: FitRecord, hertz: np.ndarray, powers: Arrays, colours: list[str], title: str, depth: float = np.inf
+) -> Spectra:
+    """Give powers as decibels, over the bands that the fit did not use."""
+    if not (shown := (hertz > 0) & (hertz < fit.sfreq / 2)).any():
+        raise InputError("its spectra have no frequency between 0 and half its rate. Make the fit again.")
+    decibels, unused = {name: 10 * np.log10(own[shown].clip(1e-300)) for name, own in powers.items()}, []
     if fit.per_scan:
-        (left, right), (low, high) = axes.get_xlim(), fit.per_scan[0]["band"]
-        for edges in (left, max(low, left)), (min(high, right), right), *fit.per_scan[0]["band_gaps"]:
-            axes.axvspan(*edges, color=GREY, alpha=0.2, linewidth=0)
-        axes.set_xlim(left, right)
+        low, high = fit.per_scan[0]["band"]
+        unused = [(0, low), (high, np.inf), *fit.per_scan[0]["band_gaps"]]
+    return Spectra(hertz[shown], decibels, colours, title, unused, depth)
 
 
 def arrow_pictures(fit: FitRecord, pathways: Sequence[ConfirmedPathway]) -> list[Picture]:
     """Draw the brain from above and from the right. Each arrow has its row's number in the table."""
     if not pathways or (positions := fit.positions) is None:
         return []
-    figure, axes = new_axes(3.4, 6.6)
-    x, y, z = ((positions - positions.mean(0)) / (np.ptp(positions, axis=0).max() or 1)).T
-    rim = _RIM * np.exp(1j * np.linspace(0, 2 * np.pi, 24))
-    for title, places in ("From above, front up", x + 1j * y), ("From the right", y + 1.25 + 1j * z):
-        around = np.add.outer(places, rim).ravel()
-        outline = around[ConvexHull(np.c_[around.real, around.imag]).vertices]
-        axes.fill(outline.real, outline.imag, facecolor="#f1f1f1", edgecolor=GREY, linewidth=0.8)
-        axes.plot(places.real, places.imag, ".", color="#bbbbbb", markersize=4)
-        axes.text(places.real.mean(), y.min() - 2 * _RIM, title, ha="center", va="top")
-        points = dict(zip(fit.regions, zip(places.real, places.imag, strict=True), strict=True))
-        for number, one in enumerate(pathways, 1):
-            style = _ARROW | {"color": _COLOURS[one.sign], "linestyle": _LINES[one.population]}
-            axes.annotate("", points[one.target], start := points[one.source], arrowprops=style)
-            axes.annotate(str(number), start, (3, 3), textcoords="offset points", fontsize=8)
-    keys = [Line2D([], [], color=colour, label=f"{sign} weight") for sign, colour in _COLOURS.items()]
-    keys += [
-        Line2D([], [], color=GREY, linestyle=line, label=f"onto {name} cells")
-        for name, line in _LINES.items()
-    ]
-    axes.legend(handles=keys, ncols=4, loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False, fontsize=8)
-    axes.set(aspect="equal", ylim=(y.min() - 4 * _RIM, y.max() + 1.5 * _RIM))
-    axes.set_axis_off()
-    return [embed(figure, "pathways", "The confirmed pathways.")]
+    middle = (positions.min(0) + positions.max(0)) / 2
+    x, y, z = (_LENGTH * (positions - middle) / (np.ptp(positions, axis=0).max() or 1)).T
+    around, views = np.exp(2j * np.pi * np.arange(72) / 72), []
+    for title, places in (
+        ("From above, front up", 76 + x + 1j * (112 - y)),
+        ("From the right", 235 + y + 1j * (112 - z)),
+    ):
+        outline = places[np.outer(places, around.conj()).real.argmax(0)] + _RIM * around
+        views.append((title, outline, dict(zip(fit.regions, places, strict=True))))
+    svg = filled("pathways.svg", size=(317, 212), views=views, pathways=pathways, bend=0.5 + 0.15j)
+    return [embed(svg, "pathways", "The confirmed pathways.")]
 
 
 def topography_pictures(fit: FitRecord) -> list[Picture]:
     """Draw each band's power at the sensors, in the data and in the model."""
-    has_places = len(fit.topography.get("positions", ())) >= _FEWEST_PLACES
-    return [
-        embed(_topography(fit, band), f"{band}-topography", f"The {band} power at the sensors.")
-        for band in ("theta", "alpha", "beta")
-        if has_places and f"{band}_model" in fit.topography
-    ]
-
-
-def _topography(fit: FitRecord, band: str) -> ColouredImage:
-    places = _flattened(fit.topography["positions"])
-    grid = np.linspace(-1.15, 1.15, _SIDE)
+    if len(fit.topography.get("positions", ())) < _FEWEST_PLACES:
+        return []
+    places, grid = _flattened(fit.topography["positions"]), np.linspace(-1.15, 1.15, _SIDE)
     pixels = (grid - 1j * grid[:, None]).ravel()
     distances = np.abs(pixels[:, None] - places)
-    spacing = np.median(np.sort(np.abs(places[:, None] - places), axis=1)[:, 1])
-    weights = np.exp(-((distances**2 - distances.min(1, keepdims=True) ** 2) / (0.6 * spacing) ** 2))
-    powers = np.array([fit.topography[f"{band}_{source}"] for source in ("data", "model")])
-    # A channel that cleaning has emptied would stretch the scale without end.
-    logs = np.log(powers.clip(np.median(powers) / 100))
-    values = np.exp(logs @ weights.T / weights.sum(1))
-
-    is_nose = (np.abs(pixels) > 1.03) & (pixels.imag > 0) & (pixels.imag < 1.15 - 0.9 * np.abs(pixels.real))
-    is_empty = (np.abs(pixels) > 1.03) | (distances.min(1) > 2 * spacing)
-    marks = np.flatnonzero(is_nose & (pixels.imag > 0.9)), distances.argmin(0)
-    fixed = {"#ffffff": np.flatnonzero(is_empty), "#555555": np.concatenate(marks)}
-    drawn, unit = values[:, ~is_empty], _UNITS.get(str(fit.provenance.get("topography_of")), "per Hz")
-    return ColouredImage(
-        np.hstack(list(np.arange(values.size).reshape(2, _SIDE, _SIDE))),
-        values.ravel(),
-        {colour: np.r_[own, own + _SIDE**2] for colour, own in fixed.items()},
-        *chosen_colours((drawn.min(), 1.001 * drawn.max()), "viridis"),
-        f"{band} power ({unit})",
+    nearest, spacing = distances.min(1), np.median(np.sort(np.abs(places[:, None] - places), axis=1)[:, 1])
+    weights = np.exp((nearest[:, None] ** 2 - distances**2) / (0.6 * spacing) ** 2)
+    is_nose = (np.abs(pixels) > 1.03) & (pixels.imag > 0.9) & (pixels.imag < 1.15 - 0.9 * np.abs(pixels.real))
+    is_empty = (np.abs(pixels) > 1.03) | (nearest > 2 * spacing)
+    fixed = {
+        "#ffffff": np.flatnonzero(is_empty),
+        "#555555": np.r_[np.flatnonzero(is_nose), distances.argmin(0)],
+    }
+    fixed = {colour: np.r_[own, own + _SIDE**2] for colour, own in fixed.items()}  # in both heads
+    cells = np.hstack(list(np.arange(2 * _SIDE**2).reshape(2, _SIDE, _SIDE)))
+    unit, heads = (
+        _UNITS.get(str(fit.provenance.get("topography_of")), "per Hz"),
         [(0.25, "Data"), (0.75, "Model")],
-        [],
-        is_log=True,
     )
+
+    def picture(band: str) -> Picture:
+        powers = np.array([fit.topography[f"{band}_{source}"] for source in ("data", "model")])
+        # A channel that cleaning has emptied would stretch the scale without end.
+        values = np.exp(np.log(powers.clip(np.median(powers) / 100)) @ weights.T / weights.sum(1))
+        limits, title = (
+            (values[:, ~is_empty].min(), 1.001 * values[:, ~is_empty].max()),
+            f"{band} power ({unit})",
+        )
+        image = ColouredImage(cells, values.ravel(), fixed, limits, "viridis", title, heads, [], is_log=True)
+        return embed(image, f"{band}-topography", f"The {band} power at the sensors.")
+
+    return [picture(band) for band in ("theta", "alpha", "beta") if f"{band}_model" in fit.topography]
 
 
 def _flattened(positions: np.ndarray) -> np.ndarray:
@@ -228,7 +189,11 @@ def _flattened(positions: np.ndarray) -> np.ndarray:
     return places / np.abs(places).max()
 
 
-def phase_portrait(fit: FitRecord, dynamics: FreeDynamics) -> Figure:
+def phase_portrait(fit: FitRecord, dynamics: FreeDynamics) -> Plot:
+    return Plot(partial(_draw_portrait, fit, dynamics))
+
+
+def _draw_portrait(fit: FitRecord, dynamics: FreeDynamics, axes: Axes) -> None:
     """Draw paths in the plane of the region that differs most between the attractors, or moves most."""
     network, shown, n = dynamics.network, dynamics.attractors[:_MOST_SHOWN], len(fit.regions)
     parts = np.array([one.centre for one in shown]).std(0) + np.max([one.spread for one in shown], axis=0)
@@ -236,10 +201,11 @@ def phase_portrait(fit: FitRecord, dynamics: FreeDynamics) -> Figure:
         (parts * network.gains)[:n] if parts.any() else dynamics.record["attractors"][0]["modes"][0]["map"]
     )
     plane = int(np.argmax(parts)) + np.array([0, n])
-    figure, axes = new_axes()
     if fit.visited is not None:
         axes.plot(*fit.visited[:, plane].T, ".", color=ORANGE, markersize=4, label="States of the data")
-    states, paths = network.held_at(dynamics.starts[_some_starts(dynamics)]), []
+    # A start for each attractor, and then more of the commonest.
+    starts = dict.fromkeys([min(one.starts) for one in shown] + sorted(shown[0].starts))
+    states, paths = network.held_at(dynamics.starts[list(starts)[:_N_PATHS]]), []
     for _ in range(max(_LEAST_PATH, round(_PATH_SECONDS * fit.sfreq))):
         paths.append(states[:, plane])
         states = network.step(states)
@@ -257,14 +223,7 @@ def phase_portrait(fit: FitRecord, dynamics: FreeDynamics) -> Figure:
         axes.plot(*np.take(point["state"], plane), "x", color=RED)
     axes.set(xlabel=f"p of {plain(fit.regions[plane[0]])}", ylabel="r of that region")
     axes.locator_params("x", nbins=5)
-    figure.legend(frameon=False, ncols=3, loc="outside upper center", fontsize=8, columnspacing=1)
-    return figure
-
-
-def _some_starts(dynamics: FreeDynamics) -> list[int]:
-    """Pick a start for each attractor, and then more of the commonest."""
-    firsts = [min(one.starts) for one in dynamics.attractors]
-    return list(dict.fromkeys(firsts + sorted(dynamics.attractors[0].starts)))[:_N_PATHS]
+    axes.figure.legend(frameon=False, ncols=3, loc="outside upper center", fontsize=8, columnspacing=1)
 
 
 def dynamics_pictures(fit: FitRecord, dynamics: FreeDynamics) -> list[Picture]:
@@ -279,8 +238,7 @@ def dynamics_pictures(fit: FitRecord, dynamics: FreeDynamics) -> list[Picture]:
     points = [one for one in record["attractors"] if one["modes"]] + record["unstable_fixed_points"]
     for number, mode in enumerate(points[0]["modes"][:_MOST_MODES] if points else [], 1):
         figure = region_figure(np.array(mode["map"]), fit, "Relative amplitude")
-        caption = "Mode {} of the first fixed point: {frequency:.3g} Hz, damping {damping:.2g} Hz.".format(
-            number, **mode
-        )
+        rhythm = f"{mode['frequency']:.3g} Hz, damping {mode['damping']:.2g} Hz"
+        caption = f"Mode {number} of the first fixed point: {rhythm}."
         pictures.append(embed(figure, f"mode-{number}", caption))
     return pictures

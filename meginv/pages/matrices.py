@@ -5,8 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from meginv.meshes.areas import regions_by_network
-from meginv.pages.coloured_image import ColouredImage
-from meginv.pages.page import chosen_colours
+from meginv.pages.drawings import ColouredImage
 
 MISSING = "#bbbbbb"
 
@@ -36,11 +35,10 @@ def matrix_figure(
     ticks = list(zip((sizes.cumsum() - sizes / 2).tolist(), blocks, strict=True))
     ticks = ticks or [((k - 0.5) / n, str(k)) for k in range(1, n + 1, -(-n // 8))]
     missing, rules = {MISSING: np.flatnonzero(~np.isfinite(matrix))}, sizes.cumsum()[:-1].tolist()
-    cells, scale = (
-        order[:, None] * n + order,
-        chosen_colours(limits, "RdBu_r" if limits[0] < 0 else "viridis"),
+    cells, cmap = order[:, None] * n + order, "RdBu_r" if limits[0] < 0 else "viridis"
+    return ColouredImage(
+        cells, matrix.ravel(), missing, limits, cmap, label, ticks, ticks, None, rules, titles
     )
-    return ColouredImage(cells, matrix.ravel(), missing, *scale, label, ticks, ticks, None, rules, titles)
 
 
 def connection_figure(

@@ -1,44 +1,35 @@
 """Templates and figures, joined into one HTML file that needs no network."""
 
+from __future__ import annotations
+
 import base64
 import io
 import math
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
+import re
+from collections.abc import Callable
 from functools import cache, partial
 from pathlib import Path
-from typing import Any, NamedTuple, cast
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, cast
 
 import jinja2
 import matplotlib as mpl
-from matplotlib.axes import Axes
-from matplotlib.colors import Colormap
-from matplotlib.figure import Figure
 
 from meginv import __version__
 from meginv.analysis.methods.recording import references
-from meginv.pages.coloured_image import ColouredImage
+from meginv.pages.drawings import ColouredImage, Plot, Spectra
 from meginv.storage.atomic import write_whole
 from meginv.words import figures
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 # Okabe and Ito's colours, which stay distinct under colour blindness.
 BLUE, ORANGE, GREEN, RED, GREY = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#666666"
 ZERO_LINE: dict[str, Any] = {"color": "#cccccc", "linewidth": 0.8, "zorder": 0}
 
-Drawing = Figure | ColouredImage
+Drawing: TypeAlias = "Figure | Plot | Spectra | ColouredImage | str"  # a string is finished SVG
 Drawer = Callable[[], Drawing]
-
-
-class PlotChoices(NamedTuple):
-    """What the caller of a plot method has chosen."""
-
-    ax: Axes | None = None
-    limits: tuple[float, float] | None = None
-    cmap: str | Colormap | None = None
-
-
-_CHOICES: ContextVar[PlotChoices | None] = ContextVar("choices", default=None)
 
 
 class Picture(NamedTuple):
@@ -49,70 +40,53 @@ class Picture(NamedTuple):
     uri: str
 
 
-@contextmanager
-def with_pyplot(choices: PlotChoices) -> Iterator[None]:
-    """Make new figures pyplot's, which can be shown. A page's are not, since pyplot would keep them all."""
-    token = _CHOICES.set(choices)
-    try:
-        yield
-    finally:
-        _CHOICES.reset(token)
+def new_axes(height: float = 3.4, with_pyplot: bool = False) -> tuple[Figure, Axes]:
+    """Make a panel as wide as a journal's column, in inches, which is also legible on a phone.
 
-
-def new_axes(height: float = 3.4, width: float = 4.4) -> tuple[Figure, Axes]:
-    """Make a panel as wide as a journal's column, in inches, which is also legible on a phone."""
-    if (choices := _CHOICES.get()) is not None:
-        if choices.ax is not None:
-            return cast(Figure, choices.ax.figure.figure), choices.ax
-        import matplotlib.pyplot as plt
-
-        figure = plt.figure(figsize=(width, height), layout="constrained")
+    Only pyplot's figures can be shown. A page's are not pyplot's, since it would keep them all.
+    """
+    if with_pyplot:
+        from matplotlib.pyplot import figure as new_figure
     else:
-        figure = Figure(figsize=(width, height), layout="constrained")
+        from matplotlib.figure import Figure as new_figure  # type: ignore[assignment]
+    figure = new_figure(figsize=(4.4, height), layout="constrained")
     axes = figure.add_subplot()
     axes.spines[["top", "right"]].set_visible(False)
     return figure, axes
 
 
-def chosen_colours(limits: tuple[float, float], cmap: str) -> tuple[tuple[float, float], Colormap]:
-    """Give these limits and this colour map, unless the caller of a plot method chose others."""
-    choices = _CHOICES.get() or PlotChoices()
-    return choices.limits or limits, mpl.colormaps.get_cmap(choices.cmap or cmap)
+def as_figure(drawing: Plot | Spectra | ColouredImage, ax: Axes | None = None) -> Figure:
+    """Draw on the caller's axes, or in a new figure that notebooks and `plt.show()` show."""
+    ax = ax or new_axes(drawing.height, with_pyplot=True)[1]
+    drawing.draw(ax)
+    return cast("Figure", ax.figure.figure)
 
 
-def embed(figure: Drawing, name: str, caption: str) -> Picture:
-    """Turn a figure into SVG inside a data URI. The same figure always gives the same bytes."""
-    buffer = io.BytesIO()
-    if isinstance(figure, ColouredImage):
-        buffer.write(_templates().get_template("image.svg").render(figure.layout()).encode())
-    else:
-        with mpl.rc_context({"svg.hashsalt": name}):
-            figure.savefig(buffer, format="svg", dpi=200, metadata={"Date": None})
-    return Picture(name, caption, "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode())
+def embed(drawing: Drawing, name: str, caption: str) -> Picture:
+    """Turn a drawing into SVG inside a data URI. The same drawing always gives the same bytes."""
+    encoded = base64.b64encode(_svg(drawing, name).encode()).decode()
+    return Picture(name, caption, f"data:image/svg+xml;base64,{encoded}")
 
 
-def as_figure(figure: Drawing) -> Figure:
-    """Give a drawing as Matplotlib's figure, which the caller of a plot method expects."""
-    if not isinstance(figure, ColouredImage):
-        return figure
-    image, (figure, axes) = figure, new_axes(3.7 if figure.titles else 2.9)
-    image.draw(axes)
-    return figure
+def _svg(drawing: Drawing, name: str) -> str:
+    if isinstance(drawing, str):
+        return drawing
+    if isinstance(drawing, Spectra | ColouredImage):
+        return filled("spectra.svg" if isinstance(drawing, Spectra) else "image.svg", **drawing.layout())
+    figure = as_figure(drawing, new_axes(drawing.height)[1]) if isinstance(drawing, Plot) else drawing
+    with mpl.rc_context({"svg.hashsalt": name}):
+        figure.savefig(buffer := io.StringIO(), format="svg", dpi=200, metadata={"Date": None})
+    return buffer.getvalue()
 
 
-def panels(*drawers: Drawer, columns: int = 3) -> Figure:
-    """Join what these functions draw into one figure with lettered panels, as wide as a journal's page."""
-    columns = min(columns, len(drawers))
-    rows = -(-len(drawers) // columns)
-    with mpl.rc_context({"font.size": 8}):
-        figure = Figure(figsize=(min(3.6 * columns, 9.6), 2.7 * rows), layout="constrained")
-        for number, draw in enumerate(drawers):
-            axes = figure.add_subplot(rows, columns, number + 1)
-            axes.spines[["top", "right"]].set_visible(False)
-            with with_pyplot(PlotChoices(axes)):
-                as_figure(draw())
-            axes.set_title(chr(ord("a") + number), loc="left", fontweight="bold")
-    return figure
+def panels(*drawings: Drawing | Drawer) -> str:
+    """Set drawings, or what functions draw, side by side as the lettered panels of one SVG figure."""
+    parts = []
+    for number, drawing in enumerate(drawings):
+        svg = _svg(drawing() if callable(drawing) else drawing, f"panel{number}")
+        _, height, inside = re.split(r'<svg [^>]*height="([\d.]+)pt"[^>]*>', svg)
+        parts.append((float(height), inside))
+    return filled("panels.svg", panels=parts)
 
 
 def plain(name: str) -> str:
@@ -132,9 +106,13 @@ def percent(share: float | None, digits: int = 0) -> str:
     return "–" if share is None else f"{number(100 * share, digits)}\N{NO-BREAK SPACE}%"
 
 
+def filled(template: str, **context: Any) -> str:
+    """Fill a template from `templates/`, escaping every value."""
+    return _templates().get_template(template).render(version=__version__, **context)
+
+
 def write_page(path: Path, template: str, **context: Any) -> None:
-    """Fill a template from `templates/`, escaping every value, and write it whole or not at all."""
-    write_whole(path, _templates().get_template(template).render(version=__version__, **context))
+    write_whole(path, filled(template, **context))
 
 
 @cache

@@ -98,9 +98,10 @@ class Experiment(Predictions):
         >>> [line.get_label() for line in figure.axes[0].lines]
         ['SomMot', 'Default']
         """
-        from meginv.pages.experiment import plot_experiment  # when called, since it loads Matplotlib
+        from meginv.pages.experiment import experiment_plot  # when called, since it loads Matplotlib
+        from meginv.pages.page import as_figure
 
-        return plot_experiment(self, kind, ax)
+        return as_figure(experiment_plot(self, kind), ax)
 
     def to_data_frame(self) -> "DataFrame":
         """Give the table of `meginv perturb`, with a row for each measure in each area. This needs pandas.
