@@ -1,8 +1,8 @@
 """The quick Kalman filters and smoothers behind a fit's states: one for each of the two models."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterable
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
@@ -17,25 +17,27 @@ from meginv.model.interface import Arrays, cast
 from meginv.model.measurement import Measurement
 from meginv.model.model import Model
 from meginv.spectra.autoregressions import BINS_AT_ONCE
+from meginv.storage.states import KINDS, Store
 
 _SETTLED_CHANGE, _MOST_STEPS = 1e-4, 400  # the first is of the variances in one step
 _LEAST_LEAD, _LEADS_PER_PIECE = 60, 8  # samples in which a piece forgets its start; an eighth of the work
 _SAMPLES_AT_ONCE = 40_000  # wide enough for fast products, in some 100 MB
 
 _MOST_ORDER, _MOST_UNKNOWNS = 40, 3000  # of the autoregression that gives the innovations
-_BLOCKS_AT_ONCE = 16
-
-Stretch = tuple[np.ndarray, np.ndarray, np.ndarray]  # y, and its filtered and smoothed states to fill in
+_BLOCKS_AT_ONCE, _STATES_AT_ONCE = 16, 16
 
 
-@dataclass
-class _Piece:
-    """A part of a stretch, which is filtered by itself."""
+class Piece(NamedTuple):
+    """The samples from `start` to `stop` of a segment, whose states are estimated together."""
 
-    y: np.ndarray
-    kept: slice  # the rest only lets the filter and the smoother settle
-    filtered: np.ndarray
-    smoothed: np.ndarray
+    y: np.ndarray  # the whole segment, since the samples around the piece let its estimate settle
+    mean: np.ndarray  # is subtracted from `y`
+    row: int  # of the segment's first sample, among the states
+    start: int
+    stop: int
+
+    def cut(self, starts: Iterable[int]) -> list["Piece"]:
+        return [self._replace(start=start, stop=stop) for start, stop in pairwise([*starts, self.stop])]
 
 
 class SharedGainEstimator:
@@ -69,34 +71,36 @@ class SharedGainEstimator:
         # An error in the state fades half as fast as one in its variance.
         self._lead = max(_LEAST_LEAD, 2 * len(self._steps))
 
-    def batches(self, stretches: list[Stretch]) -> list[list[_Piece]]:
-        """Cut the stretches into pieces, and group those of like length."""
-        pieces = sorted((piece for one in stretches for piece in self._pieces(*one)), key=lambda p: -len(p.y))
-        batches: list[list[_Piece]] = []
-        for piece in pieces:
-            if not batches or len(batches[-1]) * len(batches[-1][0].y) >= _SAMPLES_AT_ONCE:
+    def batches(self, segments: list[Piece]) -> list[list[Piece]]:
+        """Cut the segments into pieces, and group those of like length."""
+        pieces = []
+        for segment in segments:
+            n_pieces = max(1, round(segment.stop / (_LEADS_PER_PIECE * self._lead)))
+            pieces += segment.cut(np.linspace(0, segment.stop, n_pieces + 1).astype(int)[:-1])
+        batches: list[list[Piece]] = []
+        for piece in sorted(pieces, key=lambda piece: -len(self._with_lead(piece))):
+            if not batches or len(batches[-1]) * len(self._with_lead(batches[-1][0])) >= _SAMPLES_AT_ONCE:
                 batches.append([])
             batches[-1].append(piece)
         return batches
 
-    def _pieces(self, y: np.ndarray, filtered: np.ndarray, smoothed: np.ndarray) -> Iterator[_Piece]:
-        """Cut one stretch into pieces that overlap by the lead."""
-        n_pieces = max(1, round(len(y) / (_LEADS_PER_PIECE * self._lead)))
-        edges = np.linspace(0, len(y), n_pieces + 1).astype(int)
-        for start, stop in pairwise(edges):
-            first = max(0, start - self._lead)
-            kept = slice(start - first, stop - first)
-            yield _Piece(y[first : stop + self._lead], kept, filtered[start:stop], smoothed[start:stop])
+    def _with_lead(self, piece: Piece) -> np.ndarray:
+        return piece.y[max(0, piece.start - self._lead) : piece.stop + self._lead]
 
     @np.errstate(all="ignore")
-    def estimate(self, pieces: list[_Piece]) -> None:
-        """Fill in the states of one batch of pieces."""
+    def estimate(self, pieces: list[Piece], store: Store, size: np.ndarray) -> None:
+        """Store the states of one batch of pieces. H and R are for their samples over `size`."""
         network, H, (m, n) = self._network, self._H, self._H.shape
-        lengths, last = np.array([len(piece.y) for piece in pieces]), len(self._steps) - 1
+        lengths, last = np.array([len(self._with_lead(piece)) for piece in pieces]), len(self._steps) - 1
         innovations = np.zeros((lengths.max(), len(pieces), m), np.float32)
         for k, piece in enumerate(pieces):
-            innovations[: len(piece.y), k] = piece.y
+            innovations[: lengths[k], k] = (self._with_lead(piece) - piece.mean) / size
         states = np.empty((*innovations.shape[:2], 2 * n), np.float32)
+
+        def keep(kind: str) -> None:
+            for k, (_, _, row, start, stop) in enumerate(pieces):
+                store(kind, row + start, states[min(start, self._lead) :, k][: stop - start])
+
         x = np.zeros_like(states[0])
         for t, z in enumerate(innovations):
             x = network.step(x)[0]
@@ -104,8 +108,7 @@ class SharedGainEstimator:
             z[lengths <= t] = 0
             x += z @ self._steps[min(t, last)][0].T
             states[t] = x
-        for k, piece in enumerate(pieces):
-            piece.filtered[:] = states[piece.kept, k]
+        keep("filtered")
 
         # The smoother takes the mean Jacobian: a sample's own would not suit the gain.
         pull = np.zeros_like(x)
@@ -113,8 +116,7 @@ class SharedGainEstimator:
             gain, precision, P = self._steps[min(t, last)]
             smooth_back(states[t], pull, P, gain, H, innovations[t] @ precision)
             pull = pull @ self._F
-        for k, piece in enumerate(pieces):
-            piece.smoothed[:] = states[piece.kept, k]
+        keep("smoothed")
 
 
 class SteadyEstimator:
@@ -130,23 +132,32 @@ class SteadyEstimator:
         angles = 2 * np.pi * np.fft.rfftfreq(self._block)
         self._whitener = whitener = np.linalg.inv(measurement.background.roots(np.array([np.pi / 10]))[0])
         H = whitener @ measurement.H
+        # At first these hold the states' cross-spectra with the data, and Wiener's smoother.
+        self._responses = np.empty((len(KINDS), len(angles), 2 * network.n, len(H)), np.complex64)
+        causal, smoother = self._responses
 
-        def spectra(first: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-            some = angles[first : first + BINS_AT_ONCE]
+        def spectra(first: int) -> np.ndarray:
+            some = angles[bins := slice(first, first + BINS_AT_ONCE)]
             states = np.hstack(list(network.with_states(some, H, "xr"))) @ np.linalg.inv(whitener).T
             S = whitener @ measurement.spectrum(some, measurement.H @ states[:, : network.n]) @ whitener.T
-            states = measurement.leaked(some, states) @ whitener.T
-            return S, states.astype(np.complex64), (states @ np.linalg.inv(S)).astype(np.complex64)
+            causal[bins] = states = measurement.leaked(some, states) @ whitener.T
+            smoother[bins] = states @ np.linalg.inv(S)
+            return S
 
-        parts = mapper(spectra, range(0, len(angles), BINS_AT_ONCE))
-        S, states, smoother = map(np.concatenate, zip(*parts, strict=True))
+        S = np.concatenate(list(mapper(spectra, range(0, len(angles), BINS_AT_ONCE))))
         # Power beyond the model's, such as drift and mains noise, counts as noise.
         root = _minimum_phase(measurement.gain_at(angles).clip(1))[:, None, None]
         order = int(np.clip(_MOST_UNKNOWNS // len(whitener), 1, min(_MOST_ORDER, self._reach)))
         to_innovations = (innovation_filter(S, order) / root).astype(np.complex64)
-        causal = self._within(states @ adjoint_of(to_innovations), 0) @ to_innovations
+        from_innovations = adjoint_of(to_innovations)
         smoother /= np.abs(root) ** 2
-        self._responses = self._within(causal, 0).mT, self._within(smoother, self._reach).mT
+
+        def limit(first: int) -> None:
+            some = np.s_[:, first : first + _STATES_AT_ONCE]
+            causal[some] = self._within(self._within(causal[some] @ from_innovations, 0) @ to_innovations, 0)
+            smoother[some] = self._within(smoother[some], self._reach)
+
+        list(mapper(limit, range(0, 2 * network.n, _STATES_AT_ONCE)))
 
     def _within(self, response: np.ndarray, ahead: int) -> np.ndarray:
         """Cut a frequency response down to the lags within reach, and to so many samples ahead."""
@@ -154,17 +165,26 @@ class SteadyEstimator:
         kernel[self._reach + 1 : self._block - ahead] = 0
         return scipy.fft.rfft(kernel, axis=0)
 
-    def estimate(self, y: np.ndarray, filtered: np.ndarray, smoothed: np.ndarray) -> None:
-        """Fill in the states of one segment. Beyond its ends, its first and last samples are repeated."""
-        mean, step = y.mean(0, dtype=float), self._block - 2 * self._reach
-        for first in range(0, len(y), _BLOCKS_AT_ONCE * step):
-            last = min(first + _BLOCKS_AT_ONCE * step, len(y))
-            rows = np.arange(first, last, step) + np.arange(self._block)[:, None] - self._reach
-            blocks = (y[rows.clip(0, len(y) - 1)] - mean) @ self._whitener.T
-            spectrum = scipy.fft.rfft(blocks.astype(np.float32), axis=0)
-            for response, states in zip(self._responses, (filtered, smoothed), strict=True):
-                valid = scipy.fft.irfft(spectrum @ response, axis=0)[self._reach : self._reach + step]
-                states[first:last] = valid.swapaxes(0, 1).reshape(-1, valid.shape[2])[: last - first]
+    def batches(self, segments: list[Piece]) -> list[list[Piece]]:
+        """Cut the segments into pieces that one block gives, and group enough of them for fast products."""
+        pieces = [
+            piece for one in segments for piece in one.cut(range(0, one.stop, self._block - 2 * self._reach))
+        ]
+        return [pieces[first : first + _BLOCKS_AT_ONCE] for first in range(0, len(pieces), _BLOCKS_AT_ONCE)]
+
+    def estimate(self, pieces: list[Piece], store: Store) -> None:
+        """Store the states of one batch. Beyond a segment's ends, its first and last samples are repeated."""
+        blocks = np.empty((self._block, len(pieces), len(self._whitener)), np.float32)
+        for k, piece in enumerate(pieces):
+            samples = piece.y.take(piece.start - self._reach + np.arange(self._block), axis=0, mode="clip")
+            blocks[:, k] = (samples - piece.mean) @ self._whitener.T
+        spectrum = scipy.fft.rfft(blocks, axis=0)
+        of_states = np.empty((len(pieces), *self._responses.shape[1:3]), np.complex64)
+        for kind, response in zip(KINDS, self._responses, strict=True):
+            np.matmul(spectrum, response.mT, out=of_states.swapaxes(0, 1))
+            for piece, own in zip(pieces, of_states, strict=True):
+                states = scipy.fft.irfft(own, axis=0)[self._reach :]
+                store(kind, piece.row + piece.start, states[: piece.stop - piece.start])
 
 
 def _minimum_phase(power: np.ndarray) -> np.ndarray:

@@ -1,7 +1,7 @@
 """The time courses of each region's two populations, as a fit infers them from a scan."""
 
-from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Iterator
+from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -18,16 +18,15 @@ from meginv.estimation.time_domain.paper_recipe import Setting
 from meginv.fitting.cautions import failed_checks
 from meginv.fitting.edits import in_condition, require_runnable
 from meginv.fitting.settings import factor_between
-from meginv.fitting.smoothers import SharedGainEstimator, SteadyEstimator, Stretch
+from meginv.fitting.smoothers import Piece, SharedGainEstimator, SteadyEstimator
 from meginv.fitting.stored_model import fitted_scans, model_of
-from meginv.meshes.template import source_estimate
 from meginv.model.ei_network import EINetwork, stack_populations
 from meginv.model.measurement import Measurement
 from meginv.reading.run import is_named
 from meginv.storage.checks import checked_pair
 from meginv.storage.fit import FitRecord, as_fit
 from meginv.storage.scan import Scan, as_scan, conditions_at
-from meginv.storage.states import creating_states
+from meginv.storage.states import KINDS, Store, creating_states
 
 if TYPE_CHECKING:
     import mne
@@ -115,10 +114,12 @@ class States:
         >>> meginv.estimate_states(fit, scan, span=(0, 1)).to_source_estimate().shape[1]
         500
         """
+        from meginv.meshes.template import source_estimate  # slow to import
+
         return source_estimate(self._of_kind(kind)[:, : len(self.regions)].T, self, 1 / self.sfreq)
 
     def _of_kind(self, kind: str) -> np.ndarray:
-        if kind not in ("smoothed", "filtered"):
+        if kind not in KINDS:
             raise InputError(f"There are no {kind!r} states. Choose smoothed or filtered.")
         return getattr(self, kind)
 
@@ -169,55 +170,83 @@ def states_in_threads(
 ) -> States:
     """Estimate the states. With a `path`, they go to that file, and the result holds none of them."""
     require_runnable(fit)
-    measurement = _measurement(fit, scan)
-    segments = _segments_within(scan, checked_pair("The span", span, "seconds"))
-    H, R, n = measurement.H, measurement.R, len(fit.regions)
-    size = np.sqrt(np.diag(H @ fit.Q[:n, :n] @ H.T + R))
-    _require_same_units(fit, scan, size)
-    conditions = _conditions(fit, scan, segments)
-    ends = np.cumsum(np.diff(segments))
-    rows = np.c_[ends - np.diff(segments).ravel(), ends]
-    labels = conditions if any(conditions) else ()
-    room: AbstractContextManager[Any] = (
-        nullcontext(_in_memory(ends[-1], 2 * n))
-        if path is None
-        else creating_states(path, scan, segments, labels)
-    )
+    hashes, fingerprint = fit.provenance.get("data", []), scan.fingerprint()
+    measurement = _measurement(fit, scan, hashes.index(fingerprint) if fingerprint in hashes else 0)
+    bounds = _segments_within(scan, checked_pair("The span", span, "seconds"))
+    if fingerprint not in hashes:
+        _require_same_units(fit, scan, _noise_size(fit, measurement))
+    conditions, lengths = _conditions(fit, scan, bounds), np.diff(bounds).ravel()
+    fields: dict[str, Any] = {
+        "samples": np.concatenate([np.arange(*pair) for pair in bounds]),
+        "regions": fit.regions,
+        "sfreq": scan.sfreq,
+        "segments": np.c_[lengths.cumsum() - lengths, lengths.cumsum()],
+        "conditions": conditions if any(conditions) else (),
+    }
+    segments: dict[str, list[Piece]] = {name: [] for name in conditions}
+    for name, (start, stop), (row, _) in zip(conditions, bounds, fields["segments"], strict=True):
+        y = scan.y[start:stop]
+        mean = bool(fit.per_scan) * y.mean(0, dtype=float)  # as the fit saw the data
+        segments[name].append(Piece(y, mean, row, 0, len(y)))
+    found = dict(zip(KINDS, _in_memory(0 if path else lengths.sum(), len(fit.Q)), strict=True))
+
+    def in_memory(kind: str, row: int, states: np.ndarray) -> None:
+        found[kind][row : row + len(states)] = states
+
+    def checked(kind: str, row: int, states: np.ndarray) -> None:
+        if not np.isfinite(states).all():
+            raise FilterDiverged(f"the {kind} states overflowed")
+        store(kind, row, states)
+
+    labels = {"subject": scan.subject, "scan": scan.scan}
+    room = creating_states(path, fields | labels) if path else nullcontext(in_memory)
     try:
-        with room as (filtered, smoothed), threadpool_limits(1), thread_mapper(threads) as mapper:
-            stretches = [
-                (scan.y[slice(*bounds)], filtered[slice(*own)], smoothed[slice(*own)])
-                for bounds, own in zip(segments, rows, strict=True)
-            ]
-            if measurement.background is None:
-                tasks = _plain_tasks(fit, H / size[:, None], R / np.outer(size, size), size, stretches, exact)
-            else:
-                tasks = _steady_tasks(fit, measurement, conditions, stretches, mapper)
-            for number, _ in enumerate(mapper(lambda task: task(), tasks), 1):
-                report(number / len(tasks))
-            if not np.isfinite(smoothed.sum(dtype=float)):
-                raise FilterDiverged("the smoothed states overflowed")
+        with room as store, threadpool_limits(1), thread_mapper(threads) as mapper:
+            for k, (name, own) in enumerate(segments.items()):
+                of_condition = in_condition(fit, name) if name and measurement.background else fit
+                for share in _estimate(of_condition, measurement, own, exact, checked, mapper):
+                    report((k + share) / len(segments))
     except (FilterDiverged, np.linalg.LinAlgError) as error:
         raise FitError(f"this model cannot follow the scan: {error}. Fit the scan again.") from error
-    samples = np.concatenate([np.arange(*bounds) for bounds in segments])
-    if path is not None:
-        filtered = smoothed = np.empty((0, 2 * n))
-    return States(samples, filtered, smoothed, fit.regions, fit.sfreq, rows, labels, fit.vertex_labels)
+    return States(
+        **fields, filtered=found["filtered"], smoothed=found["smoothed"], vertex_labels=fit.vertex_labels
+    )
 
 
-def _steady_tasks(
-    fit: FitRecord,
-    measurement: Measurement,
-    conditions: tuple[str, ...],
-    stretches: list[Stretch],
-    mapper: Mapper,
-) -> list[partial[None]]:
-    """Give a task for each stretch, through the full model of its condition."""
-    estimators = {
-        name: SteadyEstimator(model_of(in_condition(fit, name) if name else fit), measurement, mapper)
-        for name in dict.fromkeys(conditions)
-    }
-    return [partial(estimators[name].estimate, *one) for name, one in zip(conditions, stretches, strict=True)]
+def _estimate(
+    fit: FitRecord, measurement: Measurement, segments: list[Piece], exact: bool, store: Store, mapper: Mapper
+) -> Iterator[float]:
+    """Store the states of these segments, by the estimator that suits the model. Yield the share done."""
+    size, params = _noise_size(fit, measurement), stack_populations(fit.params)
+    H, R, first = (
+        measurement.H / size[:, None],
+        measurement.R / np.outer(size, size),
+        _INITIAL_VARIANCE * fit.Q,
+    )
+
+    def run_exactly(segment: Piece) -> None:
+        setting, y = Setting(EINetwork(params), H, fit.Q, R), (segment.y - segment.mean) / size
+        estimates = extended_kalman(lambda t: setting, y, np.zeros(len(first)), first, smooth=True)
+        for kind, states in zip(KINDS, estimates, strict=True):
+            store(kind, segment.row, np.asarray(states, np.float32))
+
+    if measurement.background is not None:
+        steady = SteadyEstimator(model_of(fit), measurement, mapper)
+        tasks = [partial(steady.estimate, batch, store) for batch in steady.batches(segments)]
+    elif exact or np.abs(params["decay"]).max() > 1:  # a model that runs away has no typical states
+        tasks = [partial(run_exactly, segment) for segment in segments]
+    else:
+        typical = model_of(fit).run(16, 250, seed=0).astype(float).reshape(-1, len(first))
+        shared = SharedGainEstimator(params, H, fit.Q, R, first, typical)
+        tasks = [partial(shared.estimate, batch, store, size) for batch in shared.batches(segments)]
+    for number, _ in enumerate(mapper(lambda task: task(), tasks), 1):
+        yield number / len(tasks)
+
+
+def _noise_size(fit: FitRecord, measurement: Measurement) -> np.ndarray:
+    """Give the standard deviation of what one step's noise adds to each component."""
+    H, n = measurement.H, len(fit.regions)
+    return np.sqrt(np.diag(H @ fit.Q[:n, :n] @ H.T + measurement.R))
 
 
 def _in_memory(n_samples: int, n_states: int) -> list[np.ndarray]:
@@ -241,12 +270,7 @@ def _conditions(fit: FitRecord, scan: Scan, segments: np.ndarray) -> tuple[str, 
 
 
 def _require_same_units(fit: FitRecord, scan: Scan, size: np.ndarray) -> None:
-    """Refuse another scan than the fitted one if its size differs far.
-
-    `size` is that of the model's noise.
-    """
-    if scan.fingerprint() in fit.provenance.get("data", []):
-        return
+    """Refuse a scan whose size is far from the fitted one's. `size` is that of the model's noise."""
     start, stop = scan.segments[np.diff(scan.segments).argmax()]
     y, limit = scan.y[start:stop][:_SAMPLES_FOR_UNITS], _OTHER_UNITS
     if {"frequencies", "data_spectrum"} <= set(fit.diagnostics):
@@ -264,40 +288,14 @@ def _require_same_units(fit: FitRecord, scan: Scan, size: np.ndarray) -> None:
         )
 
 
-def _plain_tasks(
-    fit: FitRecord, H: np.ndarray, R: np.ndarray, size: np.ndarray, stretches: list[Stretch], exact: bool
-) -> list[partial[None]]:
-    """Give the tasks that filter the stretches through the plain model.
-
-    H and R are for the data over `size`.
-    """
-    params, n_states, first = stack_populations(fit.params), len(fit.Q), _INITIAL_VARIANCE * fit.Q
-    setting, centred = Setting(EINetwork(params), H, fit.Q, R), bool(fit.per_scan)  # as the fit saw the data
-    stretches = [
-        (((y - centred * y.mean(0, dtype=float)) / size).astype(y.dtype), a, b) for y, a, b in stretches
-    ]
-
-    def run(y: np.ndarray, filtered: np.ndarray, smoothed: np.ndarray) -> None:
-        done = extended_kalman(lambda t: setting, y.astype(float), np.zeros(n_states), first, smooth=True)
-        filtered[:], smoothed[:] = done
-
-    if exact or np.abs(params["decay"]).max() > 1:  # a model that runs away has no typical states
-        return [partial(run, *stretch) for stretch in stretches]
-    typical = model_of(fit).run(16, 250, seed=0).astype(float).reshape(-1, n_states)
-    estimator = SharedGainEstimator(params, H, fit.Q, R, first, typical)
-    return [partial(estimator.estimate, batch) for batch in estimator.batches(stretches)]
-
-
-def _measurement(fit: FitRecord, scan: Scan) -> Measurement:
-    """Give how the fit sees this scan: as it saw the same data, or else data of the same lead field."""
+def _measurement(fit: FitRecord, scan: Scan, likeliest: int) -> Measurement:
+    """Give how the fit saw its scan of that number, or else any other of this scan's lead field."""
     if fit.regions != scan.regions or not np.isclose(fit.sfreq, scan.sfreq):
         raise InputError(
             "the fit has other regions, or another sampling rate. Give the scan that was fitted."
         )
-    fitted, hashes, fingerprint = fitted_scans(fit), fit.provenance.get("data", []), scan.fingerprint()
-    if fingerprint in hashes:
-        fitted.insert(0, fitted[hashes.index(fingerprint)])
-    for candidate in fitted:
+    fitted = fitted_scans(fit)
+    for candidate in fitted[likeliest], *fitted:
         if factor_between(candidate.stated_H, scan.H) is not None:
             return candidate.measurement
     raise InputError(

@@ -11,13 +11,16 @@ import numpy as np
 
 from meginv.errors import InputError
 
+Arrays = dict[str, np.ndarray]
+Shape = tuple[int | None, ...]
+
 MAX_REGIONS = 2000
 MAX_SAMPLE_VALUES = 2**32  # samples times channels or components
 MAX_MATRIX_VALUES = 2**26  # any other array; those of 2,000 regions and channels fit
 _MAX_EXPANSION, _SMALL_BYTES = 2000, 2**30  # no compression of measured data comes near the first
 
 
-def checked_array(name: str, value: Any, shape: tuple[int | None, ...], dtype: type = float) -> np.ndarray:
+def checked_array(name: str, value: Any, shape: Shape, dtype: type = float) -> np.ndarray:
     """Return `value` as a finite real array of the given shape; None stands for any length."""
     array = np.asarray(value)
     if array.dtype.kind not in "fiub":
@@ -28,13 +31,32 @@ def checked_array(name: str, value: Any, shape: tuple[int | None, ...], dtype: t
             f"`{name}` has shape {array.shape}, but the other fields call for {wanted}. "
             "Check that it is not transposed and belongs to the same recording."
         )
-    bad = ~np.isfinite(array)
-    if bad.any():
+    if not np.isfinite([array.min(initial=0), array.max(initial=0)]).all():  # which copies no long scan
+        bad = ~np.isfinite(array)
         raise InputError(
             f"`{name}` is not finite in {bad.sum()} places, first at index {np.argwhere(bad)[0].tolist()}. "
             "Remove the NaN or infinite values at their source and make the file again."
         )
     return array.astype(dtype, copy=False)
+
+
+def checked_group(
+    path: str, arrays: Arrays, shapes: Mapping[str, Shape], required: Sequence[str] = ()
+) -> Arrays:
+    """Check each array of a file's group. Those that `shapes` does not name have that of "*", or else any."""
+    for name in (name for name in required if name not in arrays):
+        raise InputError(f"`{path}/{name}` is missing. Make the file again with `meginv fit`.")
+    return {
+        name: checked_array(f"{path}/{name}", value, shapes.get(name, shapes.get("*", np.shape(value))))
+        for name, value in arrays.items()
+    }
+
+
+def check_optional(record: object, shapes: Mapping[str, Shape], dtype: type = float) -> None:
+    """Replace each of these fields of the record by its checked array, unless it is None."""
+    for name, shape in shapes.items():
+        if (value := getattr(record, name)) is not None:
+            setattr(record, name, checked_array(name, value, shape, dtype))
 
 
 def checked_covariance(name: str, value: Any, size: int) -> np.ndarray:

@@ -9,13 +9,11 @@ import numpy as np
 from meginv.errors import InputError
 from meginv.measures import LEADS
 from meginv.storage import hdf5
-from meginv.storage.checks import checked_array
+from meginv.storage.checks import Arrays, Shape, checked_group
 
-Arrays = dict[str, np.ndarray]
-
-_REQUIRED = ("stated_H", "band", "band_gaps", "filter_gain", "loudness", "segment_lengths")
+_FEWEST = {"filter_gain": 3, "loudness": 1, "segment_lengths": 1}  # values in each list of positive numbers
+_REQUIRED = "stated_H", "band", "band_gaps", *_FEWEST
 _BACKGROUND = "background_covariances", "background_spectra", "part_patterns"
-_FEWEST_GAINS = 3
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -56,10 +54,9 @@ class Condition(Activity):
         return f"<Condition | {self.seconds:.1f} s>"
 
     def check(self, name: str, n_regions: int) -> None:
-        for key, value in self.leads.items():
-            checked_array(f"condition_models/{name}/{key}", value, (n_regions, n_regions))
-        for key, value in (self.minimum_norm | self.rhythm).items():
-            checked_array(f"conditions/{name}/{key}", value, (n_regions * (1 + (key == "slope")),))
+        checked_group(f"condition_models/{name}", self.leads, {"*": (n_regions, n_regions)})
+        shapes = {"slope": (2 * n_regions,), "*": (n_regions,)}
+        checked_group(f"conditions/{name}", self.minimum_norm | self.rhythm, shapes)
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -79,12 +76,14 @@ class Blocks:
     factor_of: np.ndarray | None = None
 
     def __post_init__(self) -> None:
-        for name, value in ({"runs": self.runs, "seconds": self.seconds} | self.changes).items():
-            checked_array(f"blocks/{name}", value, (len(self.conditions), *[None] * (np.ndim(value) - 1)))
-        if (
-            "weight_factors" in self.changes
-            and not np.isin(np.asarray(self.factor_of), range(len(self.changes["weight_factors"].T))).all()
-        ):
+        arrays = {"runs": self.runs, "seconds": self.seconds} | self.changes
+        checked_group(
+            "blocks",
+            arrays,
+            {name: (len(self.conditions), *np.shape(own)[1:]) for name, own in arrays.items()},
+        )
+        factors = self.changes.get("weight_factors")
+        if factors is not None and not np.isin(np.asarray(self.factor_of), range(len(factors.T))).all():
             raise InputError("`blocks/factor_of` must number the `weight_factors`. Make the fit again.")
 
 
@@ -96,52 +95,28 @@ def no_such_condition(name: str, conditions: dict[str, Condition]) -> InputError
     return InputError(f"it has no condition {name}. Choose from: {', '.join(conditions)}.")
 
 
-def write_arrays(file: h5py.File, path: str, value: object) -> None:
-    """Write an array, or a dictionary as a group. What is None or empty leaves no trace."""
-    if isinstance(value, dict):
-        for name, own in value.items():
-            write_arrays(file, f"{path}/{name}", own)
-    elif value is not None:
-        file[path] = value
-
-
 def write_conditions(file: h5py.File, conditions: dict[str, Condition], blocks: Blocks | None) -> None:
     if conditions:
         file.create_group("conditions", track_order=True)
     for name, condition in conditions.items():
         key = name.replace("%", "%25").replace("/", "%2F") if name != "." else "%2E"
         file.create_group(f"conditions/{key}").update(condition.rhythm)
-        write_arrays(file, f"condition_models/{key}", vars(condition) | {"rhythm": None})
+        hdf5.write_fields(file, {f"condition_models/{key}": vars(condition) | {"rhythm": None}})
     if blocks is not None:
         factor_of = None if blocks.factor_of is None else blocks.factor_of.astype(np.int32)
-        write_arrays(file, "blocks", vars(blocks) | {"conditions": None, "factor_of": factor_of})
-        hdf5.write_names(file["blocks"], "conditions", blocks.conditions)
+        hdf5.write_fields(file, {"blocks": vars(blocks) | {"factor_of": factor_of}})
 
 
-def read_conditions(file: h5py.File) -> tuple[dict[str, Condition], Blocks | None]:
-    def content(item: h5py.Group | h5py.Dataset) -> dict:
-        return (
-            {key: content(value) for key, value in item.items()} if isinstance(item, h5py.Group) else item[()]
-        )
-
-    conditions = {
-        unquote(key): Condition(
-            rhythm=content(group),
-            **content(file[f"condition_models/{key}"]) if f"condition_models/{key}" in file else {},
-        )
-        for key, group in file.get("conditions", {}).items()
-    }
-    if "blocks" not in file:
-        return conditions, None
-    blocks = content(file["blocks"])
-    blocks["conditions"] = hdf5.read_names(file["blocks/conditions"])
-    return conditions, Blocks(**blocks)
+def read_conditions(file: h5py.File, rhythms: dict[str, Arrays]) -> dict[str, Condition]:
+    """Join each condition's rhythms, from the group `conditions`, to its model if the file has that."""
+    models = hdf5.read_field(file, "condition_models") if "condition_models" in file else {}
+    return {unquote(key): Condition(rhythm=own, **models.get(key, {})) for key, own in rhythms.items()}
 
 
 def checked_per_scan(k: int, fields: Arrays, H_shape: tuple[int, ...]) -> Arrays:
     """Check what a fit holds of scan k, and give it as arrays."""
     m = H_shape[0]
-    shapes: dict[str, tuple[int | None, ...]] = {
+    shapes: dict[str, Shape] = {
         "stated_H": H_shape,
         "stated_R": (m, m),
         "stated_parts": (*H_shape, None),
@@ -153,20 +128,12 @@ def checked_per_scan(k: int, fields: Arrays, H_shape: tuple[int, ...]) -> Arrays
         "leakage_mixings": (len(fields.get("leakage_spectra", ())), m, m),
         "leakage_spectra": (len(fields.get("leakage_mixings", ())), None),
         "part_patterns": (*H_shape, None),
+        **dict.fromkeys(_FEWEST, (None,)),
     }
-    for name in _REQUIRED + (_BACKGROUND if set(_BACKGROUND) & set(fields) else ()):
-        if name not in fields:
-            raise InputError(f"`per_scan/{k}/{name}` is missing. Make the fit again with `meginv fit`.")
-    checked = {
-        name: checked_array(
-            f"per_scan/{k}/{name}",
-            value,
-            shapes.get(name, (None,) * (1 if name in _REQUIRED else np.ndim(value))),
-            int if name == "segment_lengths" else float,
-        )
-        for name, value in fields.items()
-    }
-    for name, fewest in ("filter_gain", _FEWEST_GAINS), ("loudness", 1), ("segment_lengths", 1):
+    required = _REQUIRED + (_BACKGROUND if set(_BACKGROUND) & set(fields) else ())
+    checked = checked_group(f"per_scan/{k}", fields, shapes, required)
+    checked["segment_lengths"] = checked["segment_lengths"].astype(int)
+    for name, fewest in _FEWEST.items():
         if len(checked[name]) < fewest or checked[name].min() <= 0:
             raise InputError(f"`per_scan/{k}/{name}` must hold positive numbers. Make the fit again.")
     return checked

@@ -1,6 +1,7 @@
 """The fit: a model of one person's brain, and how it was reached."""
 
-from dataclasses import MISSING, dataclass, field, fields
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
@@ -8,14 +9,13 @@ import numpy as np
 
 from meginv.errors import InputError
 from meginv.storage import hdf5
-from meginv.storage.checks import checked_array, checked_labels
+from meginv.storage.checks import Shape, check_optional, checked_array, checked_group, checked_labels
 from meginv.storage.conditions import (
     Activity,
     Blocks,
     Condition,
     checked_per_scan,
     read_conditions,
-    write_arrays,
     write_conditions,
 )
 from meginv.storage.described import Described, rhythm_facts, warning_facts
@@ -74,32 +74,22 @@ class FitRecord(Described, Activity):
 
     def __post_init__(self) -> None:
         self.regions = tuple(self.regions)
-        n_regions = len(self.regions)
-        self.params = {
-            name: checked_array(f"params/{name}", self.params[name], shape)
-            for name, shape in parameter_shapes(n_regions).items()
-        }
-        self.H = checked_array("H", self.H, (None, n_regions))
-        self.Q = checked_array("Q", self.Q, (2 * n_regions, 2 * n_regions))
+        n = len(self.regions)
+        shapes = parameter_shapes(n)
+        self.params = checked_group("params", {name: self.params[name] for name in shapes}, shapes)
+        self.H = checked_array("H", self.H, (None, n))
+        self.Q = checked_array("Q", self.Q, (2 * n, 2 * n))
         self.R = checked_array("R", self.R, (len(self.H), len(self.H)))
         self.loss = checked_array("history/loss", self.loss, (None,))
-        for group in _GROUPS:
-            for name, value in getattr(self, group).items():
-                checked_array(f"{group}/{name}", value, (None,) * np.ndim(value))
-        for name in set(RHYTHM_FIELDS) & set(self.rhythm):
-            checked_array(f"rhythm/{name}", self.rhythm[name], (n_regions,))
-        self._check_spectra(n_regions)
-        self.vertex_labels = checked_labels(self.vertex_labels, n_regions)
+        self.vertex_labels = checked_labels(self.vertex_labels, n)
+        check_optional(self, dict.fromkeys(["delays", *self.leads], (n, n)))
+        check_optional(self, {"visited": (None, 2 * n)}, np.float32)
+        self._check_groups(n)
         for name, condition in self.conditions.items():
-            condition.check(name, n_regions)
-        if self.visited is not None:
-            self.visited = checked_array("visited", self.visited, (None, 2 * n_regions), np.float32)
-        if self.delays is not None:
-            self.delays = checked_array("delays", self.delays, (n_regions, n_regions))
-            if self.delays.min() < 0 or self.delays.max() > _MOST_DELAY * max(self.sfreq, 100):
-                raise InputError(
-                    "`delays` must be in samples, from 0 to a second's worth. Make the fit again."
-                )
+            condition.check(name, n)
+        longest = _MOST_DELAY * max(self.sfreq, 100)
+        if self.delays is not None and (self.delays.min() < 0 or self.delays.max() > longest):
+            raise InputError("`delays` must be in samples, from 0 to a second's worth. Make the fit again.")
         if self.per_scan:
             heads = [self.H] + [self.joint[f"H{k}"] for k in range(len(self.joint)) if f"H{k}" in self.joint]
             if len(heads) != len(self.per_scan):
@@ -112,31 +102,27 @@ class FitRecord(Described, Activity):
         """Give the fields as they are to be used. A subclass may first bring them up to date."""
         return self
 
-    def _check_spectra(self, n_regions: int) -> None:
-        shapes = {
-            "shown": (n_regions,),
-            "minimum_norm": (n_regions,),
-            "spectrum": (np.size(self.spectrum.get("frequencies", ())), n_regions),
+    def _check_groups(self, n: int) -> None:
+        """Check every dictionary of arrays, and the shapes that other code relies on."""
+        shapes: dict[str, Mapping[str, Shape]] = {
+            "rhythm": dict.fromkeys(RHYTHM_FIELDS, (n,)),
+            "shown": {"*": (n,)},
+            "minimum_norm": {"*": (n,)},
+            "spectrum": {"frequencies": (None,), "*": (np.size(self.spectrum.get("frequencies", ())), n)},
+            "topography": {"positions": (None, 3), "*": (len(self.topography.get("positions", ())),)},
+            "sources": {
+                "loops": (None, 4, n),
+                "input_shares": (len(self.sources.get("loops", ())),),
+                "power": (None, n),
+                "harmonic": (2, n),
+                "rest": (2 * n,),
+            },
         }
-        for group, shape in shapes.items():
-            for name in set(getattr(self, group)) - {"frequencies"}:
-                checked_array(f"{group}/{name}", getattr(self, group)[name], shape)
-        for name, value in self.leads.items():
-            setattr(self, name, checked_array(name, value, (n_regions, n_regions)))
-        for name, value in self.topography.items():
-            n_places = len(self.topography.get("positions", ()))
-            checked_array(f"topography/{name}", value, (n_places, 3) if name == "positions" else (n_places,))
-        if self.sources:
-            loops = checked_array("sources/loops", self.sources["loops"], (None, 4, n_regions))
-            checked_array("sources/input_shares", self.sources["input_shares"], (len(loops),))
-            for name, size in ("harmonic", (2, n_regions)), ("rest", (2 * n_regions,)):
-                if name in self.sources:
-                    checked_array(f"sources/{name}", self.sources[name], size)
-            power = checked_array("sources/power", self.sources["power"], (None, n_regions))
-            if len(power) < 2 or power.min() < 0:
-                raise InputError(
-                    "`sources/power` must hold spectra, none of them negative. Make the fit again."
-                )
+        for group in (one.name for one in fields(FitRecord) if one.type == dict[str, np.ndarray]):
+            required = ("loops", "input_shares", "power") if group == "sources" and self.sources else ()
+            checked_group(group, getattr(self, group), shapes.get(group, {}), required)
+        if self.sources and (len(self.sources["power"]) < 2 or np.min(self.sources["power"]) < 0):
+            raise InputError("`sources/power` must hold spectra, none of them negative. Make the fit again.")
 
     def _facts(self) -> dict[str, object]:
         record, n_scans = self.provenance.get("scan"), max(1, len(self.per_scan))
@@ -165,16 +151,6 @@ class FitRecord(Described, Activity):
         return facts | rhythm_facts(self.rhythm, self.shown.get("alpha")) | warnings
 
 
-def _optional(kind: object) -> list[str]:
-    """Name the fields of this type that a file may lack. A field's type decides how it is stored."""
-    optional = (one for one in fields(FitRecord) if (one.default, one.default_factory) != (MISSING, MISSING))
-    return [one.name for one in optional if one.type == kind]
-
-
-_ARRAYS, _GROUPS = _optional(np.ndarray | None), _optional(dict[str, np.ndarray])
-_NAMES, _RECORDS = _optional(tuple[str, ...]), _optional(dict[str, Any])
-
-
 def write_fit(fit: FitRecord | str | Path, path: str | Path) -> None:
     """Write a fit file, whole or not at all.
 
@@ -191,20 +167,14 @@ def write_fit(fit: FitRecord | str | Path, path: str | Path) -> None:
     True
     """
     fit = as_fit(fit)
+    values = {
+        one.name: getattr(fit, one.name)
+        for one in fields(FitRecord)
+        if one.name not in ("conditions", "blocks")
+    }
+    values |= {"history/loss": values.pop("loss"), "per_scan": dict(enumerate(fit.per_scan))}
     with hdf5.creating(Path(path), "fit") as file:
-        file.attrs.update(
-            subject=fit.subject, scan=fit.scan, sfreq=float(fit.sfreq), converged=bool(fit.converged)
-        )
-        for name in _RECORDS:
-            hdf5.write_json(file, name, getattr(fit, name))
-        for name in "params", "Q", "R", "H", *_ARRAYS, *_GROUPS:
-            write_arrays(file, name, getattr(fit, name))
-        write_arrays(file, "history/loss", fit.loss)
-        write_arrays(file, "per_scan", dict(enumerate(fit.per_scan)))
-        hdf5.write_names(file, "regions", fit.regions)
-        for name in _NAMES:
-            if getattr(fit, name):
-                hdf5.write_names(file, name, getattr(fit, name))
+        hdf5.write_fields(file, values)
         write_conditions(file, fit.conditions, fit.blocks)
 
 
@@ -215,23 +185,9 @@ def as_fit(fit: FitRecord | str | Path) -> FitRecord:
 def read_record(path: str | Path) -> FitRecord:
     """Read and check a fit file, of this or any earlier release."""
     with hdf5.opening(hdf5.as_path(path, "fit"), "fit") as file:
-        regions = hdf5.read_names(file["regions"])
-        found: dict[str, Any] = {name: file[name][()] for name in ("Q", "R", "H")}
-        found |= {name: file[name][()] for name in _ARRAYS if name in file}
-        found |= {name: {key: value[()] for key, value in file.get(name, {}).items()} for name in _GROUPS}
-        found |= {name: hdf5.read_json(file, name) for name in _RECORDS}
-        found |= {name: hdf5.read_names(file[name]) for name in _NAMES if name in file}
-        found["conditions"], found["blocks"] = read_conditions(file)
-        groups = (file[f"per_scan/{k}"] for k in range(len(file.get("per_scan", ()))))
-        found["per_scan"] = [{key: value[()] for key, value in group.items()} for group in groups]
+        found = hdf5.read_fields(file, FitRecord, loss="history/loss")
+        found["per_scan"] = [found["per_scan"][str(k)] for k in range(len(found.get("per_scan", ())))]
+        found["conditions"] = read_conditions(file, found.get("conditions", {}))
+        found["blocks"] = Blocks(**found["blocks"]) if "blocks" in found else None
         migrate_fit(found, int(hdf5.number(file.attrs["format_version"])))
-        return FitRecord(
-            subject=hdf5.text(file.attrs["subject"]),
-            scan=hdf5.text(file.attrs["scan"]),
-            sfreq=hdf5.number(file.attrs["sfreq"]),
-            converged=bool(hdf5.number(file.attrs["converged"])),
-            params={name: file["params"][name][()] for name in parameter_shapes(len(regions))},
-            regions=regions,
-            loss=file["history/loss"][()],
-            **found,
-        )
+        return FitRecord(**found)

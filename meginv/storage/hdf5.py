@@ -1,10 +1,11 @@
-"""What meginv's HDF5 files share: the format tag, text, JSON and error messages."""
+"""What meginv's HDF5 files share: the format tag, how a record's fields are stored, and error messages."""
 
 import io
 import json
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from dataclasses import MISSING, fields
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,41 @@ from meginv.storage.checks import MAX_MATRIX_VALUES, MAX_SAMPLE_VALUES, check_da
 _NEWEST_VERSION = {"scan": 1, "fit": 4, "prior": 2, "contribution": 1}
 _MADE_BY = {"scan": "meginv preprocess", "fit": "meginv fit"}
 _MADE_BY |= dict.fromkeys(("prior", "contribution"), "meginv fit --pool")
+
+
+def text(value: Any) -> str:
+    """Give a string, however the writing program stored it."""
+    if isinstance(value, np.ndarray):
+        value = value.item()
+    return value.decode() if isinstance(value, bytes) else str(value)
+
+
+def number(value: Any) -> float:
+    """Give a scalar, which MATLAB and others store as an array of one element."""
+    return float(np.asarray(value).item())
+
+
+# A field of any other name is an array, or a dictionary that is stored as a group.
+_ATTRIBUTES: dict[str, Callable[[Any], object]] = {
+    "subject": text,
+    "scan": text,
+    "sfreq": number,
+    "converged": lambda value: bool(number(value)),
+}
+_JSON = "settings", "quality", "provenance"
+_NAMES = (
+    "regions",
+    "channels",
+    "sensor_kinds",
+    "networks",
+    "conditions",
+    "segment_conditions",
+    "blocks/conditions",
+)
+
+
+class WrongKind(InputError):
+    """A sound HDF5 file that is not of the kind that was asked for."""
 
 
 @contextmanager
@@ -51,7 +87,7 @@ def opening(path: Path, kind: str) -> Iterator[h5py.File]:
             )
             yield file
     except InputError as error:
-        raise InputError(f"{path}: {error}") from error
+        raise type(error)(f"{path}: {error}") from error
     except PermissionError as error:
         raise InputError(f"{path}: no permission to read it. Ask its owner for access.") from error
     except MemoryError as error:
@@ -60,7 +96,7 @@ def opening(path: Path, kind: str) -> Iterator[h5py.File]:
         ) from error
     except KeyError as error:
         raise InputError(f"{path}: a required field is missing ({error.args[0]}). {remedy}") from error
-    except (OSError, RuntimeError, TypeError, ValueError) as error:
+    except (AttributeError, OSError, RuntimeError, TypeError, ValueError) as error:
         raise InputError(f"{path}: truncated, damaged or not a {kind} file ({error}). {remedy}") from error
 
 
@@ -75,20 +111,11 @@ def open_to_read(path: Path) -> h5py.File:
     return h5py.File(path, "r", locking="best-effort")
 
 
-def is_of_another_kind(path: Path, kind: str) -> bool:
-    """Say whether this is a sound HDF5 file that does not claim to be of that kind."""
-    try:
-        with open_to_read(path) as file:
-            return text(file.attrs.get("format", "")) != f"meginv-{kind}"
-    except (OSError, RuntimeError, KeyError, ValueError):
-        return False
-
-
 def _check_format(file: h5py.File, kind: str) -> None:
     found = text(file.attrs.get("format", ""))
     if found != f"meginv-{kind}":
         what = f"a {found} file" if found else "an HDF5 file with no `format` attribute"
-        raise InputError(f"this is {what}, not a {kind} file. Give a file written by `{_MADE_BY[kind]}`.")
+        raise WrongKind(f"this is {what}, not a {kind} file. Give a file written by `{_MADE_BY[kind]}`.")
     version = int(number(file.attrs["format_version"]))
     if not 1 <= version <= _NEWEST_VERSION[kind]:
         raise InputError(
@@ -97,32 +124,43 @@ def _check_format(file: h5py.File, kind: str) -> None:
         )
 
 
-def text(value: Any) -> str:
-    """Give a string, however the writing program stored it."""
-    if isinstance(value, np.ndarray):
-        value = value.item()
-    return value.decode() if isinstance(value, bytes) else str(value)
-
-
-def number(value: Any) -> float:
-    """Give a scalar, which MATLAB and others store as an array of one element."""
-    return float(np.asarray(value).item())
-
-
-def read_names(dataset: h5py.Dataset) -> tuple[str, ...]:
-    return tuple(text(name) for name in np.ravel(dataset[()]))
-
-
 def write_names(group: h5py.Group, key: str, names: Iterable[str]) -> None:
     group.create_dataset(key, data=[str(name) for name in names], dtype=h5py.string_dtype())
 
 
-def read_json(file: h5py.File, key: str) -> dict[str, Any]:
-    return dict(json.loads(text(file.attrs.get(key, "{}"))))
+def write_fields(file: h5py.File, values: dict[str, Any]) -> None:
+    """Store values by path. None, and empty dictionaries and lists of names, leave no trace."""
+    for path, value in values.items():
+        if path in _ATTRIBUTES:
+            file.attrs[path] = _ATTRIBUTES[path](value)
+        elif path in _JSON:
+            file.attrs[path] = json.dumps(value, allow_nan=False, sort_keys=True)
+        elif isinstance(value, dict):
+            write_fields(file, {f"{path}/{name}": own for name, own in value.items()})
+        elif path in _NAMES and value is not None and len(value):
+            write_names(file, path, value)
+        elif path not in _NAMES and value is not None:
+            file[path] = value
 
 
-def write_json(file: h5py.File, key: str, value: dict[str, Any]) -> None:
-    file.attrs[key] = json.dumps(value, allow_nan=False, sort_keys=True)
+def read_field(file: h5py.File, path: str) -> Any:
+    """Give what `write_fields` stored under this path."""
+    if path in _ATTRIBUTES:
+        return _ATTRIBUTES[path](file.attrs[path])
+    if path in _JSON:
+        return dict(json.loads(text(file.attrs.get(path, "{}"))))
+    if isinstance(item := file[path], h5py.Group):
+        return {name: read_field(file, f"{path}/{name}") for name in item}
+    return tuple(map(text, np.ravel(item[()]))) if path in _NAMES else item[()]
+
+
+def read_fields(file: h5py.File, record: Any, **elsewhere: str) -> dict[str, Any]:
+    """Read the fields of a dataclass, each from the path of its name unless it lies `elsewhere`."""
+    return {
+        one.name: read_field(file, elsewhere.get(one.name, one.name))
+        for one in fields(record)
+        if one.name in file or one.name in _JSON or (one.default, one.default_factory) == (MISSING, MISSING)
+    }
 
 
 def as_path(given: object, kind: str, class_name: str = "") -> Path:

@@ -28,16 +28,13 @@ def migrated_provenance(of_scan: Fields) -> Fields:
 def migrate_fit(fields: Fields, version: int) -> None:
     if version >= 4:
         return
-    if fields["sources"]:
-        fields["sources"].setdefault("input_shares", np.ones(len(fields["sources"]["loops"])))
-    for condition in fields["conditions"].values():
-        if condition.sources:
-            condition.sources.setdefault("input_shares", np.ones(len(condition.sources["loops"])))
+    for sources in fields.get("sources"), *(condition.sources for condition in fields["conditions"].values()):
+        if sources:
+            sources.setdefault("input_shares", np.ones(len(sources["loops"])))
     for own in fields["per_scan"]:
         if "background_terms" in own:
             own |= _tabulated_background(own)
-    if fields["group"]:
-        migrate_distribution(fields["group"])
+    migrate_distribution(fields.get("group", {}))
     if fields["quality"].get("model") == "full" and version > 1:
         fields["quality"]["outdated"] = _OUTDATED
     elif fields["settings"].get("recipe") == "fast":

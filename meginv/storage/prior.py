@@ -9,13 +9,12 @@ import numpy as np
 
 from meginv.errors import InputError
 from meginv.storage import hdf5
-from meginv.storage.checks import checked_array
+from meginv.storage.checks import Shape, checked_group
 from meginv.storage.described import Described, rhythm_facts
 from meginv.storage.fit import RHYTHM_FIELDS, FitRecord
 from meginv.storage.migrations import migrate_distribution
 
 PRIOR_FILE = Path("group/prior.h5")  # within the folder of a pooled cohort
-_RECORDS = ("settings", "quality", "provenance")
 _GROUPS = ("distribution", "params", "rhythm", "uncertainty", "spread")
 _PATTERN = "pattern_"
 _MOST_LOG = 20.0  # of a pattern; far beyond any brain, and safe to exponentiate
@@ -56,16 +55,12 @@ class GroupPrior(Described):
     def __post_init__(self) -> None:
         self.regions = tuple(self.regions)
         n = len(self.regions)
-        shapes: dict[str, tuple[int | None, ...]] = {"Wp": (n, n), "Wr": (n, n), "weights": (2, n, n)}
+        shapes: dict[str, Shape] = {"Wp": (n, n), "Wr": (n, n), "weights": (2, n, n)}
         shapes |= dict.fromkeys((*RHYTHM_FIELDS, "alpha_shown"), (n,))
         patterns = [name for name in self.distribution if name.startswith(_PATTERN)]
         shapes |= dict.fromkeys(patterns, (None, n))
         for group in _GROUPS:
-            checked = {}
-            for name, value in getattr(self, group).items():
-                shape = shapes.get(name, (None,) * np.ndim(value))
-                checked[name] = checked_array(f"{group}/{name}", value, shape)
-            setattr(self, group, checked)
+            setattr(self, group, checked_group(group, getattr(self, group), shapes))
         remedy = "Make it again with `meginv fit --pool`."
         if missing := [name for name in (f"{_PATTERN}alpha", "weights") if name not in self.distribution]:
             raise InputError(f"`distribution/{missing[0]}` is missing. {remedy}")
@@ -104,13 +99,7 @@ def _used(fields: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
 def write_prior(prior: GroupPrior, path: str | Path) -> None:
     """Write a group's prior, whole or not at all."""
     with hdf5.creating(Path(path), "prior") as file:
-        file.attrs["sfreq"] = float(prior.sfreq)
-        hdf5.write_names(file, "regions", prior.regions)
-        for name in _RECORDS:
-            hdf5.write_json(file, name, getattr(prior, name))
-        for group in _GROUPS:
-            for name, value in getattr(prior, group).items():
-                file[f"{group}/{name}"] = value
+        hdf5.write_fields(file, vars(prior))
 
 
 def prior_file(given: Path) -> Path:
@@ -137,12 +126,9 @@ def read_prior(path: str | Path) -> GroupPrior:
     500.0
     """
     with hdf5.opening(prior_file(hdf5.as_path(path, "prior", "GroupPrior")), "prior") as file:
-        fields: dict[str, Any] = {name: hdf5.read_json(file, name) for name in _RECORDS}
-        fields |= {name: {key: value[()] for key, value in file.get(name, {}).items()} for name in _GROUPS}
-        migrate_distribution(fields["distribution"])
-        return GroupPrior(
-            regions=hdf5.read_names(file["regions"]), sfreq=hdf5.number(file.attrs["sfreq"]), **fields
-        )
+        found = hdf5.read_fields(file, GroupPrior)
+        migrate_distribution(found["distribution"])
+        return GroupPrior(**found)
 
 
 @dataclass(eq=False)
@@ -155,11 +141,9 @@ class Contribution:
 
 def write_contribution(contribution: Contribution, path: Path) -> None:
     with hdf5.creating(path, "contribution") as file:
-        hdf5.write_json(file, "provenance", contribution.provenance)
-        for name, value in contribution.arrays.items():
-            file[name] = value
+        hdf5.write_fields(file, vars(contribution))
 
 
 def read_contribution(path: Path) -> Contribution:
     with hdf5.opening(path, "contribution") as file:
-        return Contribution({name: file[name][()] for name in file}, hdf5.read_json(file, "provenance"))
+        return Contribution(**hdf5.read_fields(file, Contribution))

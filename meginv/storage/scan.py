@@ -2,23 +2,18 @@
 
 import hashlib
 from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
-import h5py
 import numpy as np
 
 from meginv.errors import InputError
 from meginv.storage import hdf5
-from meginv.storage.checks import checked_array, checked_covariance, checked_labels
+from meginv.storage.checks import check_optional, checked_array, checked_covariance, checked_labels
 from meginv.storage.described import Described, warning_facts
 from meginv.storage.migrations import migrated_provenance
 
-_REQUIRED_ARRAYS = "y", "segments", "H", "R"
-_HEAD_ARRAYS = "leadfield", "projection", "positions", "vertex_labels", "sensor_positions"
-_OPTIONAL_ARRAYS = "Q", "band", "notches", *_HEAD_ARRAYS
-_OPTIONAL_NAMES = "channels", "conditions", "sensor_kinds"
 _SINGLE_PRECISION_ARRAYS = ("leadfield_parts", "leadfield_motion", "activity")
 _ROWS_AT_ONCE = 2**15
 _PARTS_TOLERANCE = 0.01  # of the lead field's norm; far above any rounding
@@ -96,36 +91,39 @@ class Scan(Described):
                     f"`conditions` holds {len(self.conditions)} names for {len(self.segments)} segments, or "
                     "an empty one. Give each segment a name."
                 )
-        if self.activity is not None:
-            self.activity = checked_array("activity", self.activity, (None, n_regions), np.float32)
         self.vertex_labels = checked_labels(self.vertex_labels, n_regions)
         if self.Q is not None:
             self.Q = checked_covariance("Q", self.Q, 2 * n_regions)
-        n_channels = None if self.channels is None else len(self.channels)
-        if self.leadfield is not None:
-            self.leadfield = checked_array("leadfield", self.leadfield, (n_channels, n_regions))
-            n_channels = len(self.leadfield)
-        if self.projection is not None:
-            self.projection = checked_array("projection", self.projection, (n_components, n_channels))
-        if self.sensor_positions is not None:
-            self.sensor_positions = checked_array("sensor_positions", self.sensor_positions, (n_channels, 3))
-            if len(self.sensor_kinds or ()) != len(self.sensor_positions):
+        if self.notches is not None and not np.size(self.notches):
+            self.notches = np.empty((0, 2))
+        check_optional(self, {"activity": (None, n_regions)}, np.float32)
+        check_optional(self, {"positions": (n_regions, 3), "band": (2,), "notches": (None, 2)})
+        self.band = _checked_bands("band", self.band, self.sfreq)
+        self.notches = _checked_bands("notches", self.notches, self.sfreq)
+        self._check_sensors()
+
+    def _check_sensors(self) -> None:
+        """Check the optional fields that have an axis of channels."""
+        (m, n), n_channels = self.H.shape, None if self.channels is None else len(self.channels)
+        check_optional(self, {"leadfield": (n_channels, n)})
+        for name in "leadfield_parts", "leadfield_motion":
+            if getattr(self, name) is not None and (self.leadfield is None or self.projection is None):
                 raise InputError(
-                    "`sensor_positions` needs `sensor_kinds`. Give each channel's, such as `eeg`."
+                    f"`{name}` cannot be related to `H` without both `leadfield` and `projection`. "
+                    f"Add them, or leave out `{name}`."
                 )
-        if self.positions is not None:
-            self.positions = checked_array("positions", self.positions, (n_regions, 3))
-        if self.leadfield_parts is not None:
-            leadfield = self._leadfield_for("leadfield_parts")
-            self.leadfield_parts = _checked_parts(self.leadfield_parts, leadfield)
-        if self.leadfield_motion is not None:
-            shape = (*self._leadfield_for("leadfield_motion").shape, 6)
-            self.leadfield_motion = checked_array("leadfield_motion", self.leadfield_motion, shape)
-        if self.band is not None:
-            self.band = _checked_bands("band", self.band, (2,), self.sfreq)
-        if self.notches is not None:
-            notches = self.notches if np.size(self.notches) else np.empty((0, 2))
-            self.notches = _checked_bands("notches", notches, (None, 2), self.sfreq)
+        c = n_channels if self.leadfield is None else len(self.leadfield)
+        check_optional(self, {"projection": (m, c), "sensor_positions": (c, 3)})
+        check_optional(self, {"leadfield_parts": (c, n, None), "leadfield_motion": (c, n, 6)})
+        if self.sensor_positions is not None and len(self.sensor_kinds or ()) != len(self.sensor_positions):
+            raise InputError("`sensor_positions` needs `sensor_kinds`. Give each channel's, such as `eeg`.")
+        if self.leadfield is not None and self.leadfield_parts is not None:
+            error = np.linalg.norm(self.leadfield_parts.sum(axis=2) - self.leadfield)
+            if error > _PARTS_TOLERANCE * np.linalg.norm(self.leadfield):
+                raise InputError(
+                    "`leadfield_parts` do not sum to `leadfield` over their last axis. Give them the same "
+                    "unit, order of channels and regions, and projections."
+                )
 
     def _facts(self) -> dict[str, object]:
         seconds, record = np.diff(self.segments).sum() / self.sfreq, self.provenance
@@ -140,14 +138,6 @@ class Scan(Described):
             "regions": len(self.regions),
             "anatomy": record.get("anatomy") or "not stated",
         } | warning_facts(record.get("warnings"), 'provenance["warnings"]')
-
-    def _leadfield_for(self, name: str) -> np.ndarray:
-        if self.leadfield is None or self.projection is None:
-            raise InputError(
-                f"`{name}` cannot be related to `H` without both `leadfield` and `projection`. "
-                f"Add them, or leave out `{name}`."
-            )
-        return self.leadfield
 
     @property
     def timing_is_known(self) -> bool:
@@ -174,18 +164,9 @@ class Scan(Described):
         return digest.hexdigest()
 
 
-def _checked_parts(value: Any, leadfield: np.ndarray) -> np.ndarray:
-    parts = checked_array("leadfield_parts", value, (*leadfield.shape, None))
-    if np.linalg.norm(parts.sum(axis=2) - leadfield) > _PARTS_TOLERANCE * np.linalg.norm(leadfield):
-        raise InputError(
-            "`leadfield_parts` do not sum to `leadfield` over their last axis. Give them the same unit, "
-            "order of channels and regions, and projections."
-        )
-    return parts
-
-
-def _checked_bands(name: str, value: Any, shape: tuple[int | None, ...], sfreq: float) -> np.ndarray:
-    bands = checked_array(name, value, shape)
+def _checked_bands(name: str, bands: np.ndarray | None, sfreq: float) -> np.ndarray | None:
+    if bands is None:
+        return None
     for low, high in bands.reshape(-1, 2):
         if not 0 <= low < min(high, sfreq / 2) or high > sfreq / 2 * (1 + 1e-6):  # single precision rounds
             raise InputError(
@@ -225,23 +206,18 @@ def write_scan(scan: Scan | str | Path, path: str | Path) -> None:
     True
     """
     scan = as_scan(scan)
+    values = {one.name: getattr(scan, one.name) for one in fields(Scan)}
+    single = {
+        name: np.asarray(values[name], np.float32)
+        for name in _SINGLE_PRECISION_ARRAYS
+        if values[name] is not None
+    }
     with hdf5.creating(Path(path), "scan") as file:
-        file.attrs.update(subject=scan.subject, scan=scan.scan, sfreq=float(scan.sfreq))
-        hdf5.write_json(file, "provenance", scan.provenance)
-        for name in _REQUIRED_ARRAYS + _OPTIONAL_ARRAYS:
-            if getattr(scan, name) is not None:
-                file[name] = getattr(scan, name)
-        for name in _SINGLE_PRECISION_ARRAYS:
-            if getattr(scan, name) is not None:
-                file[name] = getattr(scan, name).astype(np.float32)
-        hdf5.write_names(file, "regions", scan.regions)
-        for name in _OPTIONAL_NAMES:
-            if getattr(scan, name) is not None:
-                hdf5.write_names(file, name, getattr(scan, name))
+        hdf5.write_fields(file, values | single)
 
 
 def as_scan(scan: Scan | str | Path) -> Scan:
-    return scan if isinstance(scan, Scan) else read_scan(hdf5.as_path(scan, "scan"))
+    return scan if isinstance(scan, Scan) else read_scan(scan)
 
 
 def read_scan(path: str | Path) -> Scan:
@@ -261,32 +237,8 @@ def read_scan(path: str | Path) -> Scan:
     (10000, 6)
     """
     with hdf5.opening(hdf5.as_path(path, "scan"), "scan") as file:
-        names: dict[str, Any] = {key: hdf5.read_names(file[key]) for key in _OPTIONAL_NAMES if key in file}
-        return Scan(
-            **_header(file)._asdict(),
-            **names,
-            scan=hdf5.text(file.attrs["scan"]),
-            provenance=migrated_provenance(hdf5.read_json(file, "provenance")),
-            **{name: file[name][()] for name in _REQUIRED_ARRAYS},
-            **{name: file[name][()] for name in _OPTIONAL_ARRAYS + _SINGLE_PRECISION_ARRAYS if name in file},
-        )
-
-
-class ScanHeader(NamedTuple):
-    subject: str
-    regions: tuple[str, ...]
-    sfreq: float
-
-
-def read_header(path: Path) -> ScanHeader:
-    """Read what it takes to plan a scan's fit, and none of its samples."""
-    with hdf5.opening(path, "scan") as file:
-        return _header(file)
-
-
-def _header(file: h5py.File) -> ScanHeader:
-    subject, sfreq = hdf5.text(file.attrs["subject"]), hdf5.number(file.attrs["sfreq"])
-    return ScanHeader(subject, hdf5.read_names(file["regions"]), sfreq)
+        found = hdf5.read_fields(file, Scan)
+        return Scan(provenance=migrated_provenance(found.pop("provenance")), **found)
 
 
 def conditions_at(scan: Scan, rows: np.ndarray) -> tuple[str, ...] | None:

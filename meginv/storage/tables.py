@@ -12,8 +12,6 @@ from difflib import get_close_matches
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeAlias, TypeGuard
 
-import chardet
-
 from meginv.errors import InputError, MeginvError
 from meginv.storage.atomic import replacing
 
@@ -199,6 +197,8 @@ def decoded(raw: bytes, errors: str = "strict") -> str:
 
     `errors` is as for `bytes.decode`. A header may lose a comment, but a table may lose nothing.
     """
+    import chardet  # slow to import, and a fit reads no text
+
     raw = raw.removesuffix(b"\x1a")  # the old mark for the end of a file
     encoding = chardet.detect(raw, include_encodings=_ENCODINGS, max_bytes=_MAX_BYTES)["encoding"]
     try:

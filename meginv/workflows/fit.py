@@ -10,17 +10,27 @@ from meginv.errors import InputError
 from meginv.fitting.cautions import excess_loss
 from meginv.fitting.scans_to_fit import fit_scans
 from meginv.fitting.settings import FitSettings
+from meginv.storage import hdf5
 from meginv.storage.checks import check_region_count
 from meginv.storage.file_names import distinct_names, safe_names
 from meginv.storage.fit import FitRecord, read_record
-from meginv.storage.hdf5 import find_files
 from meginv.storage.prior import GroupPrior, prior_file, read_prior
 from meginv.storage.region_matrix import KINDS, read_matrix
-from meginv.storage.scan import Scan, ScanHeader, read_header, read_scan
+from meginv.storage.scan import Scan, read_scan
+from meginv.words import counted
 from meginv.workflows.cohort.execute import Checkpoints
 from meginv.workflows.cohort.task import Outcome, Task
 
 _BASE_BYTES, _BYTES_PER_FILE_BYTE = 8e8, 8
+
+
+@dataclass(frozen=True)
+class ScanHeader:
+    """What it takes to plan a scan's fit."""
+
+    subject: str
+    regions: tuple[str, ...]
+    sfreq: float
 
 
 @dataclass(kw_only=True, eq=False)
@@ -95,11 +105,13 @@ def plan_fits(
     if pool or prior:
         common.require_poolable()
 
-    paths, headers, failures = find_files(inputs), {}, []
-    arranged: dict[tuple[str, ...], dict[str, Any]] = {}
+    paths, failures = hdf5.find_files(inputs), []
+    headers: dict[Path, ScanHeader] = {}
+    arranged: dict[tuple[str, ...], dict[str, Any]] = {}  # the matrices, for each order of regions
     for path in paths:
         try:
-            header = read_header(path)
+            with hdf5.opening(path, "scan") as file:
+                header = ScanHeader(**hdf5.read_fields(file, ScanHeader))
             check_region_count(len(regions := header.regions))
             if regions not in arranged:
                 arranged[regions] = {matrix.kind: matrix.for_regions(regions) for matrix in matrices}
@@ -115,14 +127,15 @@ def plan_fits(
             reason = f"the result would replace {start}, its start. Choose another output folder."
             failures.append(Outcome(label, "failed", reason))
             continue
+        own, size = settings[header.regions], sum(scan.stat().st_size for scan in scans)
         task = FitTask(
             path=path,
             label=label,
             inputs=tuple(scans),
-            record=settings[header.regions].record(),
-            memory=_BASE_BYTES + _BYTES_PER_FILE_BYTE * sum(scan.stat().st_size for scan in scans),
+            record=own.record(),
+            memory=_BASE_BYTES + _BYTES_PER_FILE_BYTE * size,
             header=header,
-            settings=settings[header.regions],
+            settings=own,
         )
         tasks.append(task)
     if prior is not None:
@@ -144,6 +157,6 @@ def _by_subject(headers: dict[Path, ScanHeader]) -> list[tuple[str, str, list[Pa
     for path, header in headers.items():
         scans[header.subject].append(path)
     return [
-        (f"{name}_joint", f"subject {subject} ({len(paths)} scan{'s' * (len(paths) > 1)})", paths)
+        (f"{name}_joint", f"subject {subject} ({counted(len(paths), 'scan')})", paths)
         for name, (subject, paths) in zip(safe_names(list(scans)), scans.items(), strict=True)
     ]

@@ -220,7 +220,7 @@ def _retire_fits(output: Path, prior: GroupPrior, renewed: set[Path]) -> list[st
     stale = []
     for path in sorted(set(output.absolute().glob("[!.]*.h5")) - renewed):
         with suppress(InputError), hdf5.opening(path, "fit") as file:
-            if hdf5.read_json(file, "settings").get("prior") not in (None, prior.digest()):
+            if hdf5.read_field(file, "settings").get("prior") not in (None, prior.digest()):
                 stale.append(path)
     if not stale:
         return []

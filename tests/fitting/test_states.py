@@ -1,3 +1,4 @@
+from collections import defaultdict
 from dataclasses import replace
 
 import h5py
@@ -10,7 +11,8 @@ from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 
 from meginv import InputError, estimate_states, write_fit, write_scan
 from meginv.analysis.simulation.from_fit import simulate_scan
-from meginv.fitting.smoothers import SteadyEstimator
+from meginv.fitting.smoothers import Piece, SteadyEstimator
+from meginv.fitting.states import states_in_threads
 from meginv.model.ei_network import EINetwork, stack_populations
 from meginv.model.measurement import Background, Measurement
 from meginv.model.model import Model
@@ -66,14 +68,32 @@ def test_states_of_a_full_model_beat_minimum_norm(lifelike_fit, brain):
     assert plain + 0.05 < filtered < smoothed
 
 
+def test_threads_write_every_state_to_its_own_place(lifelike_fit, brain, tmp_path):
+    scan = lifelike_scan(brain, 20, seed=7)[0]
+    starts = np.arange(0, len(scan.y) - 10, 10)  # many short writes, which the threads make at the same time
+    scan = replace(scan, segments=np.r_[np.c_[starts, starts + 10][:300], [[3000, len(scan.y)]]])
+    expected = states_in_threads(lifelike_fit, scan, None, False, 1, lambda share: None)
+    states_in_threads(lifelike_fit, scan, None, False, 8, lambda share: None, tmp_path / "states.h5")
+    with h5py.File(tmp_path / "states.h5") as file:
+        for kind in "filtered", "smoothed":
+            np.testing.assert_array_equal(
+                np.c_[file[f"{kind}/p"], file[f"{kind}/r"]], getattr(expected, kind)
+            )
+
+
 def test_steady_estimator_is_the_kalman_filter_and_smoother():
     params, Q = network_fields(5, "resonant", 0)
     H, y = np.random.default_rng(0).normal(size=(3, 5)), np.random.default_rng(1).normal(size=(1500, 3))
     y, R = y - y.mean(0), 0.02 * np.eye(3)
     network = Model(stack_populations(params), np.ones(10), Q)
     white = Background(0.01 * np.eye(3)[None], np.ones((1, 2)), np.zeros((3, 5, 0)), np.ones((2, 5)))
-    filtered, smoothed = np.empty((2, len(y), 10))
-    SteadyEstimator(network, Measurement(H, R, white, np.ones(501)), map).estimate(y, filtered, smoothed)
+    estimator, found = (
+        SteadyEstimator(network, Measurement(H, R, white, np.ones(501)), map),
+        defaultdict(list),
+    )
+    for batch in estimator.batches([Piece(y, np.zeros(3), 0, 0, len(y))]):
+        estimator.estimate(batch, lambda kind, row, states: found[kind].append(states))
+    filtered, smoothed = map(np.concatenate, found.values())
 
     jacobian = EINetwork(stack_populations(params | {"c": np.zeros(10)})).mean_jacobian(np.zeros((1, 10)))[0]
     matrices = {"design": np.c_[H, 0 * H], "obs_cov": R + 0.01 * np.eye(3), "transition": jacobian}

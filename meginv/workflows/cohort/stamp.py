@@ -8,8 +8,8 @@ from typing import Any, TypedDict
 
 import meginv
 from meginv.errors import InputError, OutputError
-from meginv.storage import hdf5
 from meginv.storage.fit import FitRecord, read_record, write_fit
+from meginv.storage.hdf5 import WrongKind
 from meginv.storage.origins import file_digest
 from meginv.storage.prior import Contribution, read_contribution, write_contribution
 from meginv.storage.scan import Scan, read_scan, write_scan
@@ -57,7 +57,7 @@ def finished_result(task: Task, stamp: Stamp, overwrite: bool) -> Result | None:
     try:
         result = _READERS[kind](path)
     except InputError as error:
-        if path.is_dir() or hdf5.is_of_another_kind(path, kind):
+        if path.is_dir() or isinstance(error, WrongKind):
             raise OutputError(
                 f"{path} is in the way and is not a {kind} file. Move it, or choose another output folder."
             ) from error
