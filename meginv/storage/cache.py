@@ -20,12 +20,13 @@ from filelock import FileLock
 from meginv import __version__
 from meginv.errors import OutputError
 from meginv.storage.atomic import replacing
+from meginv.storage.checks import Arrays
 
 VARIABLE = "MEGINV_CACHE"  # names another folder, or is empty for no cache
 _MOST_BYTES = 500e6
 _MOST_WAIT = 300  # seconds, for another process that is computing the same
 _ENDING = ".meginv-cache"
-_MOST_LISTED = 100  # values of an array that is written out in the outline
+_CHECKSUM_BYTES = 32
 
 
 def disk_cached(kind: str, inputs: Sequence[np.ndarray | str], compute: Callable[[], Any]) -> Any:
@@ -49,47 +50,50 @@ def disk_cached(kind: str, inputs: Sequence[np.ndarray | str], compute: Callable
     return result
 
 
+def read_arrays(path: Path) -> Arrays | None:
+    """Give what `write_arrays` wrote under this name, or None if it is absent or damaged."""
+    with suppress(OSError):
+        content, checksum = (stored := path.read_bytes())[:-_CHECKSUM_BYTES], stored[-_CHECKSUM_BYTES:]
+        if checksum == _checksum(path, content):
+            with np.load(io.BytesIO(content)) as archive:
+                return dict(archive)
+    return None
+
+
+def write_arrays(path: Path, arrays: dict[str, Any]) -> None:
+    """Keep arrays for this user alone, since the shape of a head identifies its owner."""
+    np.savez(buffer := io.BytesIO(), **arrays)
+    with replacing(path) as temporary:
+        temporary.touch(0o600)
+        temporary.write_bytes(buffer.getvalue() + _checksum(path, buffer.getvalue()))
+
+
 def _checksum(path: Path, content: bytes) -> bytes:
     return hashlib.sha256(path.name.encode() + content).digest()
 
 
 def _read(path: Path) -> Any:
-    try:
-        stored = path.read_bytes()
-    except OSError:
-        return None
-    content = stored[hashlib.sha256().digest_size :]
-    if not stored.startswith(_checksum(path, content)):
+    if (arrays := read_arrays(path)) is None:
         return None
     with suppress(OSError):
         os.utime(path)  # marks it as in use
-    with np.load(io.BytesIO(content)) as arrays:
-
-        def restored(item: dict[str, Any]) -> Any:
-            if "$array" not in item:
-                return item
-            return arrays[item["$array"]] if "dtype" not in item else np.array(item["$array"], item["dtype"])
-
-        return json.loads(arrays["outline"].tobytes(), object_hook=restored)
+    return json.loads(
+        arrays["outline"].tobytes(), object_hook=lambda item: arrays.get(item.get("$array", ""), item)
+    )
 
 
 def _write(result: Any, path: Path) -> None:
-    arrays: dict[str, Any] = {}
+    arrays: Arrays = {}
 
     def outlined(array: np.ndarray | np.generic) -> Any:
         if isinstance(array, np.generic):
             return array.item()
-        if 0 < array.size <= _MOST_LISTED:
-            return {"$array": array.tolist(), "dtype": array.dtype.str}
         arrays[name := f"array{len(arrays)}"] = array
         return {"$array": name}
 
-    outline, buffer = json.dumps(result, default=outlined).encode(), io.BytesIO()
-    np.savez(buffer, outline=np.frombuffer(outline, np.uint8), **arrays)
+    outline = json.dumps(result, default=outlined).encode()
     with suppress(OSError, OutputError):
-        with replacing(path) as temporary:
-            temporary.touch(0o600)  # the shape of a head identifies its owner
-            temporary.write_bytes(_checksum(path, buffer.getvalue()) + buffer.getvalue())
+        write_arrays(path, arrays | {"outline": np.frombuffer(outline, np.uint8)})
         _prune(path.parent)
 
 

@@ -1,22 +1,19 @@
-"""One writer at a time for each file, across commands and machines."""
+"""One writer at a time for each file, across commands and machines.
 
-import errno
-import threading
-import time
-import uuid
+A lease needs no locks from the file system, which many clusters' disks lack or keep to one machine.
+"""
+
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 
-from filelock import FileLock, SoftFileLease
+from filelock import SoftFileLease
 
 from meginv.errors import OutputError
-from meginv.storage.atomic import discard, remove_partial, short_hash, writing
+from meginv.storage.atomic import remove_partial, short_hash, writing
 
 WORK_FOLDER = ".meginv"
-_BEAT_SECONDS = 2.0
 _PATIENCE_SECONDS = 30.0  # with a holder that shows no sign of life
-_NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
 
 
 def working_file(path: Path, suffix: str) -> Path:
@@ -25,60 +22,26 @@ def working_file(path: Path, suffix: str) -> Path:
 
 
 @contextmanager
-def sole_writer(path: Path, while_waiting: Callable[[], None] = lambda: None) -> Iterator[None]:
-    """Hold the lock on `path`, after waiting for any other holder for as long as that shows signs of life.
+def sole_writer(path: Path, while_waiting: Callable[[], None] = lambda: None) -> Iterator[Callable[[], None]]:
+    """Hold the lease on `path`, after waiting for any other holder until it ends, dies or goes silent.
 
-    Where the file system has no locks a lease serves, which is taken from a holder that has gone silent.
+    Yields a check to call after long work and before writing, which fails if another has taken over.
     """
+    lease = SoftFileLease(working_file(path, "lease"), lease_duration=_PATIENCE_SECONDS)
 
     def gives_up() -> bool:
         while_waiting()
         return False
 
-    with ExitStack() as held:
-        with writing(path):
-            (path.parent / WORK_FOLDER).mkdir(parents=True, exist_ok=True)
-            try:
-                held.enter_context(_system_lock(path, while_waiting))
-            except OSError as error:
-                if error.errno not in _NO_LOCKS:
-                    raise
-                lease = SoftFileLease(working_file(path, "lease"), lease_duration=_PATIENCE_SECONDS)
-                held.enter_context(lease.acquire(cancel_check=gives_up))
-        remove_partial(path)
-        yield
-
-
-@contextmanager
-def _system_lock(path: Path, while_waiting: Callable[[], None]) -> Iterator[None]:
-    """The system frees this lock if its holder is killed, and a pulse shows that it is not suspended."""
-    pulse, released = working_file(path, "pulse"), threading.Event()
-    last_beat, seen_at = b"", time.monotonic()
-
-    def gives_up() -> bool:
-        nonlocal last_beat, seen_at
-        while_waiting()
-        with suppress(OSError):
-            if (beat := pulse.read_bytes()) != last_beat:
-                last_beat, seen_at = beat, time.monotonic()
-        if time.monotonic() - seen_at > _PATIENCE_SECONDS:
+    def require_held() -> None:
+        if (owner := lease.owner) is None or owner.token != lease.token:
             raise OutputError(
-                f"Another meginv command is writing {path} but seems to be suspended. "
-                "Resume or end it, then run this command again."
+                f"Another meginv command took over {path} while this one was suspended. Run this one again."
             )
-        return False
 
-    def keep_beating() -> None:
-        while not released.wait(_BEAT_SECONDS):
-            with suppress(OSError):
-                pulse.write_bytes(uuid.uuid4().bytes)
-
-    with FileLock(working_file(path, "lock"), fallback_to_soft=False).acquire(cancel_check=gives_up):
-        heart = threading.Thread(target=keep_beating, daemon=True)
-        heart.start()
-        try:
-            yield
-        finally:
-            released.set()
-            heart.join()
-            discard(pulse)
+    with writing(path):
+        (path.parent / WORK_FOLDER).mkdir(parents=True, exist_ok=True)
+        held = lease.acquire(cancel_check=gives_up)
+    with held:
+        remove_partial(path)
+        yield require_held

@@ -44,12 +44,14 @@ def pool_tasks(
     """
     path, folder = output / PRIOR_FILE, output / WORK_FOLDER / "pool"
     pool = _Pool(tasks, failures, folder, lambda tasks: run(tasks, replace(options, overwrite=True)))
-    with sole_writer(path), one_blas_thread():
+    with sole_writer(path) as require_held, one_blas_thread():
         prior = pool.stored_prior(path)
         if prior is None:
             if not options.overwrite:
                 _require_absent([path, *(task.path for task in pool.members)])
-            write_prior(prior := pool.learn_prior(), path)
+            prior = pool.learn_prior()
+            require_held()
+            write_prior(prior, path)
         with hdf5.opening(pool.members[0].inputs[0], "scan") as file:
             labels = checked_labels(file.get("vertex_labels"), len(prior.regions))
         write_group_page(prior, path.with_name("report.html"), labels)

@@ -53,12 +53,12 @@ def test_slurms_memory_per_core(monkeypatch):
     assert usable_memory() == 0.75 * GIB
 
 
-@pytest.fixture(params=[errno.ENOSYS, errno.ENOLCK], ids=errno.errorcode.get)
-def result(request, tmp_path, monkeypatch):
+@pytest.fixture
+def result(tmp_path, monkeypatch):
     """On a file system that has no flock."""
 
     def refuse(*_):
-        raise OSError(request.param, "No locks")
+        raise OSError(errno.ENOSYS, "No locks")
 
     monkeypatch.setattr(fcntl, "flock", refuse)
     return tmp_path / "a.h5"

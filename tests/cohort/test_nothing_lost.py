@@ -37,7 +37,7 @@ def test_a_fit_killed_twice_ends_with_the_numbers_of_an_uninterrupted_one(meginv
         assert not list(pieces.glob("*.h5"))
     assert "resumed" in meginv(*arguments).output
     assert numbers(pieces / "a.h5") == numbers(whole / "a.h5")
-    assert {path.suffix for path in pieces.rglob("*") if path.is_file()} <= {".h5", ".csv", ".lock"}
+    assert {path.suffix for path in pieces.rglob("*") if path.is_file()} == {".h5", ".csv"}
 
 
 @pytest.mark.parametrize(("number", "jobs"), [(signal.SIGINT, 1), (signal.SIGINT, 2), (signal.SIGTERM, 2)])

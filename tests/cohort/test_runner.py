@@ -137,7 +137,8 @@ def test_a_task_that_kills_every_worker_fails_alone(tmp_path):
 def held_command(folder, *names):
     code = (
         "import sys; from cohort_tools import Counting; from meginv.workflows.cohort.runner import *; "
-        "run_tasks([Counting(sys.argv[1], name) for name in sys.argv[2:]], RunOptions(jobs=2))"
+        f"from meginv.storage import locks; locks._PATIENCE_SECONDS = {locks._PATIENCE_SECONDS}; "
+        "print(run_tasks([Counting(sys.argv[1], name) for name in sys.argv[2:]], RunOptions(jobs=2)))"
     )
     for name in names:
         hold(folder, name)
@@ -151,15 +152,22 @@ def test_workers_do_not_outlive_a_killed_command(tmp_path):
         assert ending(command)[0] == -signal.SIGKILL
 
 
-def test_a_second_command_waits_for_a_live_one_but_not_for_a_suspended_one(tmp_path, monkeypatch):
-    events = []
+def test_a_command_that_was_suspended_and_taken_over_replaces_nothing(tmp_path, monkeypatch):
+    monkeypatch.setattr(locks, "_PATIENCE_SECONDS", 0.3)
     with held_command(tmp_path, "a") as first:
         pid_of(tmp_path, "a")
         first.send_signal(signal.SIGSTOP)
-        with monkeypatch.context() as patch:
-            patch.setattr(locks, "_PATIENCE_SECONDS", 0.1)
-            assert "seems to be suspended" in run_one(tmp_path).reason
+        (tmp_path / "a.hold").unlink()
+        assert run_one(tmp_path).status == "done"
         first.send_signal(signal.SIGCONT)
+        assert "took over" in ending(first)[1]
+    assert run_one(tmp_path).details["pid"] == os.getpid()
+
+
+def test_a_second_command_waits_for_a_live_one(tmp_path):
+    events = []
+    with held_command(tmp_path, "a") as first:
+        pid_of(tmp_path, "a")
         tasks = [Counting(tmp_path, "a")]
         with meanwhile(run_tasks, tasks, SERIAL, events.append, release=tmp_path / "a.hold") as second:
             wait_for(lambda: any("waiting for another" in str(event) for event in events))

@@ -6,7 +6,8 @@ import queue
 import time
 import uuid
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
+from itertools import count
 from typing import Any
 
 import meginv
@@ -16,7 +17,7 @@ from meginv.storage.locks import WORK_FOLDER
 from meginv.workflows.cohort.execute import execute, one_blas_thread
 from meginv.workflows.cohort.task import Check, Emit, Event, Outcome, Stopped, Task
 
-_CONNECT_SECONDS = 10.0
+_CONNECT_SECONDS, _POLL_SECONDS = 10.0, 0.2
 _SAME_SET_UP = (
     "The scheduler and workers need the same meginv as this command, and its files at the same paths."
 )
@@ -41,29 +42,27 @@ def run_on_cluster(
     from dask.utils import parse_timedelta
 
     patience = float(parse_timedelta(dask.config.get("distributed.comm.timeouts.connect")))
-    topic = f"meginv-{uuid.uuid4().hex}"
     # Dask cannot interrupt a running task, so workers go on only while they see this file.
-    permit = batches[0][0].path.parent / WORK_FOLDER / f"{topic}.running"
+    permit = batches[0][0].path.parent / WORK_FOLDER / f"meginv-{uuid.uuid4().hex}.running"
     inbox: queue.SimpleQueue[Event] = queue.SimpleQueue()
     with _connected(address, min(patience, _CONNECT_SECONDS)) as client:
         try:
             write_whole(permit, "")
-            client.subscribe_topic(topic, lambda stamped: inbox.put(pickle.loads(stamped[1])))
-            running, watch = {}, _watch(client, address, patience, emit)
-            for batch in batches:
+            client.subscribe_topic(permit.stem, lambda stamped: inbox.put(pickle.loads(stamped[1])))
+            running = {}
+            for number, batch in enumerate(batches):
                 present = [path for task in batch for path in task.inputs if path.exists()]
-                request = pickle.dumps((batch, present, overwrite, permit, topic))
-                key = f"meginv-{batch[0].kind}-{uuid.uuid4().hex}"
+                request, key = pickle.dumps((batch, present, overwrite, permit)), f"{permit.stem}-{number}"
                 running[client.submit(_run_on_worker, meginv.__version__, request, key=key)] = batch
             while running:
                 check()
-                next(watch)
-                time.sleep(0.05)
+                _require_workers(client, address, patience, emit)
+                time.sleep(_POLL_SECONDS)
                 while not inbox.empty():
                     emit(inbox.get())
                 for future in [future for future in running if future.done()]:
                     if future.cancelled():
-                        raise _lost(address)
+                        raise ConnectionError("it cancelled the work")
                     for outcome in _outcomes(future, running.pop(future), patience):
                         emit(outcome)
         finally:
@@ -75,9 +74,9 @@ def _connected(address: str, timeout: float) -> Iterator[Any]:
     from distributed import Client
 
     logger = logging.getLogger("distributed")
-    level = logger.level
-    logger.setLevel(logging.CRITICAL + 1)  # it logs tracebacks for what is reported here in a sentence
-    try:
+    with ExitStack() as ending:
+        ending.callback(logger.setLevel, logger.level)
+        logger.setLevel(logging.CRITICAL + 1)  # it logs tracebacks for what is reported here in a sentence
         try:
             client = Client(address, timeout=timeout, set_as_default=False)
         except Exception as error:
@@ -87,42 +86,34 @@ def _connected(address: str, timeout: float) -> Iterator[Any]:
             ) from error
         try:
             yield client
-        except (MeginvError, KeyboardInterrupt):
+        except MeginvError:
             raise
         except Exception as error:
-            raise _lost(address, f" ({type(error).__name__}: {error})") from error
+            raise MeginvError(
+                f"Lost the Dask scheduler at {address} ({type(error).__name__}: {error}). Once it is back, "
+                "run this command again to go on."
+            ) from error
         finally:
             with suppress(Exception):
                 client.close(timeout=2)
-    finally:
-        logger.setLevel(level)
 
 
-def _watch(client: Any, address: str, patience: float, emit: Emit) -> Iterator[None]:
-    """Yield for as long as the scheduler is there, and has had a worker within `patience` seconds."""
-    empty_since = None
-    while client.status == "running":
-        now = time.monotonic()
+def _require_workers(client: Any, address: str, patience: float, emit: Emit) -> None:
+    """Wait up to `patience` seconds for the scheduler to have a worker."""
+    began = time.monotonic()
+    for attempt in count():
+        if client.status != "running":
+            raise ConnectionError("it closed the connection")
         if client.nthreads(callback_timeout=patience):
-            empty_since = None
-        elif empty_since is None:
-            empty_since = now
+            return
+        if not attempt:
             emit(f"The scheduler has no workers; waiting up to {patience:.0f} s for one.")
-        elif now - empty_since > patience:
+        if time.monotonic() - began > patience:
             raise InputError(
                 f"The Dask scheduler at {address} has no workers. Start some with "
                 f"`dask worker {address}`, or wait for those in the queue, and run this command again."
             )
-        looked = time.monotonic()
-        while time.monotonic() - looked < 1:
-            yield
-    raise _lost(address)
-
-
-def _lost(address: str, cause: str = "") -> MeginvError:
-    return MeginvError(
-        f"Lost the Dask scheduler at {address}{cause}. Once it is back, run this command again to go on."
-    )
+        time.sleep(_POLL_SECONDS)
 
 
 def _outcomes(future: Any, batch: list[Task], timeout: float) -> list[Outcome]:
@@ -145,18 +136,16 @@ def _run_on_worker(version: str, request: bytes) -> bytes:
 
     if version != meginv.__version__:
         raise InputError(f"the worker has meginv {meginv.__version__}, not {version}. {_SAME_SET_UP}")
-    batch, inputs, overwrite, permit, topic = pickle.loads(request)
-    if not permit.exists():
-        raise InputError(f"the worker does not see the folder {permit.parents[1]}. {_SAME_SET_UP}")
-    for path in inputs:
-        if not path.exists():
-            raise InputError(f"the worker does not see {path}. {_SAME_SET_UP}")
+    batch, inputs, overwrite, permit = pickle.loads(request)
+    for path in (path for path in (permit, *inputs) if not path.exists()):
+        unseen = f"the folder {permit.parents[1]}" if path == permit else path
+        raise InputError(f"the worker does not see {unseen}. {_SAME_SET_UP}")
     worker, outcomes = get_worker(), []
 
     def emit(event: Event) -> None:
         if isinstance(event, Outcome):
             outcomes.append(event)  # messages may be dropped, but the returned value is not
-        worker.log_event(topic, pickle.dumps(event))
+        worker.log_event(permit.stem, pickle.dumps(event))
 
     def check() -> None:
         if not permit.exists():

@@ -4,17 +4,16 @@ import json
 import time
 import traceback
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
-import numpy as np
 from threadpoolctl import threadpool_limits
 
 from meginv.errors import InputError, MeginvError, OutputError
 from meginv.estimation.monitor import Monitor, Progress
 from meginv.model.interface import Arrays
-from meginv.storage.atomic import discard, remove_partial, replacing, short_hash
+from meginv.storage.atomic import discard, remove_partial, short_hash
+from meginv.storage.cache import read_arrays, write_arrays
 from meginv.storage.locks import sole_writer, working_file
 from meginv.workflows.cohort.stamp import Stamp, finished_result, input_state, make_stamp, write_stamped
 from meginv.workflows.cohort.task import Advance, Check, Emit, Outcome, Task
@@ -37,32 +36,21 @@ def execute(tasks: Sequence[Task], threads: int, overwrite: bool, emit: Emit, ch
 
 
 def _make_or_skip(task: Task, threads: int, overwrite: bool, emit: Emit, check: Check) -> Outcome:
-    def report(share: float) -> None:
-        check()
-        emit(Advance(task.path, float(share)))
-
-    def notify(message: str) -> None:
-        emit(f"{task.label}: {message}")
-
-    def while_waiting() -> None:
-        check()
-        notify_once(f"waiting for another meginv command, which is writing {task.path}.")
-
-    notify_once = cache(notify)
     began, inputs, stamp = time.monotonic(), input_state(task), make_stamp(task)
-    with sole_writer(task.path, while_waiting):
-        checkpoints = Checkpoints(task.path, stamp, report, notify)
+    monitor = Checkpoints(task, stamp, emit, check)
+    with sole_writer(task.path, monitor.wait) as require_held:
         result = finished_result(task, stamp, overwrite)
         is_skipped, remarks = result is not None, ["up to date"]
         if result is None:
             replaces = task.path.exists()
-            result = task.make(checkpoints, threads)
+            result = task.make(monitor, threads)
+            require_held()
             if input_state(task) != inputs:
-                checkpoints.discard()
+                monitor.discard()
                 raise InputError("the input changed while it was in use. Run the command again.")
             write_stamped(result, task, stamp)
-            remarks = ["resumed"] * checkpoints.resumed + ["replaced the earlier result"] * replaces
-        checkpoints.discard()
+            remarks = ["resumed"] * monitor.resumed + ["replaced the earlier result"] * replaces
+        monitor.discard()
     return Outcome(
         label=task.label,
         status="skipped" if is_skipped else "done",
@@ -87,39 +75,43 @@ def _explanation(error: Exception) -> str:
 
 
 class Checkpoints(Monitor):
-    """A task's monitor, which saves and restores the fit that has this stamp and no other.
+    """A task's monitor, which reports its progress, and saves and restores the fit with this stamp alone."""
 
-    `report` takes the share of the task that is done, and `notify` shows a line to the user at once.
-    """
-
-    def __init__(
-        self, result: Path, stamp: Stamp, report: Callable[[float], None], notify: Callable[[str], None]
-    ) -> None:
-        self.path = working_file(result, f"{short_hash(json.dumps(stamp, sort_keys=True))}.checkpoint")
-        self.report, self.notify = report, notify
-        self.resumed = self._cannot_save = False
+    def __init__(self, task: Task, stamp: Stamp, emit: Emit, check: Check) -> None:
+        self.path = working_file(task.path, f"{short_hash(json.dumps(stamp, sort_keys=True))}.checkpoint")
+        self.resumed = False
+        self._task, self._emit, self._check = task, emit, check
+        self._tell_once = cache(lambda line: emit(f"{task.label}: {line}"))
         self._next_report = time.monotonic()
         self._next_save = self._next_report + _CHECKPOINT_SECONDS
 
+    def report(self, share: float) -> None:
+        """Show the share of the task that is done."""
+        self._check()
+        self._emit(Advance(self._task.path, float(share)))
+
+    def wait(self) -> None:
+        self._check()
+        self._tell_once(f"waiting for another meginv command, which is writing {self._task.path}.")
+
     def restore(self) -> Arrays | None:
-        self.resumed = False
-        if not self.path.exists():
-            return None
-        # Damage can surface as nearly any error of the zip or NumPy readers.
-        with suppress(Exception), self.path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
-            if archive.zip.testzip() is None:
-                state = {name: archive[f"arr_{i}"] for i, name in enumerate(archive["names"].tolist())}
-                self.resumed = True
+        state = read_arrays(self.path)
+        self.resumed = state is not None
         if self.resumed:
-            self.notify("resuming from its checkpoint.")
-            return state
-        self.notify("its checkpoint is damaged, so the fit starts afresh. The result will be the same.")
-        return None
+            self._tell_once("resuming from its checkpoint.")
+        elif self.path.exists():
+            self._tell_once(
+                "its checkpoint is damaged, so the fit starts afresh. The result will be the same."
+            )
+        return state
 
     def update(self, progress: Progress, state: Callable[[], Arrays]) -> None:
         now = time.monotonic()
         if now >= self._next_save and (arrays := state()):
-            self._save(arrays)
+            try:
+                write_arrays(self.path, arrays)
+            except OutputError as error:  # space may be freed before the fit ends, so it goes on
+                self._tell_once(f"going on without checkpoints. {error}")
             ended = time.monotonic()
             self._next_save = ended + max(_CHECKPOINT_SECONDS, (ended - now) / _MOST_TIME_SAVING)
         if now >= self._next_report:
@@ -129,17 +121,6 @@ class Checkpoints(Monitor):
     def discard(self) -> None:
         remove_partial(self.path)
         discard(self.path)
-
-    def _save(self, state: Arrays) -> None:
-        try:
-            with replacing(self.path) as temporary, temporary.open("wb") as file:
-                np.savez(file, *state.values(), names=np.array(list(state)))
-            self._cannot_save = False
-        except OutputError as error:
-            # Space may be freed before the fit ends, so it goes on.
-            if not self._cannot_save:
-                self.notify(f"going on without checkpoints. {error}")
-            self._cannot_save = True
 
 
 def one_blas_thread() -> threadpool_limits:

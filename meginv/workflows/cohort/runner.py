@@ -8,8 +8,6 @@ from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
-import psutil
-
 from meginv.errors import MeginvError, OutputError
 from meginv.estimation.threads import memory_quota, usable_cores
 from meginv.storage.atomic import check_writable
@@ -59,8 +57,7 @@ def run_tasks(tasks: Sequence[Task], options: RunOptions, show: Emit = lambda ev
 
     try:
         with stopping_on_signals() as check:
-            if tasks:
-                _dispatch(tasks, options, emit, check)
+            _dispatch(tasks, options, emit, check)
     except Stopped as stopped:
         stopped.outcomes = accounted("interrupted")
         raise
@@ -84,7 +81,7 @@ def _check_paths(tasks: Sequence[Task]) -> None:
 
 def _dispatch(tasks: Sequence[Task], options: RunOptions, emit: Emit, check: Check) -> None:
     batches, (jobs, threads) = _batches(tasks), share_out(tasks, options.jobs)
-    if options.scheduler is not None:
+    if options.scheduler is not None and batches:
         run_on_cluster(batches, options.scheduler, options.overwrite, emit, check)
     elif jobs > 1:
         run_in_processes(batches, jobs, threads, options.overwrite, emit, check)
@@ -104,15 +101,17 @@ def _batches(tasks: Sequence[Task]) -> list[list[Task]]:
 
 def share_out(tasks: Sequence[Task], jobs: int | None) -> tuple[int, int]:
     """Give the number of processes, and of threads in each."""
-    cores = usable_cores()
-    if jobs is None:
+    cores, n_batches = usable_cores(), len(_batches(tasks))
+    if jobs is None and n_batches > 1:
         jobs = int(min(cores, usable_memory() / max(task.memory for task in tasks)))
-    jobs = max(min(jobs, len(_batches(tasks))), 1)
+    jobs = min(jobs or 1, n_batches) or 1
     return jobs, max(cores // jobs, 1)
 
 
 def usable_memory() -> float:
     """Give the bytes that tasks may take, which leaves a quarter for everything else."""
+    import psutil  # a single task has no need of it
+
     limits = [memory_quota(), psutil.virtual_memory().total]
     cores = os.environ.get("SLURM_CPUS_ON_NODE") or os.environ.get("SLURM_CPUS_PER_TASK") or usable_cores()
     for variable, count in ("SLURM_MEM_PER_NODE", 1), ("SLURM_MEM_PER_CPU", cores):

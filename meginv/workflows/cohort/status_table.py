@@ -1,7 +1,6 @@
 """The closing table of what was done, skipped and failed, for the terminal and as a file."""
 
 import csv
-import io
 import os
 from collections import Counter
 from collections.abc import Sequence
@@ -11,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from meginv.storage.locks import sole_writer
-from meginv.storage.tables import text_cell, write_csv
+from meginv.storage.tables import csv_text, text_cell, write_csv
 from meginv.workflows.cohort.task import Outcome
 
 _COLUMNS = ("input", "status", "output", "seconds", "reason", "warnings", "time")
@@ -59,11 +58,8 @@ def write_table(outcomes: Sequence[Outcome], path: Path) -> None:
             if row["output"] not in renewed and (row["input"], row["output"]) not in tried:
                 rows.append(row)
         rows.sort(key=lambda row: (row["output"], row["input"]))
-        buffer = io.StringIO()
-        writer = csv.DictWriter(buffer, dict.fromkeys([*_COLUMNS, *(name for row in rows for name in row)]))
-        writer.writeheader()
-        writer.writerows(rows)
-        write_csv(path, [buffer.getvalue()])
+        header = list(dict.fromkeys([*_COLUMNS, *(name for row in rows for name in row)]))
+        write_csv(path, [csv_text([header, *(map(row.get, header) for row in rows)])])
 
 
 def _row(outcome: Outcome, folder: Path, now: str) -> dict[str, Any]:
