@@ -177,11 +177,11 @@ def simulate(seconds: float | None, seed: int, activity: bool, **common: Any) ->
 
     INPUTS are fit files or folders of them.
     """
-    from meginv.analysis.simulation.from_fit import simulate_fit, simulated_seconds
+    from meginv.analysis.simulation.from_fit import simulate_fit, simulated_lengths
     from meginv.storage.scan import write_scan
 
     def endings(fit: FitRecord) -> list[str]:
-        return [f"_simulated_{simulated_seconds(fit, seconds):g}s_seed{seed}.h5"]
+        return [f"_simulated_{sum(simulated_lengths(fit, seconds)) / fit.sfreq:g}s_seed{seed}.h5"]
 
     def write(fit: FitRecord, name: str, path: Path) -> None:
         scan = simulate_fit(fit, seconds, seed, activity=activity)

@@ -8,8 +8,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.optimize import minimize_scalar, root
-from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigs
+import scipy  # its parts load when first used, and a page often needs none
 
 from meginv.model.model import Model
 
@@ -50,6 +49,7 @@ class FreeNetwork:
         given, rest = np.vstack([by_state[:n_main], by_psi]), by_state[n_main:]
         self._to_rest = given[:, n_main:] @ np.linalg.inv(np.eye(len(rest)) - rest[:, n_main:])
         self._to_next = given[:, :n_main] + self._to_rest @ rest[:, :n_main]
+        self._known: list[tuple[np.ndarray, bool]] = []  # fixed points, and whether each is stable
 
     def slope(self, states: np.ndarray) -> np.ndarray:
         """Give the slope of each activation at these states."""
@@ -76,10 +76,21 @@ class FreeNetwork:
             jacobian = (by_x + self.slope(x)[:, None] * by_psi).T * scale / scale[:, None] - np.eye(len(x))
             return (x @ by_x + self.model.activation(x) @ by_psi) / scale - scaled, jacobian
 
-        found = root(drift, x / scale, jac=True, options={"xtol": 1e-12}).x
+        found = scipy.optimize.root(drift, x / scale, jac=True, options={"xtol": 1e-12}).x
         return found * scale if np.abs(drift(found)[0]).max() < _MOST_DRIFT else None
 
-    def is_stable(self, x: np.ndarray) -> bool:
+    def stable_point_near(self, x: np.ndarray) -> np.ndarray | None:
+        """Give the fixed point near x, if there is one and it is stable."""
+
+        def known_near(x: np.ndarray) -> tuple[np.ndarray, bool] | None:
+            near = (one for one in self._known if np.linalg.norm((one[0] - x) * self.gains) < _LINEAR_SIZE)
+            return next(near, None)
+
+        if (found := known_near(x)) is None and (point := self.fixed_point_near(x)) is not None:
+            self._known.append(found := known_near(point) or (point, self._is_stable(point)))
+        return found[0] if found and found[1] else None
+
+    def _is_stable(self, x: np.ndarray) -> bool:
         """Say whether small changes around the fixed point x die away."""
         radius = abs(self.modes(x, 2, _ROUGH_ERROR)[0][0])
         return bool((radius if abs(radius - 1) > 5 * _ROUGH_ERROR else abs(self.modes(x)[0][0])) < 1)
@@ -90,12 +101,14 @@ class FreeNetwork:
         """Give the leading eigenvalues around x, one of each conjugate pair, and their activity as rows."""
         slope, size, found = self.slope(x), self.model.n_states, None
         if size > max(_MOST_DENSE_STATES, self._prompt.n_states):
-            step = LinearOperator(
+            step = scipy.sparse.linalg.LinearOperator(
                 (size, size), lambda v: self.step_changes(slope, v.reshape(1, -1)), dtype=float
             )
             start = np.random.default_rng(0).standard_normal(size)
-            with suppress(ArpackNoConvergence):
-                found = eigs(step, count, ncv=32 + 4 * count, v0=start, tol=error, maxiter=100)
+            with suppress(scipy.sparse.linalg.ArpackNoConvergence):
+                found = scipy.sparse.linalg.eigs(
+                    step, count, ncv=32 + 4 * count, v0=start, tol=error, maxiter=100
+                )
         values, vectors = found or np.linalg.eig(self.step_changes(slope, np.eye(size)).T)
         order = [k for k in np.argsort(-np.abs(values)) if values[k].imag >= 0]
         return values[order].astype(complex), self.model.activity(vectors[:, order].T)
@@ -132,11 +145,6 @@ class Attractor:
     orbit: Orbit | None = None
     settled: bool = True  # False if it was still changing steadily when time ran out
 
-    def rest_at(self, state: np.ndarray) -> None:
-        """Become the fixed point at this state."""
-        self.kind, self.state = FIXED_POINT, state
-        self.centre, self.spread = state[: len(self.centre)], 0 * self.spread
-
 
 def attractors_from(network: FreeNetwork, starts: np.ndarray, effort: Effort) -> list[Attractor]:
     """Find the attractors that the starts, rows of x, end in. That of the most starts comes first."""
@@ -157,40 +165,70 @@ def smooth_window(length: int) -> np.ndarray:
 
 
 @dataclass
-class _Settling:
-    """How far the bisection for one run's size has come."""
+class _Run:
+    """One start on its way to an attractor, and how far the bisection for its size has come."""
 
-    number: int
+    network: FreeNetwork
+    state: np.ndarray
+    kind: str = CYCLE  # all that move count as cycles for now
     jump: float = _FIRST_JUMP
     direction: float = 0.0
     n_uneven: int = 0
 
+    def ends(self, centres: np.ndarray, spreads: np.ndarray, patience: int) -> bool:
+        """Judge it by its last few windows. If it goes on, its state may be moved ahead."""
+        network = self.network
+        sizes = np.linalg.norm(spreads * network.gains, axis=1) + 1e-300
+        if sizes[-1] < _STILL_SIZE:
+            self.kind = FIXED_POINT
+            return True
+        changes = np.diff(np.log(sizes))
+        drifts = np.linalg.norm((centres[-1] - centres[-2]) * network.gains) > sizes[-1]
+        shrinks = changes.max() < 0
+        nearly_still = shrinks and (drifts or sizes[-1] < _LINEAR_SIZE)
+        if nearly_still and (point := network.stable_point_near(centres[-1])) is not None:
+            self.kind, self.state = FIXED_POINT, network.held_at(point)
+            return True
+        if drifts:
+            return False
+        if np.abs(changes).max() < _STEADY_CHANGE:
+            return sizes[-1] >= _LINEAR_SIZE or not self._scale(centres[-1], 1)
+        if shrinks or changes.min() > 0:
+            return not self._scale(centres[-1], np.sign(changes[0]))
+        self.n_uneven += 1
+        return self.n_uneven > patience
+
+    def _scale(self, centre: np.ndarray, direction: float) -> bool:
+        """Scale the motion up (1) or down (-1), and say whether the jump was still worth making."""
+        self.jump /= 3 if direction == -self.direction else 1
+        if self.jump < _LAST_JUMP:
+            return False
+        self.direction, centre = direction, self.network.held_at(centre)
+        self.state = centre + np.exp(direction * self.jump) * (self.state - centre)
+        return True
+
 
 def _settle(network: FreeNetwork, starts: np.ndarray, effort: Effort) -> list[Attractor]:
-    """Run each start until it rests or its size lasts. All that move count as cycles for now."""
-    states, runs = network.held_at(starts), [_Settling(number) for number in range(len(starts))]
-    endings: dict[int, Attractor] = {}
-    judge, length = _Judge(network, effort.patience), effort.window
+    """Run each start until it rests or its size lasts."""
+    going, endings = {k: _Run(network, state) for k, state in enumerate(network.held_at(starts))}, {}
     for _ in range(_MOST_ROUNDS):
-        centres, spreads = [], []
+        states, windows = np.array([run.state for run in going.values()]), []
+        length = effort.window * 2 ** max(run.n_uneven for run in going.values())
         for _ in range(_WINDOWS_PER_ROUND):
             states, centre, spread = _watch(network, states, length)
-            centres.append(centre)
-            spreads.append(spread)
+            windows.append((centre, spread))
             if np.linalg.norm(spread * network.gains, axis=1).max() < _STILL_SIZE:
                 break
-        going = []
-        for row, run in enumerate(runs):
-            ending = Attractor(CYCLE, [run.number], states[row], centre[row], spread[row])
-            endings[run.number] = ending
-            if not judge.ends(run, ending, np.array(centres)[:, row], np.array(spreads)[:, row]):
-                ending.settled = False
-                going.append(row)
-        states, runs = np.array([endings[runs[row].number].state for row in going]), [runs[k] for k in going]
-        if not runs:
+        by_run = np.transpose(windows, (2, 1, 0, 3))
+        for (k, run), state, (centres, spreads) in zip(going.items(), states, by_run, strict=True):
+            run.state = state
+            ends = run.ends(centres, spreads, effort.patience)
+            rests = run.kind == FIXED_POINT
+            centre, spread = run.state[: 2 * network.n] if rests else centres[-1], spreads[-1] * (not rests)
+            endings[k] = Attractor(run.kind, [k], run.state, centre, spread, settled=bool(ends))
+        if not (going := {k: run for k, run in going.items() if not endings[k].settled}):
             break
-        length = effort.window * 2 ** max(run.n_uneven for run in runs)
-    return [endings[number] for number in range(len(starts))]
+    return list(endings.values())
 
 
 def _watch(network: FreeNetwork, states: np.ndarray, length: int) -> tuple[np.ndarray, ...]:
@@ -203,63 +241,6 @@ def _watch(network: FreeNetwork, states: np.ndarray, length: int) -> tuple[np.nd
         total += weight * moved
         squares += weight * moved**2
     return states, first + total, np.sqrt((squares - total**2).clip(0))
-
-
-class _Judge:
-    """Decides whether a run has ended, and remembers which fixed points are stable."""
-
-    def __init__(self, network: FreeNetwork, patience: int) -> None:
-        self._network, self._patience = network, patience
-        self._known: list[tuple[np.ndarray, bool]] = []
-
-    def ends(self, run: _Settling, ending: Attractor, centres: np.ndarray, spreads: np.ndarray) -> bool:
-        """Judge a run by its last few windows. Complete its ending, or else move its state on."""
-        network = self._network
-        sizes = np.linalg.norm(spreads * network.gains, axis=1) + 1e-300
-        if sizes[-1] < _STILL_SIZE:
-            ending.rest_at(ending.state)
-            return True
-        changes = np.diff(np.log(sizes))
-        drifts = np.linalg.norm((centres[-1] - centres[-2]) * network.gains) > sizes[-1]
-        shrinks = changes.max() < 0
-        nearly_still = shrinks and (drifts or sizes[-1] < _LINEAR_SIZE)
-        if nearly_still and (point := self._stable_near(ending.centre)) is not None:
-            ending.rest_at(network.held_at(point))
-            return True
-        if drifts:
-            return False
-        if np.abs(changes).max() < _STEADY_CHANGE:
-            return sizes[-1] >= _LINEAR_SIZE or not self._jump(run, ending, 1)
-        if shrinks or changes.min() > 0:
-            return not self._jump(run, ending, np.sign(changes[0]))
-        run.n_uneven += 1
-        return run.n_uneven > self._patience
-
-    def _jump(self, run: _Settling, ending: Attractor, direction: float) -> bool:
-        """Scale the motion up (1) or down (-1), and say whether the jump was still worth making."""
-        run.jump /= 3 if direction == -run.direction else 1
-        if run.jump < _LAST_JUMP:
-            return False
-        run.direction, centre = direction, self._network.held_at(ending.centre)
-        ending.state = centre + np.exp(direction * run.jump) * (ending.state - centre)
-        return True
-
-    def _stable_near(self, x: np.ndarray) -> np.ndarray | None:
-        """Give the fixed point near x, if there is one and it is stable."""
-        network = self._network
-
-        def known_near(x: np.ndarray) -> tuple[np.ndarray, bool] | None:
-            for item in self._known:
-                if np.linalg.norm((item[0] - x) * network.gains) < _LINEAR_SIZE:
-                    return item
-            return None
-
-        if (found := known_near(x)) is None:
-            if (point := network.fixed_point_near(x)) is None:
-                return None
-            found = known_near(point) or (point, network.is_stable(point))
-            self._known.append(found)
-        return found[0] if found[1] else None
 
 
 def follow(network: FreeNetwork, states: np.ndarray, n_samples: int) -> list[Orbit]:
@@ -289,7 +270,9 @@ def _strongest_angle(motion: np.ndarray) -> float:
     def minus_power(offset: float) -> float:
         return -float(np.linalg.norm(np.exp(-2j * np.pi * (peak + offset) / n * np.arange(n)) @ tapered))
 
-    offset = minimize_scalar(minus_power, bounds=(-1, 1), method="bounded", options={"xatol": 1e-6}).x
+    offset = scipy.optimize.minimize_scalar(
+        minus_power, bounds=(-1, 1), method="bounded", options={"xatol": 1e-6}
+    ).x
     return float(np.clip(2 * np.pi * (peak + offset) / n, 0, np.pi))
 
 

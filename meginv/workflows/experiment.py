@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from meginv.analysis.experiments.bench import Bench, Propagated
+from meginv.analysis.experiments.bench import Design, is_linear, predict
 from meginv.analysis.experiments.results import HEADER, Predictions
 from meginv.analysis.experiments.table import reported_areas, tabulate
 from meginv.analysis.experiments.waveform import MOST_SECONDS, waveform_at
@@ -181,14 +181,16 @@ def perturb_fit(
     shape, kind = _stimulus(fit.sfreq, stimulated.any(), sine, waveform, seconds)
     channels, to_sensors = _sensors(fit, scan)
     areas = reported_areas(regions, [stimulate, lesion, target], fit.regions)
+    design = Design(np.outer(shape, stimulated), size, cut, aimed, _frequencies(fit, sine))
     parts = {f"{kind} to": stimulate, "a lesion of": lesion, "a search for what moves": target}
+    left_out = {"response": stimulated, "intact": stimulated, "spectra": stimulated | cut_off, "gain": aimed}
     experiment = Experiment(
         description=" and ".join(
             f"{what} {', '.join(listed(own))}" for what, own in parts.items() if listed(own)
         ),
         regions=fit.regions,
         times=np.arange(len(shape)) / fit.sfreq,
-        frequencies=_frequencies(fit, sine),
+        frequencies=design.frequencies,
         stimulated=stimulated,
         target=aimed,
         channels=channels,
@@ -196,34 +198,24 @@ def perturb_fit(
         warnings=cautions(fit) + _limits(fit, sine),
     )
     with threadpool_limits(1):
-        bench = Bench(fit, cut, experiment.frequencies, seed)
-        added = evoked = None
-        found: dict[str, Propagated] = {}
+        found = predict(fit, design, seed)
+        for name in found.keys() & left_out:
+            setattr(
+                experiment, name, found[name].prediction(left_out[name], 0 if name == "gain" else -np.inf)
+            )
         if stimulated.any():
-            experiment.stimulus, stimulus = shape, np.outer(shape, stimulated)
-            peak = size * bench.one_deviation(stimulus, stimulated)
-            found["response"] = response = bench.response(cut, stimulus, peak)
-            added, evoked = peak * stimulus, peak * response.value
-            experiment.response = response.prediction(stimulated)
-            experiment.sensors = response.through(to_sensors).prediction()
-            if cut.any():
-                found["intact"] = intact = bench.response(cut & False, stimulus, peak)
-                found["lesion_effect"] = response.less(intact)
-                experiment.intact = intact.prediction(stimulated)
-        if stimulated.any() or cut.any():
-            found["spectra"] = bench.spectra(added, evoked)
-            experiment.spectra = found["spectra"].prediction(stimulated | cut_off)
-        if aimed.any():
-            found["gain"] = bench.gain(aimed)
-            experiment.gain = found["gain"].prediction(aimed, least=0)
+            experiment.stimulus, experiment.sensors = (
+                shape,
+                found["response"].through(to_sensors).prediction(),
+            )
         # What one pulse adds to the power depends only on how long it is followed.
-        tabulate(
-            experiment, found, areas, stimulated | cut_off | aimed, sine, cut.any() or waveform is not None
-        )
+        with_bands = cut.any() or waveform is not None
+        tabulate(experiment, found, areas, stimulated | cut_off | aimed, sine, with_bands)
     # The areas that were touched would dwarf the rest.
     experiment.shown = ~experiment.direct | experiment.direct.all() | bool(listed(regions))
-    given = stimulate, lesion, target, regions
-    experiment.methods = how_run(fit, experiment, kind, size, bench.is_linear, given)
+    experiment.methods = how_run(
+        fit, experiment, kind, size, is_linear(fit), (stimulate, lesion, target, regions)
+    )
     warn_of(experiment.warnings)
     return experiment
 

@@ -102,11 +102,11 @@ def test_paired_runs_agree_with_the_closed_forms_under_delays_and_further_rhythm
     network = model_of(
         fit_of("resonant", sources=sources, delays=np.random.default_rng(1).uniform(0, 5, (N, N)))
     )
-    runs, stimulus, none = PairedRuns(network, 0), np.zeros((200, N)), np.zeros((N, N), bool)
+    runs, stimulus = PairedRuns(network, 1.0, 500, 0), np.zeros((200, N))
     stimulus[:3, 1] = 1e-3
-    np.testing.assert_allclose(runs.response(none, stimulus), network.response(stimulus), atol=1e-6)
-    frequencies = np.arange(4.0, 30)
-    ratio = runs.power(none, frequencies, 500) / network.power(2 * np.pi * frequencies / 500)
+    np.testing.assert_allclose(runs.response(stimulus), network.response(stimulus), atol=1e-6)
+    angles = 2 * np.pi * np.arange(4, 30) / 500
+    ratio = runs.power(angles) / network.power(angles)
     np.testing.assert_allclose(ratio.mean(0), 1, atol=0.07)
 
 
@@ -320,10 +320,10 @@ def test_a_cohorts_mean_counts_each_person_once_and_no_failed_fit(meginv, tmp_pa
     failed = replace(fit_of("resonant"), quality={"heldout_r2": 0.1, "persistence_r2": 0.9})
     write_fit(failed, tmp_path / "failed.h5")
     write_fit(fits[2], tmp_path / "g_copy.h5")
-    result = meginv("perturb", tmp_path, "--stimulate", "LH_Vis_2", "-o", out)
+    result = meginv("perturb", tmp_path, "--stimulate", "LH_Vis_2", "--seconds", 0.2, "-o", out)
     assert result.exit_code == 1 and "has failed" in result.output and "is a copy" in result.output
     assert not list(out.glob("failed*"))
-    peaks = [np.abs(pulse_response(fit)[:, [2, 5]].mean(1)).max() for fit in fits]
+    peaks = [np.abs(pulse_response(fit, 1, 100)[:, [2, 5]].mean(1)).max() for fit in fits]
     stacked = pd.read_csv(out / "cohort_responses.csv").query("area == 'Default'")
     np.testing.assert_allclose(stacked["value"], [*peaks, peaks[2]], rtol=1e-4)
     assert not stacked["subject"].str.startswith("=").any()
@@ -351,7 +351,7 @@ def test_a_cohorts_files_of_another_experiment_are_kept(meginv, tmp_path):
 
 def test_fits_at_different_rates_are_stacked_but_not_averaged(meginv, tmp_path):
     write_fit(replace(write_people(tmp_path, "ab")[1], sfreq=250.0), tmp_path / "f1.h5")
-    result = meginv("perturb", tmp_path, "--stimulate", "Vis", "-o", tmp_path / "out")
+    result = meginv("perturb", tmp_path, "--stimulate", "Vis", "--seconds", 0.1, "-o", tmp_path / "out")
     assert result.exit_code == 0 and "not averaged" in result.output
     assert [path.name for path in (tmp_path / "out").glob("cohort*")] == ["cohort_responses.csv"]
 
@@ -360,4 +360,4 @@ def test_fits_at_different_rates_are_stacked_but_not_averaged(meginv, tmp_path):
 def test_an_experiment_on_every_region_has_its_page(meginv, tmp_path, design):
     write_people(tmp_path, "ab")
     options = [word for name, value in design.items() for word in (f"--{name}", value)]
-    assert meginv("perturb", tmp_path, *options, "-o", tmp_path / "out").exit_code == 0
+    assert meginv("perturb", tmp_path, *options, "--seconds", 0.1, "-o", tmp_path / "out").exit_code == 0

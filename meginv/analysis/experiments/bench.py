@@ -3,8 +3,9 @@
 In a linear network the noise then cancels, which leaves closed forms. One whose tanh saturates must be run.
 """
 
-from collections.abc import Callable
+from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -13,8 +14,9 @@ from meginv.analysis.experiments.results import Prediction
 from meginv.analysis.results.draws import drawn_model
 from meginv.analysis.results.values import own_rhythm
 from meginv.errors import InputError
-from meginv.fitting.stored_model import model_of
+from meginv.fitting.stored_model import mean_slopes, model_of
 from meginv.measures import WEIGHTS
+from meginv.model.interface import Arrays
 from meginv.model.loops import retuned
 from meginv.model.model import SETTLING_SAMPLES, Model, covariance_root
 from meginv.storage.fit import SDS_OF_INTERVAL, FitRecord
@@ -31,39 +33,38 @@ _PART, _SHARED_PART = 0.3, 0.2
 _SHARED_ERROR = 0.25
 
 
-def lesioned(network: Model, cut: np.ndarray) -> Model:
-    return network.changed(network.weights * ~cut)
-
-
 @dataclass(frozen=True, eq=False)
 class PairedRuns:
-    network: Model
+    """Gives the `response` and the `power` of a `Model`, from runs with noise and not from closed forms."""
+
+    model: Model
+    peak: float  # the factor on a stimulus, which a response is then divided by
+    sfreq: float
     seed: int
 
-    def response(self, cut: np.ndarray, stimulus: np.ndarray) -> np.ndarray:
+    def response(self, stimulus: np.ndarray) -> np.ndarray:
         """Give the mean over runs of the activity with the stimulus, less that without."""
-        n_runs = _N_RUNS if self.network.delays is None else _N_DELAYED_RUNS
-        (n_times, n), rng = stimulus.shape, np.random.default_rng(self.seed)
-        model, root = lesioned(self.network, cut), covariance_root(self.network.Q).T
+        model, (n_times, n), rng = self.model, stimulus.shape, np.random.default_rng(self.seed)
+        n_runs, root = _N_RUNS if model.delays is None else _N_DELAYED_RUNS, covariance_root(model.Q).T
         states, response = np.zeros((2 * n_runs, model.n_states), np.float32), np.empty((n_times, n))
-        others, is_stimulated = model.other_activity(SETTLING_SAMPLES, n_runs, rng), np.repeat([1, 0], n_runs)
+        others, sizes = model.other_activity(SETTLING_SAMPLES, n_runs, rng), np.repeat([self.peak, 0], n_runs)
         for t in range(-SETTLING_SAMPLES, n_times):
             if t >= 0:
-                states = model.stimulated(states, np.outer(is_stimulated, stimulus[t]))
+                states = model.stimulated(states, np.outer(sizes, stimulus[t]))
                 response[t] = np.subtract(*np.split(model.activity(states), 2)).mean(0)
             states = model.step(states, other=np.tile(others[t % len(others)], (2, 1)))
             states[:, : 2 * n] += np.tile(rng.standard_normal((n_runs, 2 * n)) @ root, (2, 1))
-        return response
+        return response / self.peak
 
-    def power(self, cut: np.ndarray, frequencies: np.ndarray, sfreq: float) -> np.ndarray:
-        """Estimate each region's spectrum from runs, in the unit of `Model.power`."""
+    def power(self, angles: np.ndarray) -> np.ndarray:
+        """Estimate each region's spectrum at these angles per sample."""
         from scipy.signal import welch  # slow to import
 
-        states = lesioned(self.network, cut).run(
-            _N_SPECTRAL_RUNS, round(_SPECTRAL_SECONDS * sfreq), self.seed
-        )
-        own, power = welch(states[..., : self.network.n], sfreq, nperseg=round(sfreq), axis=1)
-        return power.mean(0, dtype=float)[np.abs(own - frequencies[:, None]).argmin(1)] * sfreq / 2
+        states = self.model.run(_N_SPECTRAL_RUNS, round(_SPECTRAL_SECONDS * self.sfreq), self.seed)
+        hertz, power = welch(states[..., : self.model.n], self.sfreq, nperseg=round(self.sfreq), axis=1)
+        # Rounded, so that a frequency midway between two always gets the lower one.
+        nearest = np.abs(hertz - (angles[:, None] * self.sfreq / (2 * np.pi)).round(9)).argmin(1)
+        return power.mean(0, dtype=float)[nearest] * self.sfreq / 2
 
 
 def shared_error(fit: FitRecord) -> float:
@@ -90,10 +91,6 @@ class Propagated(NamedTuple):
     def mean(self, rows: np.ndarray) -> "Propagated":
         return Propagated(*(part[..., rows, :].mean(-2, keepdims=True) for part in self))
 
-    def less(self, other: "Propagated") -> "Propagated":
-        """Subtract another prediction of the same draws, so that what they share cancels."""
-        return Propagated(*(ours - theirs for ours, theirs in zip(self, other, strict=True)))
-
     def prediction(
         self,
         left_out: np.ndarray | None = None,
@@ -109,83 +106,95 @@ class Propagated(NamedTuple):
         return Prediction(self.value, (self.value - reach).clip(least), self.value + reach, self.prior, share)
 
 
-class Bench:
-    """A fit's network with one lesion, beside its prior and networks that are as likely as its own."""
+class Design(NamedTuple):
+    """What is done to a network."""
 
-    def __init__(self, fit: FitRecord, cut: np.ndarray, frequencies: np.ndarray, seed: int) -> None:
-        self._network = network = model_of(fit)
-        self._cut, self._frequencies, self._sfreq = cut, frequencies, fit.sfreq
-        self._angles = 2 * np.pi * frequencies / fit.sfreq
-        self.is_linear = not np.mean(1 - network.slope / network.params["s"]) > _SATURATES
-        self._runs = None if self.is_linear else PairedRuns(network, seed)
-        if lesioned(network, cut).growth >= 1:
-            raise InputError(
-                f"{'with this lesion ' * bool(cut.any())}its network is unstable at its mean slopes, so a "
-                "response has no interval. Use `meginv dynamics` or `meginv simulate` on an edited fit."
-            )
-        n, rng, per_sample = network.n, np.random.default_rng(seed), 2 * np.pi / fit.sfreq
-        between = network.slope[:n] * (1 - np.eye(n))
-        self._draws = [drawn_model(fit, rng, _PART) for _ in range(N_DRAWS * bool(fit.uncertainty))]
-        size = _SHARED_PART * shared_error(fit)
-        shifts = size * np.eye(2)[..., None, None] * between if size else []
-        self._shifted = [network.changed(network.weights + shift) for shift in shifts]
-        # A fit that stores no prior is set against a network whose connections and rhythms are all alike.
-        alike = {name: np.sum(fit.params[name] * (1 - np.eye(n))) / max(n * n - n, 1) for name in WEIGHTS}
-        changes = [fit.prior.get(name, np.median(own)) - own for name, own in own_rhythm(fit).items()]
-        self._prior = network.changed(
-            np.array([fit.prior.get(name, alike[name]) * between for name in WEIGHTS]),
-            retuned(network.loops[0], *np.multiply(changes, per_sample)),
+    stimulus: np.ndarray  # (n_times, n): what is added to each region, with a peak of 1; or zeros
+    size: float  # its largest effect on those regions, in standard deviations of their activity
+    cut: np.ndarray  # (n, n): the connections that are removed
+    target: np.ndarray  # (n,)
+    frequencies: np.ndarray  # Hz
+
+
+def is_linear(fit: FitRecord) -> bool:
+    """Say whether its tanh saturates so little that the closed forms hold."""
+    return not np.mean(1 - mean_slopes(fit) / fit.params["s"]) > _SATURATES
+
+
+def predict(fit: FitRecord, design: Design, seed: int) -> dict[str, Propagated]:
+    """Try the design on a fit's network, on its prior, and on networks that are as likely as its own.
+
+    Of "response", "intact", "lesion_effect", "spectra" and "gain", the result has those that apply.
+    """
+    (stimulus, size, cut, target, frequencies), network = design, model_of(fit)
+    if network.changed(network.weights * ~cut).growth >= 1:
+        raise InputError(
+            f"{'with this lesion ' * bool(cut.any())}its network is unstable at its mean slopes, so a "
+            "response has no interval. Use `meginv dynamics` or `meginv simulate` on an edited fit."
         )
+    angles = 2 * np.pi * frequencies / fit.sfreq
+    peak = size * _one_deviation(network, stimulus) if stimulus.any() else 0
+    phases = peak * np.exp(-1j * np.outer(angles, np.arange(len(stimulus)))) / np.sqrt(len(stimulus))
+    # Without a lesion, every draw's response is set against the fit's own ongoing power.
+    ongoing = cache(lambda one: one.power(angles))
 
-    def _with_doubt(
-        self, predict: Callable[[Model], np.ndarray], value: np.ndarray | None = None
-    ) -> Propagated:
-        """Make a prediction of every network. `value` replaces the linear one, about which the draws vary."""
-        linear = predict(self._network)
-        errors = [(predict(draw) - linear).astype(np.float32) / _PART for draw in self._draws]
-        shared = [(predict(shifted) - linear) / _SHARED_PART for shifted in self._shifted]
-        return Propagated(
-            linear if value is None else value,
-            np.array(errors or [0 * linear]),
-            np.array(shared or [0 * linear]),
-            predict(self._prior),
-        )
-
-    def one_deviation(self, stimulus: np.ndarray, stimulated: np.ndarray) -> float:
-        """Give the factor on the stimulus that moves its regions by one standard deviation of activity."""
-        variances = self._network.own_power(np.linspace(0, np.pi, 1000)).mean(0)
-        largest = np.abs(self._network.response(stimulus)[:, stimulated]).max()
-        return float(np.sqrt(variances[stimulated].mean()) / largest)
-
-    def response(self, cut: np.ndarray, stimulus: np.ndarray, peak: float) -> Propagated:
-        run = self._runs.response(cut, peak * stimulus) / peak if self._runs else None
-        return self._with_doubt(lambda network: lesioned(network, cut).response(stimulus), run)
-
-    def spectra(self, stimulus: np.ndarray | None, response: np.ndarray | None) -> Propagated:
-        cut = self._cut
-        ongoing = None if cut.any() else self._network.power(self._angles)
-
-        def decibels(before: np.ndarray, after: np.ndarray, response: np.ndarray | None) -> np.ndarray:
-            if response is not None:
-                phases = np.exp(-1j * np.outer(self._angles, np.arange(len(response))))
-                after = after + np.abs(phases @ response) ** 2 / len(response)
-            return 10 * np.log10(after / before)
-
-        def linear(network: Model) -> np.ndarray:
-            changed = lesioned(network, cut)
+    def effects(intact: Model | PairedRuns, changed: Model | PairedRuns, usual: Model | PairedRuns) -> Arrays:
+        found = {"response": changed.response(stimulus)} if peak else {}
+        if peak and cut.any():
+            found["intact"] = intact.response(stimulus)
+            found["lesion_effect"] = found["response"] - found["intact"]
+        if peak or cut.any():
             before, after = (
-                one.power(self._angles) if ongoing is None else ongoing for one in (network, changed)
+                (intact.power(angles), changed.power(angles)) if cut.any() else [ongoing(usual)] * 2
             )
-            return decibels(before, after, None if stimulus is None else changed.response(stimulus))
+            evoked = np.abs(phases @ found["response"]) ** 2 if peak else 0
+            found["spectra"] = 10 * np.log10((after + evoked) / before)
+        return found
 
-        if (runs := self._runs) is None:
-            return self._with_doubt(linear)
-        before = runs.power(cut & False, self._frequencies, self._sfreq)
-        after = runs.power(cut, self._frequencies, self._sfreq) if cut.any() else before
-        return self._with_doubt(linear, decibels(before, after, response))
+    def linear(intact: Model) -> Arrays:
+        found = effects(intact, changed := intact.changed(intact.weights * ~cut), network)
+        if target.any():
+            found["gain"] = np.sqrt(np.mean(changed.gain(angles)[:, target] ** 2, 1))
+        return found
 
-    def gain(self, target: np.ndarray) -> Propagated:
-        def linear(network: Model) -> np.ndarray:
-            return np.sqrt(np.mean(lesioned(network, self._cut).gain(self._angles)[:, target] ** 2, 1))
+    def departures(others: Iterable[Model], part: float) -> Arrays:
+        """Give each network's predictions less the fit's, scaled to a whole error; or a row of zeros."""
+        found = [
+            {k: ((v - own[k]) / part).astype(np.float32) for k, v in linear(one).items()} for one in others
+        ]
+        return {kind: np.array([one[kind] for one in found] or [0 * own[kind]]) for kind in own}
 
-        return self._with_doubt(linear)
+    own, rng, between = (
+        linear(network),
+        np.random.default_rng(seed),
+        network.slope[: network.n] * (1 - np.eye(network.n)),
+    )
+    errors = departures((drawn_model(fit, rng, _PART) for _ in range(N_DRAWS * bool(fit.uncertainty))), _PART)
+    shifts = _SHARED_PART * shared_error(fit) * np.eye(2)[..., None, None] * between
+    shared = departures((network.changed(network.weights + one) for one in shifts if one.any()), _SHARED_PART)
+    prior = linear(_prior_network(fit, network, between))
+    if not is_linear(fit):  # the errors are still those of the linear network
+        runs = [
+            PairedRuns(network.changed(network.weights * kept), peak, fit.sfreq, seed) for kept in (1, ~cut)
+        ]
+        own |= effects(runs[0], runs[1], runs[0])
+    return {kind: Propagated(own[kind], errors[kind], shared[kind], prior[kind]) for kind in own}
+
+
+def _one_deviation(network: Model, stimulus: np.ndarray) -> float:
+    """Give the factor on the stimulus that moves its regions by one standard deviation of activity."""
+    variances, stimulated = network.own_power(np.linspace(0, np.pi, 1000)).mean(0), stimulus.any(0)
+    return float(
+        np.sqrt(variances[stimulated].mean()) / np.abs(network.response(stimulus)[:, stimulated]).max()
+    )
+
+
+def _prior_network(fit: FitRecord, network: Model, between: np.ndarray) -> Model:
+    """Give the fit's prior; or, if it stores none, a network whose weights and rhythms are all alike."""
+    n = network.n
+    alike = {name: np.sum(fit.params[name] * (1 - np.eye(n))) / max(n * n - n, 1) for name in WEIGHTS}
+    changes = [fit.prior.get(name, np.median(own)) - own for name, own in own_rhythm(fit).items()]
+    return network.changed(
+        np.array([fit.prior.get(name, alike[name]) * between for name in WEIGHTS]),
+        retuned(network.loops[0], *np.multiply(changes, 2 * np.pi / fit.sfreq)),
+    )

@@ -5,7 +5,7 @@ from itertools import product
 from pathlib import Path
 
 import numpy as np
-from nibabel import cifti2
+from nibabel import Nifti2Image, cifti2, nifti1
 
 from meginv import __version__
 from meginv.analysis.results.values import (
@@ -41,7 +41,7 @@ from meginv.storage.atomic import write_whole
 from meginv.storage.fit import FitRecord, as_fit
 from meginv.storage.tables import csv_text
 
-_HEMISPHERES = ("CortexLeft", "CortexRight")
+_HEMISPHERES = "CIFTI_STRUCTURE_CORTEX_LEFT", "CIFTI_STRUCTURE_CORTEX_RIGHT"
 
 _TABLES = *WEIGHTS, "connections", "regions", "networks", "pathways", "conditions", "spectra"
 # Of every file that an export may have.
@@ -56,30 +56,37 @@ TIDY_HEADER: tuple[object, ...] = (
 def cifti_files(values: Arrays, regions: Sequence[str], labels: np.ndarray, note: str) -> dict[str, bytes]:
     """Make a "dscalar" file, with a value per vertex, and a "pscalar", with one per region.
 
-    `labels` has a row per hemisphere, with each vertex's index into `regions`, or -1.
+    `labels` has a row per hemisphere, with each vertex's index into `regions`, or -1. NiBabel's own axes and
+    `Cifti2Image` would check the structure's name of every vertex many times over, which takes a second.
     """
-    sides = [
-        cifti2.BrainModelAxis.from_mask(side >= 0, name)
-        for side, name in zip(labels, _HEMISPHERES, strict=True)
-        if (side >= 0).any()  # CIFTI allows no empty structure
+    # CIFTI allows no empty structure.
+    sides = {name: side for name, side in zip(_HEMISPHERES, labels, strict=True) if (side >= 0).any()}
+    dense, offset = cifti2.Cifti2MatrixIndicesMap([1], "CIFTI_INDEX_TYPE_BRAIN_MODELS"), 0
+    for name, side in sides.items():
+        own = cifti2.Cifti2VertexIndices(np.flatnonzero(side >= 0).tolist())
+        kind = "CIFTI_MODEL_TYPE_SURFACE"
+        dense.append(cifti2.Cifti2BrainModel(offset, len(own), kind, name, len(side), vertex_indices=own))
+        offset += len(own)
+    members = [
+        {name: np.flatnonzero(side == k) for name, side in sides.items() if k in side}
+        for k in range(len(regions))
     ]
-    vertices = sum(sides[1:], sides[0])
-    region_of_vertex = labels[labels >= 0]
-    parcels = cifti2.ParcelsAxis.from_brain_models(
-        [(name, vertices[region_of_vertex == index]) for index, name in enumerate(regions)]
-    )
-    maps, table = cifti2.ScalarAxis(list(values)), np.array(list(values.values()), np.float32)
+    sizes = {name: len(side) for name, side in sides.items()}
+    parcels = cifti2.ParcelsAxis(regions, np.zeros((len(regions), 0, 3), int), members, nvertices=sizes)
+    table = np.array(list(values.values()), np.float32)
+
+    def content(table: np.ndarray, places: cifti2.Cifti2MatrixIndicesMap, intent: str) -> bytes:
+        header, image = cifti2.Cifti2Header(), Nifti2Image(table[None, None, None, None], None)
+        header.matrix.extend([cifti2.ScalarAxis(list(values)).to_mapping(0), places])
+        header.matrix.metadata = cifti2.Cifti2MetaData({"Description": note})
+        image.header.set_intent(intent, name=intent)
+        image.header.extensions.append(nifti1.Nifti1Extension("cifti", header.to_xml()))
+        return image.to_bytes()
+
     return {
-        "dscalar": _content(table[:, region_of_vertex], (maps, vertices), "ConnDenseScalar", note),
-        "pscalar": _content(table, (maps, parcels), "ConnParcelScalr", note),
+        "dscalar": content(table[:, labels[labels >= 0]], dense, "ConnDenseScalar"),
+        "pscalar": content(table, parcels.to_mapping(1), "ConnParcelScalr"),
     }
-
-
-def _content(table: np.ndarray, axes: tuple[cifti2.Axis, cifti2.Axis], intent: str, note: str) -> bytes:
-    image = cifti2.Cifti2Image(table, axes)
-    image.nifti_header.set_intent(intent, name=intent)
-    image.header.matrix.metadata = cifti2.Cifti2MetaData({"Description": note})
-    return image.to_bytes()
 
 
 def export_fit(

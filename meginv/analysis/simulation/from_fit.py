@@ -22,7 +22,7 @@ from meginv.storage.scan import Scan
 _SEGMENT_SAMPLES = 1000
 _SAMPLES_AT_ONCE = 50_000  # bounds the memory taken by states, which are dropped once measured
 
-DEFAULT_SECONDS = 300.0
+_DEFAULT_SECONDS = 300.0
 _MOST_VALUES, _SEGMENTS_PER_TURN = 1e9, 5
 
 
@@ -56,12 +56,9 @@ def simulate_scan(
     `seconds`. The scan holds no trace of the network, not even Q. Of `surroundings`, the background,
     loudness and filter are used.
     """
-    n = model.n
-    if H is None:
-        H = random_measurement(max(3 * n // 4, 1), n, seed)
-    if segment_lengths is None:
-        segment_lengths = even_segments(round(seconds * sfreq))
-    rng = np.random.default_rng([seed, 2])
+    n, rng = model.n, np.random.default_rng([seed, 2])
+    H = random_measurement(max(3 * n // 4, 1), n, seed) if H is None else H
+    segment_lengths = even_segments(round(seconds * sfreq)) if segment_lengths is None else segment_lengths
     pieces, kept, margin = [], [], surroundings.margin if surroundings else 0
     for lengths in _batches([length + 2 * margin for length in segment_lengths]):
         states = model.run(len(lengths), max(lengths), int(rng.integers(2**63)))[..., :n]
@@ -112,9 +109,16 @@ def stored_lengths(fit: FitRecord) -> list[int] | None:
     return lengths.tolist()
 
 
-def simulated_seconds(fit: FitRecord, seconds: float | None) -> float:
-    lengths = stored_lengths(fit) if seconds is None else None
-    return float(sum(lengths) if lengths else np.rint((seconds or DEFAULT_SECONDS) * fit.sfreq)) / fit.sfreq
+def simulated_lengths(fit: FitRecord, seconds: float | None) -> list[int]:
+    """Give the number of samples in each segment of a simulation."""
+    if seconds is None and (lengths := stored_lengths(fit)):
+        return lengths
+    seconds, longest = _DEFAULT_SECONDS if seconds is None else seconds, _MOST_VALUES / len(fit.H) / fit.sfreq
+    if not isinstance(seconds, Real) or not 1 / fit.sfreq <= seconds <= longest:
+        raise InputError(
+            f"{seconds} seconds cannot be simulated. Give a length from {1 / fit.sfreq:g} to {longest:.0f}."
+        )
+    return even_segments(round(seconds * fit.sfreq))
 
 
 def simulate_fit(
@@ -146,16 +150,7 @@ def simulate_fit(
     fit = as_fit(fit)
     require_runnable(fit)
     warn_of(cautions(fit))
-    lengths = stored_lengths(fit) if seconds is None else None
-    seconds = DEFAULT_SECONDS if seconds is None else seconds
-    seed = checked_count("The seed", seed, 0)
-    longest = _MOST_VALUES / len(fit.H) / fit.sfreq
-    if not isinstance(seconds, Real) or not 1 / fit.sfreq <= seconds <= longest:
-        raise InputError(
-            f"{seconds} seconds cannot be simulated. Give a length from {1 / fit.sfreq:g} to {longest:.0f}."
-        )
-    first = fitted_scans(fit)[0]
-    lengths = lengths or even_segments(round(seconds * fit.sfreq))
+    seed, lengths = checked_count("The seed", seed, 0), simulated_lengths(fit, seconds)
     scan = (_of_conditions if fit.conditions else _of_one_model)(fit, lengths, seed, activity)
     provenance = {
         "simulated": True,
@@ -171,7 +166,7 @@ def simulate_fit(
         scan=f"{fit.scan}-seed{seed}",
         positions=fit.positions,
         vertex_labels=fit.vertex_labels,
-        **first.stated_filters(fit.sfreq),
+        **fitted_scans(fit)[0].stated_filters(fit.sfreq),
         provenance=provenance,
     )
 
