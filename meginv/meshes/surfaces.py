@@ -3,9 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import coo_array, csr_array
-from scipy.sparse.csgraph import connected_components
-from scipy.spatial import ConvexHull, KDTree
+import scipy  # loads a submodule only when it is used
 
 from meginv.errors import InputError
 
@@ -67,7 +65,8 @@ def facing_outward(surface: Surface) -> tuple[Surface, int]:
     clash = start[first] == start[second]
     rows = np.r_[first // 3, first // 3 + n]
     columns = np.r_[second // 3 + n * clash, second // 3 + n * ~clash]
-    copy = connected_components(coo_array((np.ones(len(rows)), (rows, columns)), shape=(2 * n, 2 * n)))[1]
+    links = scipy.sparse.coo_array((np.ones(len(rows)), (rows, columns)), shape=(2 * n, 2 * n))
+    copy = scipy.sparse.csgraph.connected_components(links)[1]
     volume = np.linalg.det((vertices - vertices.mean(axis=0))[triangles])
     turn = np.bincount(copy, np.r_[volume, -volume])[copy[:n]] < 0
     return Surface(vertices, np.where(turn[:, None], triangles[:, ::-1], triangles)), int(turn.sum())
@@ -77,16 +76,15 @@ def area_vectors(surface: Surface) -> np.ndarray:
     """Give each vertex's unit normal times a third of the area of the triangles that meet there."""
     a, b, c = surface.vertices[surface.triangles.T]
     faces = np.cross(b - a, c - a) / 2
-    normals, areas = np.zeros_like(surface.vertices), np.zeros(len(surface.vertices))
-    np.add.at(normals, surface.triangles, faces[:, None])
-    np.add.at(areas, surface.triangles, np.linalg.norm(faces, axis=1, keepdims=True) / 3)
-    return unit(normals) * areas[:, None]
+    corners = surface.triangles.ravel(), np.arange(len(faces)).repeat(3)
+    meeting = scipy.sparse.coo_array((np.ones(3 * len(faces)), corners), (len(surface.vertices), len(faces)))
+    return unit(meeting @ faces) * (meeting @ np.linalg.norm(faces, axis=1, keepdims=True) / 3)
 
 
-def adjacency(triangles: np.ndarray) -> csr_array:
+def adjacency(triangles: np.ndarray) -> "scipy.sparse.csr_array":
     """Give the matrix that sums over each vertex's neighbours in a closed mesh."""
     edges = triangles.ravel(), np.roll(triangles, 1, axis=1).ravel()
-    return csr_array((np.ones(triangles.size), edges))
+    return scipy.sparse.csr_array((np.ones(triangles.size), edges))
 
 
 def even_sphere(n_vertices: int) -> Surface:
@@ -94,28 +92,32 @@ def even_sphere(n_vertices: int) -> Surface:
     height = np.linspace(1, -1, 2 * n_vertices + 1)[1::2]
     around = np.sqrt(1 - height**2) * np.exp(1j * np.pi * (3 - np.sqrt(5)) * np.arange(n_vertices))
     points = np.column_stack([around.real, around.imag, height])
-    return facing_outward(Surface(points, ConvexHull(points).simplices.astype(np.int64)))[0]
+    return facing_outward(Surface(points, scipy.spatial.ConvexHull(points).simplices.astype(np.int64)))[0]
 
 
 def reach(surface: Surface, centre: np.ndarray, directions: np.ndarray) -> np.ndarray:
     """Give the distance from `centre` to the surface along each unit direction, or NaN for a miss."""
     corners = (surface.vertices - centre)[surface.triangles]
-    corners = corners[np.abs(np.linalg.det(corners)) > 1e-18]
-    to_weights = np.linalg.inv(corners)
+    # A ray's products with these are the weights of a triangle's corners that add up to it.
+    sides = np.cross(corners[:, [1, 2, 0]], corners[:, [2, 0, 1]])
+    volumes = np.vecdot(corners[:, 0], sides[:, 0])
+    solid = np.abs(volumes) > 1e-18
+    to_weights = sides[solid] / volumes[solid, None, None]
 
-    def outermost(weights: np.ndarray) -> np.ndarray:
-        total = weights.sum(axis=-1)
-        hit = (weights.min(axis=-1) >= -1e-9 * np.abs(total)) & (total > 0)
+    def outermost(rays: np.ndarray, triangles: np.ndarray) -> np.ndarray:
+        a, b, c = np.einsum("dx,dtwx->wdt", rays, to_weights[triangles], order="C")
+        total = a + b + c
+        hit = (np.minimum(a, np.minimum(b, c)) >= -1e-9 * total) & (total > 0)
         return 1 / np.where(hit, total, np.inf).min(axis=-1)
 
-    tree, distance = KDTree(unit(corners.mean(axis=1))), np.empty(len(directions))
-    with np.errstate(divide="ignore"):
-        for start in range(0, len(directions), _RAYS_AT_ONCE):
-            rays = directions[start : start + _RAYS_AT_ONCE]
-            near = tree.query(rays, k=min(16, len(corners)))[1]
-            distance[start : start + len(rays)] = outermost(np.einsum("dx,dtxw->dtw", rays, to_weights[near]))
-        for ray in np.flatnonzero(distance == 0):  # long, thin triangles escape the shortlist
-            distance[ray] = outermost(directions[ray] @ to_weights)
+    tree, distance = scipy.spatial.KDTree(unit(corners[solid].mean(axis=1))), np.zeros(len(directions))
+    # If no triangle faces the centre, a ray has only one hit, and the nearest triangle is the likeliest.
+    for n_nearest in (1, 4, 16) if abs(np.sign(volumes).sum()) == len(volumes) else (16,):
+        left, ranks = np.flatnonzero(distance == 0), range(1, min(n_nearest, tree.n) + 1)
+        for rays in np.split(left, range(_RAYS_AT_ONCE, len(left), _RAYS_AT_ONCE)):
+            distance[rays] = outermost(directions[rays], tree.query(directions[rays], k=ranks)[1])
+    for ray in np.flatnonzero(distance == 0):  # long, thin triangles escape the shortlist
+        distance[ray] = outermost(directions[[ray]], np.arange(tree.n)[None])[0]
     return np.where(distance > 0, distance, np.nan)
 
 
