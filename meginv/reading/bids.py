@@ -1,6 +1,7 @@
 """The files of a BIDS data set: their names and places, and which sidecars describe a recording."""
 
 import json
+import os
 import re
 from contextlib import suppress
 from pathlib import Path
@@ -49,19 +50,33 @@ def why_not_a_run(path: Path) -> str | None:
     return next((reason for pattern, reason in reasons.items() if re.search(pattern, name)), None)
 
 
+def files_named(folder: Path, pattern: re.Pattern[str]) -> list[Path]:
+    """List those whose whole name matches. A study's folder has thousands, so only these become paths."""
+    return [folder / name for name in sorted(filter(pattern.fullmatch, os.listdir(folder)))]  # noqa: PTH208
+
+
 def sidecars(path: Path) -> list[Path]:
-    """List every file that may describe the recording, the nearest and most specific first."""
+    """List every file that may describe the recording."""
+    own = sidecars_ending(path, "meg.json", "eeg.json", *_SIDECARS, *MARKERS)
+    return own + [file for pair in mri_files(path) for file in pair]
+
+
+def sidecars_ending(path: Path, *endings: str) -> list[Path]:
+    """List the recording's sidecars with these endings, the nearest and most specific first."""
     entry, root = named_entry(path), dataset_root(path)
-    entities = set(entry.name.split("_")[:-1])
-    found = [
+    if root is None:
+        return []
+    entities, other = (
+        set(entry.name.split("_")[:-1]),
+        "eeg.json" if entry.parent.name == "meg" else "meg.json",
+    )
+    pattern = re.compile(f"(.*_)?({'|'.join(map(re.escape, endings))})")
+    return [
         file
-        for folder in entry.parents
-        if root is not None and folder.is_relative_to(root)
-        for file in sorted(folder.iterdir(), key=lambda file: (-file.name.count("_"), file))
-        if file.name.rpartition("_")[2] in (f"{entry.parent.name}.json", *_SIDECARS, *MARKERS)
-        and entities_of(file) <= entities
+        for folder in entry.parents[: entry.parents.index(root) + 1]
+        for file in sorted(files_named(folder, pattern), key=lambda file: -file.name.count("_"))
+        if entities_of(file) <= entities and not file.name.endswith(other)
     ]
-    return found + [file for pair in mri_files(path) for file in pair]
 
 
 def entities_of(sidecar: Path) -> set[str]:
@@ -79,10 +94,6 @@ def mri_files(path: Path) -> list[tuple[Path, Path]]:
     pairs = [(image.with_name(image.name.partition(".")[0] + ".json"), image) for image in images]
     present = [pair for pair in pairs if all(file.is_file() for file in pair)]
     return sorted(present, key=lambda pair: (pair[0].parents[1] != entry.parents[1], pair))
-
-
-def sidecars_ending(path: Path, *endings: str) -> list[Path]:
-    return [file for file in sidecars(path) if file.name.endswith(endings)]
 
 
 def read_json(file: Path) -> dict[str, Any]:

@@ -127,22 +127,23 @@ def _in_metres(points: np.ndarray) -> np.ndarray:
 
 
 def electrode_cap(path: Path) -> Cap | None:
-    for table in bids.sidecars_ending(path, "electrodes.tsv")[:1]:
-        own = table.with_name(table.name.replace("electrodes.tsv", "coordsystem.json"))
-        system = bids.read_json(own) if own.is_file() else bids.read_description(path, "coordsystem.json")
-        with reading(table, "a table of electrodes"):
-            points = read_points(table) or {}
-            if system.get("AnatomicalLandmarkCoordinateSystem") == system.get("EEGCoordinateSystem"):
-                landmarks = system.get("AnatomicalLandmarkCoordinates", {})
-                factor = _metres(system, "AnatomicalLandmark") / _metres(system, "EEG")
-                points |= {name: factor * np.array(point, float) for name, point in landmarks.items()}
-        texts = (str(system.get(f"EEGCoordinateSystem{part}")) for part in ("", "Description"))
-        axes = next((axes for axes in map(frames.axes_named, texts) if axes is not None), None)
-        cap = cap_from_points(points, axes)
-        return cap if cap.positions else None
-    return None
+    table = next(iter(bids.sidecars_ending(path, "electrodes.tsv")), None)
+    if table is None:
+        return None
+    own = table.with_name(table.name.replace("electrodes.tsv", "coordsystem.json"))
+    system = bids.read_json(own) if own.is_file() else bids.read_description(path, "coordsystem.json")
+    with reading(table, "a table of electrodes"):
+        points = read_points(table) or {}
+        if system.get("AnatomicalLandmarkCoordinateSystem") == system.get("EEGCoordinateSystem"):
+            landmarks = system.get("AnatomicalLandmarkCoordinates", {})
+            factor = _metres(system, "AnatomicalLandmark") / _metres(system, "EEG")
+            points |= {name: factor * np.array(point, float) for name, point in landmarks.items()}
+    texts = (str(system.get(f"EEGCoordinateSystem{part}")) for part in ("", "Description"))
+    axes = next((axes for axes in map(frames.axes_named, texts) if axes is not None), None)
+    cap = cap_from_points(points, axes)
+    return cap if cap.positions else None
 
 
 def _metres(system: dict[str, Any], of: str) -> float:
     unit = system.get(f"{of}CoordinateUnits", system.get("EEGCoordinateUnits"))
-    return {"cm": 0.01, "mm": 0.001}.get(str(unit), 1.0)
+    return frames.METRES.get(str(unit), 1.0)

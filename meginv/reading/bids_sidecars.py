@@ -15,8 +15,9 @@ from meginv.reading.formats import is_4d, read_recording
 from meginv.reading.guard import quiet_mne
 from meginv.reading.labels import LAPLACIAN, bare_name, is_per_area, split_label
 from meginv.reading.magnes import names_in_mne
-from meginv.reading.marks import enter_mark, is_bad_or_cut, repeated_spans
+from meginv.reading.marks import enter_mark, is_bad_or_cut, span_of
 from meginv.reading.recording import Filters, ReadOptions, Recording, back_to_back, listing
+from meginv.reading.trials import repeated_spans
 
 Row = dict[str, str]
 _TYPES = {"EEG": "eeg", "ECG": "ecg", "EOG": "eog", "HEOG": "eog", "VEOG": "eog", "TRIG": "stim"}
@@ -107,8 +108,7 @@ def _enter_events(recording: Recording, rows: list[Row], columns: dict[str, Any]
             untimed += filter(is_bad_or_cut, texts)
             continue
         # A writer may have copied one channel's mark from the file, and left out the channel.
-        span = recording.sample_at(onset), recording.sample_at(onset + np.nan_to_num(duration))
-        if span in of_channels and not row.get("channel"):
+        if span_of(recording, onset, duration) in of_channels and not row.get("channel"):
             continue
         cell = row.get("channel") or row.get("ch_names", "")
         is_one = cell in names or cell in recording.channels

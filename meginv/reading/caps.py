@@ -4,6 +4,7 @@ import difflib
 import re
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 import mne
 import numpy as np
@@ -14,7 +15,7 @@ from scipy.spatial.transform import Rotation
 from meginv.errors import InputError
 from meginv.meshes.surfaces import transform, unit
 from meginv.meshes.template import bundled
-from meginv.reading.frames import has_position, head_frame
+from meginv.reading.frames import affine_of, has_position, head_frame, pickups
 from meginv.reading.guard import quiet_mne, reading
 from meginv.reading.labels import is_auxiliary, split_label
 from meginv.reading.recording import Layout, Notes, ReadOptions, Sensors, listing
@@ -27,9 +28,7 @@ _NAME_HEADINGS = ("name", "label", "labels", "chname", "channel", "electrode")
 _MIN_ELECTRODES = 4
 _ENOUGH_NAMES = 0.8  # times the electrodes that have positions in the file, for their names to place them
 _SAME_PLACE = np.cos(np.radians(25))
-_REMEDY = (
-    "Name the cap with --montage, such as biosemi64 or GSN-HydroCel-128, or give it a file of positions."
-)
+_REMEDY = "the cap with --montage, such as biosemi64 or GSN-HydroCel-128, or give it a file of positions."
 
 Pairs = dict[str, tuple[str, str]]  # for each channel, its electrode and its reference
 
@@ -62,7 +61,7 @@ class Cap:
         low, high = _PLAUSIBLE_RADII
         fitting = [factor for factor in (1, 0.01, 0.001) if low < factor * radius < high]
         factor = fitting[0] if fitting else _HEAD_RADIUS / (radius or 1)
-        return self.moved(np.diag([factor, factor, factor, 1.0]))
+        return self.moved(affine_of(factor * np.eye(3)))
 
 
 def _sphere_centre(points: np.ndarray) -> np.ndarray:
@@ -191,10 +190,8 @@ def _by_electrode(cap: Cap) -> Cap:
 
 
 def _pairs(labels: list[str], cap: Cap) -> Pairs:
-    pairs = {
-        label: (label.upper(), "") if label.upper() in cap.positions else split_label(label)
-        for label in labels
-    }
+    whole = {label: (label.upper(), "") for label in labels if label.upper() in cap.positions}
+    pairs = {label: whole.get(label) or split_label(label) for label in labels}
     return {label: pair for label, pair in pairs.items() if pair[0] in cap.positions}
 
 
@@ -204,7 +201,7 @@ def _report_unplaced(labels: list[str], pairs: Pairs, notes: Notes) -> None:
     if len(pairs) < max(_MIN_ELECTRODES, len(lost)):
         raise InputError(
             f"only {len(pairs)} of its {len(pairs) + len(lost)} EEG channels have a position or a name of "
-            f"the 10-05 system; {listing(lost, 5) or 'the rest'} have neither. {_REMEDY}"
+            f"the 10-05 system; {listing(lost, 5) or 'the rest'} have neither. Name {_REMEDY}"
         )
     if unplaced:
         notes.remove(f"channels {listing(unplaced, 50)}", "no electrode with a position has this name")
@@ -222,19 +219,17 @@ def _with_checked_axes(cap: Cap, standard: Cap, has_names: bool, notes: Notes) -
         if np.quantile(np.vecdot(ours, theirs), 0.25) > _SAME_PLACE:
             return cap
         for mirror in np.eye(3), np.diag([-1.0, 1, 1]):
-            affine = np.eye(4)
-            affine[:3, :3] = Rotation.align_vectors(theirs, ours @ mirror)[0].as_matrix() @ mirror
-            if np.quantile(np.vecdot(transform(affine, ours), theirs), 0.25) > _SAME_PLACE:
+            turn = Rotation.align_vectors(theirs, ours @ mirror)[0].as_matrix() @ mirror
+            if np.quantile(np.vecdot(ours @ turn.T, theirs), 0.25) > _SAME_PLACE:
                 notes.advise(
                     "The electrodes' positions have other axes than the file says, so they were turned to "
                     f"match their names ({listing(shared, 4)}). See the check page."
                 )
-                affine[:3, 3] = middle - affine[:3, :3] @ centre
-                return Cap(cap.positions).moved(affine)
+                return Cap(cap.positions).moved(affine_of(turn, middle - turn @ centre))
     if not cap.axes_known:
         raise InputError(
             "the axes of its electrodes' positions are unknown, so the cap could face any way. State them in "
-            f"the file, or add the landmarks NAS, LPA and RPA. Or else: {_REMEDY[0].lower()}{_REMEDY[1:]}"
+            f"the file, or add the landmarks NAS, LPA and RPA. Or else: name {_REMEDY}"
         )
     directions = unit(cap.points() - centre)
     tree = KDTree(directions)
@@ -253,16 +248,13 @@ def _layout(pairs: Pairs, cap: Cap, by_name: bool) -> Layout:
     used = dict.fromkeys(name for pair in pairs.values() for name in pair if name in cap.positions)
     names = sorted(used) if by_name else list(used)
     points = np.array([cap.positions[name] for name in names])
-    info = mne.create_info([f"electrode{index}" for index in range(len(points))], 1000.0, "eeg")
-    for channel, point in zip(info["chs"], points, strict=True):
-        channel["loc"][:] = np.r_[point, np.zeros(9)]
+    info = pickups("eeg", np.pad(points, ((0, 0), (0, 9))), [FIFF.FIFFV_COIL_EEG] * len(points))
+    placement: Any = "standard" if by_name else "measured"
     unknown = dict.fromkeys(reference for _, reference in pairs.values() if reference not in cap.positions)
     return Layout(
         channels=list(pairs),
         kinds=np.full(len(pairs), "eeg"),
-        sensors=Sensors(
-            info, "standard" if by_name else "measured", cap.fiducials, np.r_[points, cap.head_points]
-        ),
+        sensors=Sensors(info, placement, cap.fiducials, np.r_[points, cap.head_points]),
         mixing=np.array([[(n == a) - (n == b) for n in names] for a, b in pairs.values()], float),
         nuisance=np.array([[b == n for n in unknown] + [True] for _, b in pairs.values()], float),
     )

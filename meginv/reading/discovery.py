@@ -14,6 +14,7 @@ from meginv.errors import InputError
 from meginv.reading import bids, hcp_release
 from meginv.reading.formats import FOLDER_SUFFIXES, NAME_OF_4D, SUFFIXES, ending, file_behind
 from meginv.reading.guard import FileError, blaming, quiet_mne, reading
+from meginv.reading.hcp_release import ReleasedFile
 from meginv.reading.plain_names import plain_labels
 from meginv.reading.recording import listing
 from meginv.reading.run import MAX_ENTRIES, Run, StoredFile, archive_members, is_named
@@ -29,7 +30,6 @@ _HEADERS_OF_A_PART = {
 _NO_FORMAT = "no recording format has this ending"
 _OTHER_FIF = re.compile(r"[-_](trans|fwd|cov|inv|src|bem|sol|ave|eve|proj|ica|head|fiducials)\.fif")
 _AMBIGUOUS = (".eeg", ".dat", ".bin", ".data", ".dap", ".ns3")
-_HEADERS = (".vhdr", ".ahdr", ".lay", ".set", ".dap")
 
 _NOT_SEARCHED = {"__MACOSX", "T1w", "MNINonLinear", "provenance", "figures", "derivatives", "sourcedata"}
 
@@ -73,19 +73,18 @@ def find_runs(
         hcp_files += released
         recordings |= {os.path.abspath(path): path for path in others}  # noqa: PTH100 (links are not followed)
     labelled = hcp_release.hcp_runs(hcp_files, source, hcp_anatomy, tasks)
-    present = {known.task for known in map(hcp_release.recognise, hcp_files) if known and known.task}
-    found.other_tasks = sorted(present - {*tasks, hcp_release.REST})
+    found.other_tasks = sorted({one.task for one in hcp_files if one.task} - {*tasks, hcp_release.REST})
     if tasks != [hcp_release.REST] and recordings:
         raise InputError(
             "--task chooses among HCP's runs, and this input holds others. For BIDS use --scan task-NAME, "
             "and to label a recording's marks use --condition."
         )
-    labelled += [
-        Run("bids", *bids.entity_labels(bids.named_entry(path).name) or ("", ""), {"data": StoredFile(path)})
-        for path in recordings.values()
-        if bids.dataset_root(path)
-    ]
-    plain = [path for path in recordings.values() if not bids.dataset_root(path)]
+    plain = []
+    for path in recordings.values():
+        if bids.dataset_root(path) and (labels := bids.entity_labels(bids.named_entry(path).name)):
+            labelled.append(Run("bids", *labels, {"data": StoredFile(path)}))
+        else:
+            plain.append(path)
     for kind, wanted in ("subject", subjects), ("scan", scans):
         for name in wanted if labelled and not plain else ():
             if not any(_matches(run, kind, name) for run in labelled):
@@ -126,18 +125,18 @@ def _require_one_stage(runs: list[Run]) -> None:
             )
 
 
-def _search(given: Path, found: Found, tasks: Sequence[str]) -> tuple[list[StoredFile], list[Path]]:
+def _search(given: Path, found: Found, tasks: Sequence[str]) -> tuple[list[ReleasedFile], list[Path]]:
     """List the files of the HCP release in `given` or, if it has none, the recordings."""
     if not given.exists():
         raise InputError("no such file or folder. Check the path.")
     if given.suffix.lower() == ".zip" and given.is_file():
-        if members := list(filter(hcp_release.recognise, archive_members(given))):
+        if members := hcp_release.recognise(archive_members(given)):
             return members, []
         raise InputError("it holds no MEG or anatomy of the HCP release. Unpack any other archive first.")
     if given.is_file() or given.suffix.lower() in FOLDER_SUFFIXES:
-        known = hcp_release.recognise(StoredFile(given))
-        if known and known.task in tasks and known.role == hcp_release.CLEANED[str(known.task)]:
-            return [StoredFile(given), *_subject_files(given, known)], []
+        for known in hcp_release.recognise([StoredFile(given)]):
+            if known.task in tasks and known.role == hcp_release.CLEANED[str(known.task)]:
+                return [known, *_subject_files(known)], []
         return [], [given]
 
     unsearched: dict[Path, str] = {}
@@ -148,8 +147,8 @@ def _search(given: Path, found: Found, tasks: Sequence[str]) -> tuple[list[Store
             files += archive_members(archive)
         except FileError as error:
             found.failures.append((str(archive), str(error)))
-    if (released := list(filter(hcp_release.recognise, files))) or len(found.failures) > n_failures:
-        used = {file.path for file in released}
+    if (released := hcp_release.recognise(files)) or len(found.failures) > n_failures:
+        used = {one.file.path for one in released}
         found.passed_over += [
             (path, "meginv does not use this file of the HCP release")
             for path in paths
@@ -192,21 +191,21 @@ def _walk(top: Path, unsearched: dict[Path, str]) -> Iterator[Path]:
                 folders.append(name)
 
 
-def _subject_files(cleaned: Path, run: hcp_release.ReleasedFile) -> list[StoredFile]:
+def _subject_files(run: ReleasedFile) -> list[ReleasedFile]:
     """List the anatomy, the empty room and the other files of a run that lies in its subject's folder."""
-    home = next((up for up in cleaned.absolute().parents if up.name == run.subject), None)
-    files = map(StoredFile, _walk(home, {}) if home else sorted(cleaned.parent.iterdir()))
-    owners = (run.subject, None), (run.subject, run.number)
-    return [file for file in files if (hcp_release.recognise(file) or ())[:2] in owners]
+    home = next((up for up in run.file.path.absolute().parents if up.name == run.subject), None)
+    paths = _walk(home, {}) if home else sorted(run.file.path.parent.iterdir())
+    known = hcp_release.recognise(map(StoredFile, paths))
+    return [one for one in known if one.subject == run.subject and (not one.task or one.number == run.number)]
 
 
 def _why_passed_over(path: Path, is_dataset: bool) -> str | None:
-    reason = _why_not_a_recording(path)
-    if not is_dataset and not bids.dataset_root(path):
+    reason, root = _why_not_a_recording(path), bids.dataset_root(path)
+    if not is_dataset and not root:
         return reason
     if reason == _NO_FORMAT and path.suffix in (".json", ".tsv"):
         return "it describes the data set or a recording"
-    if not reason and not bids.dataset_root(path):
+    if not reason and not root:
         return "its name or place is not that of a BIDS recording; to use it, give it by name"
     return reason or bids.why_not_a_run(path)
 
@@ -219,18 +218,18 @@ def _why_not_a_recording(path: Path) -> str | None:
     if kind in (".fif", ".fif.gz"):
         if _first_part(path):
             return "it is a later part of a split file"
-        with quiet_mne():
-            is_other = _OTHER_FIF.search(name) and path.is_file() and mne.what(path) not in ("raw", "epochs")
-        return "it holds neither raw data nor epochs" if is_other else None
+        if _OTHER_FIF.search(name) and path.is_file():
+            with quiet_mne():
+                return None if mne.what(path) in ("raw", "epochs") else "it holds neither raw data nor epochs"
     if re.search(r"(markers?|mrk)\.sqd$|^hz\d*\.ds$", name):
         return "it measures the head's position"
     if kind in SUFFIXES or (name[0] == "c" and NAME_OF_4D.fullmatch(name)) or name.endswith("_meg.bin"):
         return None
-    has_header = any(path.with_suffix(header).is_file() for header in _HEADERS if header != kind)
-    if kind in _AMBIGUOUS and not has_header:
+    if name in ("config", "hs_file") or kind in (".vmrk", ".amrk", ".fdt") or _main_file(path, ()) != path:
+        return "it goes with a recording"
+    if kind in _AMBIGUOUS:
         return "many kinds of file have this ending; if it is a recording, give it by name"
-    is_companion = kind in (*_AMBIGUOUS, ".vmrk", ".amrk", ".fdt") or name in ("config", "hs_file")
-    return "it goes with a recording" if is_companion else _NO_FORMAT
+    return _NO_FORMAT
 
 
 def _main_file(path: Path, given: Collection[Path]) -> Path:

@@ -12,13 +12,14 @@ import numpy as np
 from meginv.errors import InputError
 from meginv.reading.channel_filters import filters_in_words
 from meginv.reading.labels import LAPLACIAN, is_auxiliary, is_per_area
-from meginv.reading.marks import enter_mark
+from meginv.reading.marks import enter_mark, whole_channels
 from meginv.reading.recording import Filters, Recording, listing
 
 _ANNOTATION = re.compile(r"([+-]\d+\.?\d*)(?:\x15(\d*\.?\d*))?\x14([^\0]*)")
+_ANNOTATION_LABELS = "EDF Annotations", "BDF Annotations"
 _KNOWN_TO_MNE = ("\u03bcV", "\u00b5V", "\x83\xcaV", "uV", "mV")  # it takes any other unit for volts
 _VOLTS = {r"(u|\u00c2?\u00b5|\u00ce\u00bc|micro) ?v": 1e-6, r"m(illi)? ?v": 1e-3, r"n(ano)? ?v": 1e-9}
-_NEW_EPOCH, _STATUS_AT_ONCE = 2**16, 2**20  # BioSemi's bit for a recording that goes on after a pause
+_NEW_EPOCH = 2**16  # BioSemi's bit for a recording that goes on after a pause
 _GDF_N_SIGNALS, _GDF_WORDS, _GDF_NUMBERS = 252, 136, 204  # byte offsets; the last two are for each signal
 
 
@@ -32,9 +33,8 @@ class _Header:
             fields = file.read(256 * n)
 
         def column(offset: int, width: int) -> list[str]:
-            return [
-                one.strip().decode("latin-1") for one in np.frombuffer(fields, f"S{width}", n, offset * n)
-            ]
+            cells = np.frombuffer(fields, f"S{width}", n, offset * n)
+            return [cell.strip().decode("latin-1") for cell in cells]
 
         self.is_bdf, self.has_gaps = start[0] == "\xff", start[193:197] == "DF+D"
         self.n_records = int(start[236:244].strip("\0"))  # -1 if the recording program never wrote it
@@ -42,6 +42,7 @@ class _Header:
         self.labels, self.units, self.filters = column(0, 16), column(96, 8), column(136, 80)
         self.counts = [int(text) for text in column(216, 8)]  # samples in a record
         self.offsets = np.cumsum([0, *self.counts]) * (3 if self.is_bdf else 2)  # bytes, within a record
+        self.annotations = [k for k, label in enumerate(self.labels) if label in _ANNOTATION_LABELS]
         self.length, self.record_bytes = 256 * (n + 1), int(self.offsets[-1])
 
     def other_rates(self) -> list[str]:
@@ -70,17 +71,19 @@ def complete_edf(recording: Recording, path: Path, raw: Any) -> None:
         notes.remove(f"channels {listing(others, 50)}", "sampled at another rate than the EEG")
         if lost := [label for label in others if not is_auxiliary(label)]:
             notes.advise(f"Left out for being sampled at another rate than most channels: {listing(lost)}.")
-    read = [k for k, label in enumerate(header.labels) if label not in others and not _is_annotations(label)]
+    read = [k for k, label in enumerate(header.labels) if label not in others and k not in header.annotations]
     signals = dict(zip(raw.ch_names, read, strict=True))  # by place, since names may have changed
     units = [header.units[signals[name]] for name in recording.channels]
     if any(is_per_area(unit) for unit, brain in zip(units, recording.brain, strict=True) if brain):
         raise InputError(f"its unit is one per area, so {LAPLACIAN}")
     recording.rescale(np.array([_missing_factor(unit) for unit in units]))
     recording.use_channel_filters({name: filters_in_words(header.filters[k]) for name, k in signals.items()})
-    if header.has_gaps and any(map(_is_annotations, header.labels)):
+    if header.has_gaps and header.annotations:
         _enter_gaps_and_marks(recording, path, header)
     if header.is_bdf and "Status" in raw.ch_names:
-        recording.bad_spans += [(sample, sample, "pause") for sample in _pauses(raw)]
+        (status,) = whole_channels(raw.get_data, np.array([raw.ch_names.index("Status")]), raw.n_times)
+        resumed = np.flatnonzero(np.diff(status & _NEW_EPOCH) > 0) + 1
+        recording.bad_spans += [(sample, sample, "pause") for sample in resumed.tolist()]
 
 
 def _missing_factor(unit: str) -> float:
@@ -88,20 +91,14 @@ def _missing_factor(unit: str) -> float:
     return 1.0 if unit in _KNOWN_TO_MNE else next(factors, 1.0)
 
 
-def _is_annotations(label: str) -> bool:
-    return label in ("EDF Annotations", "BDF Annotations")
-
-
 def _enter_gaps_and_marks(recording: Recording, path: Path, header: _Header) -> None:
     """Read the annotations of a discontinuous file, where each record begins with its own time."""
-    places = [header.offsets[k : k + 2] for k, label in enumerate(header.labels) if _is_annotations(label)]
-    records = []
+    places = [slice(*header.offsets[k : k + 2]) for k in header.annotations]
     with path.open("rb") as file:
-        for start in range(header.length, path.stat().st_size - header.record_bytes + 1, header.record_bytes):
-            records.append("")
-            for first, last in places:
-                file.seek(start + first)
-                records[-1] += file.read(last - first).decode("latin-1")
+        file.seek(header.length)
+        n_records = (path.stat().st_size - header.length) // header.record_bytes
+        whole = (file.read(header.record_bytes) for _ in range(n_records))
+        records = [b"".join(record[place] for place in places).decode("latin-1") for record in whole]
     onsets = np.array([float(record.split("\x14")[0]) for record in records])
     firsts = np.r_[0, np.flatnonzero(np.abs(np.diff(onsets) - header.seconds) > 0.5 / recording.sfreq) + 1]
     recording.clock = np.c_[np.rint(firsts * header.seconds * recording.sfreq), onsets[firsts] - onsets[0]]
@@ -110,13 +107,6 @@ def _enter_gaps_and_marks(recording: Recording, path: Path, header: _Header) -> 
         for text, _, channel in (text.partition("@@") for text in texts.split("\x14") if text):
             only = [channel] if channel else []
             enter_mark(recording, text, float(onset) - onsets[0], float(duration or 0), only)
-
-
-def _pauses(raw: Any) -> list[int]:
-    starts = range(0, raw.n_times, _STATUS_AT_ONCE)
-    chunks = (raw.get_data(["Status"], at, min(at + _STATUS_AT_ONCE, raw.n_times))[0] for at in starts)
-    is_set = np.concatenate([chunk.astype(np.int64) & _NEW_EPOCH > 0 for chunk in chunks])
-    return (np.flatnonzero(is_set[1:] & ~is_set[:-1]) + 1).tolist()
 
 
 def complete_gdf(recording: Recording, path: Path, raw: Any) -> None:

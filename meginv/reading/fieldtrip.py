@@ -3,36 +3,24 @@
 import re
 from collections import Counter
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import mne
 import mne.transforms
 import numpy as np
-import scipy.sparse
+import scipy  # loads a submodule only when it is used
 from pymatreader import read_mat
-from scipy.optimize import linear_sum_assignment
 
 from meginv.errors import InputError
 from meginv.meshes.surfaces import transform, unit
 from meginv.reading.caps import Cap, cap_from_points, place_electrodes
-from meginv.reading.frames import axes_named, axes_of_helmet, helmet_heading, point_coils
-from meginv.reading.guard import check_size, reading
+from meginv.reading.frames import METRES, axes_named, axes_of_helmet, helmet_heading, point_coils
+from meginv.reading.guard import check_channel_count, check_size, reading
 from meginv.reading.labels import LAPLACIAN, is_auxiliary, is_per_area
-from meginv.reading.marks import without_repeats
-from meginv.reading.recording import (
-    Layout,
-    Mark,
-    Notes,
-    ReadOptions,
-    Recording,
-    Sensors,
-    back_to_back,
-    check_channel_count,
-    listing,
-    own_pickups,
-    trial_reader,
-)
+from meginv.reading.recording import Layout, Mark, Notes, ReadOptions, Recording, Sensors, listing
+from meginv.reading.trials import Trials, without_repeats
 from meginv.storage.checks import check_datasets, check_declared
 from meginv.storage.hdf5 import open_to_read
 
@@ -44,7 +32,6 @@ _SI_FACTORS = _PER_LENGTH | {"fT": 1e-15, "pT": 1e-12, "fT/cm": 1e-13, "fT/mm": 
 _TYPICAL_GRADIENT = 5e-12  # T/m
 _MOST_CODES = 20  # a column of `trialinfo` with more values holds times or numbers of trials
 _MAX_MAT_BYTES = 16 * 2**30  # they are read whole
-_METRES = {"m": 1.0, "dm": 0.1, "cm": 0.01, "mm": 0.001}
 
 
 def read_struct(path: Path, fields: tuple[str, ...], what: str) -> dict[str, Any]:
@@ -88,8 +75,8 @@ def in_metres(points: Any, unit: Any) -> np.ndarray:
     """Convert points on or around a head. Without a stated unit, their extent tells it."""
     points = np.asarray(points, float).reshape(-1, 3)
     extent = 2 * np.nanmedian(np.linalg.norm(points - np.nanmedian(points, axis=0), axis=1))
-    stated = isinstance(unit, str) and unit in _METRES
-    for factor in [_METRES[unit]] if stated else [1.0, 0.01, 0.001]:
+    stated = isinstance(unit, str) and unit in METRES
+    for factor in [METRES[unit]] if stated else [1.0, 0.01, 0.001]:
         if 0.05 < extent * factor < 0.45:
             return points * factor
     raise InputError(
@@ -134,14 +121,16 @@ def from_fieldtrip(data: dict[str, Any], options: ReadOptions, as_stored: bool =
     scale = np.array([_SI_FACTORS.get(units.get(name, ""), 1.0) for name in layout.channels])
     if (planar := (layout.kinds == "grad") & (scale > 1)).any():
         scale[planar] = _planar_scale(trials[0][rows[planar]], scale[planar], notes)
-    if not as_stored:
+    if as_stored:
+        held = Trials(trials)
+    else:
         stretches = _in_stretches(trials, data, sfreq)
         kinds = _kinds_of_trials(data.get("trialinfo"), len(trials))
-        trials, starts = without_repeats([one.samples for one in stretches], rows[layout.brain], notes)
+        held, starts = without_repeats([one.samples for one in stretches], rows[layout.brain], notes)
         for (samples, trial, began), start in zip(stretches, starts, strict=True):
             span = start, start + samples.shape[1]
             marks += [Mark(name, start - began * sfreq, *span, span) for name in kinds[trial]]
-    read, segments = trial_reader(trials, rows), back_to_back([trial.shape[1] for trial in trials])
+    read, segments = partial(held.samples, rows), held.segments
     recording = Recording(**vars(layout), read=read, segments=segments, sfreq=sfreq, notes=notes, marks=marks)
     recording.rescale(scale)
     return recording
@@ -247,7 +236,7 @@ def _meg_layout(grad: dict[str, Any], labels: list[str], notes: Notes) -> Layout
     mixing[is_planar] *= _to_per_metre(mixing[is_planar], positions)
     own = _own_coils(grad, stored, weights, rows)
     # The two coils of a planar gradiometer are not their twins' mirror images, but their middle is.
-    helmet = positions[own_pickups(mixing) if own is None else own]
+    helmet = positions[Layout.own_pickups(mixing) if own is None else own]
     helmet[is_planar] = (positions[mixing.argmax(axis=1)] + positions[mixing.argmin(axis=1)])[is_planar] / 2
     turn = _axes(grad, helmet[own_kinds != "ref"])
     coils = point_coils(transform(turn, positions), transform(turn, normals))
@@ -292,7 +281,7 @@ def _own_coils(
     if np.isfinite(places).all():
         own = np.linalg.norm(places[:, None] - coils, axis=2).argmin(axis=1)
     elif len(tra) <= len(coils):  # the references take part, to claim their own coils
-        own = linear_sum_assignment(np.abs(np.nan_to_num(tra) - 1))[1][rows]
+        own = scipy.optimize.linear_sum_assignment(np.abs(np.nan_to_num(tra) - 1))[1][rows]
     else:
         return None
     # Planar gradiometers lie between two coils, whose weights are far from 1.
@@ -324,9 +313,8 @@ def _planar_scale(values: np.ndarray, stated: np.ndarray, notes: Notes) -> np.nd
 def _eeg_layout(elec: Any, labels: list[str], options: ReadOptions, notes: Notes) -> Layout:
     cap = Cap({})
     if isinstance(elec, dict):
-        if any(map(is_per_area, strings(elec.get("chanunit", [])))) or "scd" in strings(
-            elec.get("chantype", [])
-        ):
+        units, types = (strings(elec.get(field, [])) for field in ("chanunit", "chantype"))
+        if any(map(is_per_area, units)) or "scd" in types:
             raise InputError(LAPLACIAN)
         known = strings(elec["label"])
         points = np.reshape(first_of(elec, "chanpos", "elecpos", "pnt"), (-1, 3))
@@ -347,7 +335,7 @@ def _through_montage(elec: Any, channels: list[str], mixing: np.ndarray) -> np.n
         return mixing
     rows = np.array([known.index(name) for name in channels])
     tra = tra[rows] - np.median(tra[rows], axis=0)
-    own = linear_sum_assignment(-tra)[1]
+    own = scipy.optimize.linear_sum_assignment(-tra)[1]
     if len(own) < len(rows) or np.abs(np.delete(tra, own, axis=1)).max(initial=0) > 1e-6:
         raise InputError(
             "`elec.tra` mixes its channels with electrodes that are no longer among them, so no lead field "

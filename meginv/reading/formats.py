@@ -9,6 +9,7 @@ import mne
 
 from meginv.errors import InputError
 from meginv.reading import edf, vendors
+from meginv.reading.bids import files_named
 from meginv.reading.caps import Cap
 from meginv.reading.fieldtrip import read_fieldtrip
 from meginv.reading.from_mne import from_mne
@@ -21,12 +22,12 @@ NAME_OF_4D = re.compile(r"h?[ce],rf([^.]|\.\d)*")  # as c,rfhp0.1Hz; exports kee
 
 
 def _open_fif(path: Path) -> Any:
-    content = mne.what(path)
-    if content == "epochs":
-        return mne.read_epochs(path, proj=False)
     try:
         return mne.io.read_raw_fif(path, allow_maxshield="yes")  # refused later, with a remedy
-    except ValueError as error:  # tried first, since `what` takes a shielded recording for evoked data
+    except ValueError as error:  # `what` comes second: it is slow, and takes a shielded recording for evoked
+        content = mne.what(path)
+        if content == "epochs":
+            return mne.read_epochs(path, proj=False)
         if content in ("raw", "unknown"):
             raise
         raise InputError(
@@ -113,7 +114,7 @@ def companions(path: Path, config: Path | None) -> list[Path]:
         stem = re.sub(r"split\\-\d+", r"split-\\d+", re.escape(path.stem))
         ends = {".fif": r"(-\d+)?\.fif", ".set": r"\.fdt"}.get(ending(path))
         parts = re.compile(stem + (ends or r"(?i:\.(dat|dap|rs3|cef|cdt(\.\w+)?|21e|pnt|log|head|evt|seg))"))
-        others = sorted(file for file in path.parent.iterdir() if parts.fullmatch(file.name) and file != path)
+        others = [file for file in files_named(path.parent, parts) if file != path]
     return [path, *(file for file in others if file.is_file())]
 
 

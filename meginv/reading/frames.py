@@ -1,7 +1,8 @@
 """Coordinate frames, as 4 x 4 matrices into the head frame, and the channels that track the head."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import mne
 import mne.transforms
@@ -12,10 +13,11 @@ from scipy.spatial.transform import Rotation
 
 from meginv.errors import InputError
 from meginv.meshes.surfaces import transform, unit
-from meginv.reading.recording import Reader, Tracking
+from meginv.reading.recording import Samples, Tracking
 
 # 4D, CTF and Yokogawa point x to the nose and y to the left.
 FROM_NOSE_FIRST = np.array([[0.0, -1, 0, 0], [1, 0, 0, 0], [0, 0, 1, 0], [0, 0, 0, 1]])
+METRES = {"m": 1.0, "dm": 0.1, "cm": 0.01, "mm": 0.001}  # in each unit
 MOST_MOVEMENT = 0.01  # metres between a head and the position that its lead field is for
 _CORTEX = np.c_[[0, 0.01, 0.04] + 0.07 * np.r_[np.eye(3), -np.eye(3)], np.ones(6)]  # points that stand for it
 _SYMMETRIC = 0.003  # metres from a sensor's mirror image to its twin; neighbours are 20 to 35 mm apart
@@ -24,10 +26,18 @@ _CTF_COILS = [f"HLC00{coil}{axis}" for coil in "213" for axis in "123"]  # left 
 _QUATERNION = [getattr(FIFF, f"FIFFV_QUAT_{number}") for number in range(1, 7)]
 _FROM_DEWAR = mne.transforms.translation(0, 0, 0.19) @ mne.transforms.rotation(z=np.pi / 4)  # as MNE has it
 _COIL_SLIP = 0.01  # metres; coils whose distances change by more have come off, or were not found
+_ANY_HEADS_SIDES = 0.125, 0.075  # metres between two coils, and how far any head differs from that
 
 
 def has_position(point: np.ndarray) -> bool:
     return bool(np.isfinite(point).all() and np.any(point))
+
+
+def affine_of(turn: np.ndarray, shift: np.ndarray | float = 0.0) -> np.ndarray:
+    """Give the map that turns by this 3 x 3 matrix, and then shifts."""
+    affine = np.eye(4)
+    affine[:3, :3], affine[:3, 3] = turn, shift
+    return affine
 
 
 def axes_named(text: str) -> np.ndarray | None:
@@ -45,10 +55,8 @@ def head_frame(fiducials: np.ndarray) -> np.ndarray:
     x = unit(right - left)
     origin = left + x * ((nasion - left) @ x)
     y = unit(nasion - origin)
-    affine = np.eye(4)
-    affine[:3, :3] = x, y, np.cross(x, y)
-    affine[:3, 3] = -affine[:3, :3] @ origin
-    return affine
+    turn = np.array([x, y, np.cross(x, y)])
+    return affine_of(turn, -turn @ origin)
 
 
 def from_nose_first(fiducials: np.ndarray | None) -> np.ndarray:
@@ -56,19 +64,17 @@ def from_nose_first(fiducials: np.ndarray | None) -> np.ndarray:
     if fiducials is None:
         return FROM_NOSE_FIRST
     left, nasion, right = fiducials
-    affine = mne.transforms.translation(*(left + right) / 2)
-    x = unit(nasion - affine[:3, 3])
+    middle = (left + right) / 2
+    x = unit(nasion - middle)
     z = unit(np.cross(x, left - right))
-    affine[:3, :3] = np.c_[x, np.cross(z, x), z]
-    return affine
+    return affine_of(np.c_[x, np.cross(z, x), z], middle)
 
 
 def rigid_fit(points: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, float]:
     """Find the turn and shift that take the points nearest to their targets, and the RMS miss."""
     turn, miss = Rotation.align_vectors(targets - targets.mean(axis=0), points - points.mean(axis=0))
-    affine = mne.transforms.translation(*targets.mean(axis=0) - turn.apply(points.mean(axis=0)))
-    affine[:3, :3] = turn.as_matrix()
-    return affine, miss / np.sqrt(len(points))
+    shift = targets.mean(axis=0) - turn.apply(points.mean(axis=0))
+    return affine_of(turn.as_matrix(), shift), miss / np.sqrt(len(points))
 
 
 def degrees_turned(first: np.ndarray, second: np.ndarray) -> float:
@@ -76,9 +82,7 @@ def degrees_turned(first: np.ndarray, second: np.ndarray) -> float:
 
 
 def mean_pose(poses: np.ndarray) -> np.ndarray:
-    pose = poses.mean(axis=0)
-    pose[:3, :3] = Rotation.from_matrix(poses[:, :3, :3]).mean().as_matrix()
-    return pose
+    return affine_of(Rotation.from_matrix(poses[:, :3, :3]).mean().as_matrix(), poses[:, :3, 3].mean(axis=0))
 
 
 def distance_moved(poses: np.ndarray, other: np.ndarray) -> np.ndarray:
@@ -116,58 +120,58 @@ def axes_of_helmet(positions: np.ndarray, remedy: str) -> np.ndarray:
     return np.eye(4) if round(quarters) else FROM_NOSE_FIRST
 
 
+def pickups(kind: str, locations: np.ndarray, coil_types: Sequence[int]) -> mne.Info:
+    """Describe coils or electrodes to MNE. A location is a position and three axes, in 12 numbers."""
+    info = mne.create_info(len(locations), 1000.0, kind)
+    for channel, location, coil_type in zip(info["chs"], locations, coil_types, strict=True):
+        channel["loc"][:], channel["coil_type"] = location, coil_type
+    return info
+
+
 def point_coils(positions: np.ndarray, normals: np.ndarray) -> mne.Info:
     """Describe point magnetometers in the head frame."""
     if not (np.isfinite(positions).all() and (np.linalg.norm(normals, axis=1) > 0).all()):
         raise InputError("some sensors have no position or orientation. Export it with all of them.")
-    info = mne.create_info([f"coil{index}" for index in range(len(positions))], 1000.0, "mag")
-    info["dev_head_t"] = mne.Transform("meg", "head")
     normals = unit(normals)
     across = unit(np.cross(normals, np.eye(3)[np.abs(normals).argmin(axis=1)]))
-    frames = np.hstack([positions, across, np.cross(normals, across), normals])
-    for channel, frame in zip(info["chs"], frames, strict=True):
-        channel["loc"][:] = frame
-        channel["coil_type"] = FIFF.FIFFV_COIL_POINT_MAGNETOMETER
+    locations = np.hstack([positions, across, np.cross(normals, across), normals])
+    info = pickups("mag", locations, [FIFF.FIFFV_COIL_POINT_MAGNETOMETER] * len(locations))
+    info["dev_head_t"] = mne.Transform("meg", "head")
     return info
 
 
-def head_tracking(
-    info: mne.Info, fiducials: np.ndarray | None, reader: Callable[..., Reader]
-) -> Tracking | None:
-    """Find CTF's or Neuromag's channels of the head's position. `reader` makes one for rows of `info`."""
+def head_tracking(info: mne.Info, fiducials: np.ndarray | None, samples: Samples) -> Tracking | None:
+    """Find CTF's or Neuromag's channels of the head's position."""
     names, kinds = [name[:7] for name in info.ch_names], [channel["kind"] for channel in info["chs"]]
     if set(_CTF_COILS) <= set(names):
-        coils = _digitised_coils(info, fiducials)
-        rows = [names.index(name) for name in _CTF_COILS]
-        return Tracking(reader(np.array(rows)), lambda values: _from_coils(values, coils))
+        coils = np.array([point["r"] for point in info["dig"] or [] if point["kind"] == FIFF.FIFFV_POINT_HPI])
+        # Unless they are listed apart, CTF's coils are its fiducials.
+        pose = _from_coils(coils[coils[:, 0].argsort()] if len(coils) == 3 else fiducials)
+        return Tracking(partial(samples, np.array([names.index(name) for name in _CTF_COILS])), pose)
     if set(_QUATERNION) <= set(kinds):
-        return Tracking(reader(np.array([kinds.index(kind) for kind in _QUATERNION])), _from_quaternion)
+        rows = np.array([kinds.index(kind) for kind in _QUATERNION])
+        return Tracking(partial(samples, rows), _from_quaternion)
     return None
 
 
-def _digitised_coils(info: mne.Info, fiducials: np.ndarray | None) -> np.ndarray | None:
-    """Give the coils in the head frame. Unless they are listed apart, CTF's are its fiducials."""
-    coils = np.array([point["r"] for point in info["dig"] or [] if point["kind"] == FIFF.FIFFV_POINT_HPI])
-    return coils[coils[:, 0].argsort()] if len(coils) == 3 else fiducials
+def _from_coils(digitised: np.ndarray | None) -> Callable[[np.ndarray], np.ndarray | None]:
+    """Make the function from CTF's channels to a pose. `digitised` are the coils in the head frame."""
+    to_head = np.eye(4) if digitised is None else np.linalg.inv(head_frame(digitised))
+    usual, slack = _ANY_HEADS_SIDES if digitised is None else (_sides(digitised), _COIL_SLIP)
 
+    def pose(values: np.ndarray) -> np.ndarray | None:
+        coils = transform(_FROM_DEWAR, values.reshape(3, 3))
+        return to_head @ head_frame(coils) if np.abs(_sides(coils) - usual).max() < slack else None
 
-def _from_coils(values: np.ndarray, digitised: np.ndarray | None) -> np.ndarray | None:
-    coils = transform(_FROM_DEWAR, values.reshape(3, 3))
-    if digitised is None:
-        return head_frame(coils) if ((_sides(coils) > 0.05) & (_sides(coils) < 0.2)).all() else None
-    if not np.abs(_sides(coils) - _sides(digitised)).max() < _COIL_SLIP:
-        return None
-    return np.linalg.inv(head_frame(digitised)) @ head_frame(coils)
+    return pose
 
 
 def _sides(triangle: np.ndarray) -> np.ndarray:
-    return np.linalg.norm(triangle - np.roll(triangle, 1, axis=0), axis=1)
+    return np.linalg.norm(triangle - triangle[[2, 0, 1]], axis=1)
 
 
 def _from_quaternion(values: np.ndarray) -> np.ndarray | None:
     turn, shift = values[:3], values[3:]
     if not (shift.any() and turn @ turn < 1):  # a fit that failed leaves zeros
         return None
-    pose = mne.transforms.translation(*shift)
-    pose[:3, :3] = Rotation.from_quat([*turn, np.sqrt(1 - turn @ turn)]).as_matrix()
-    return pose
+    return affine_of(Rotation.from_quat([*turn, np.sqrt(1 - turn @ turn)]).as_matrix(), shift)

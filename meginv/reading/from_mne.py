@@ -1,6 +1,7 @@
 """MNE's Raw and Epochs as a Recording."""
 
 import re
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -14,29 +15,11 @@ from meginv.meshes.surfaces import transform
 from meginv.reading import frames
 from meginv.reading.caps import Cap, cap_of, digitised, place_electrodes
 from meginv.reading.channel_filters import plausible
-from meginv.reading.guard import ShieldedError, quiet_mne, reading
+from meginv.reading.guard import ShieldedError, check_channel_count, quiet_mne, reading
 from meginv.reading.labels import LAPLACIAN, split_label
-from meginv.reading.marks import (
-    blank_bad_spans,
-    enter_annotations,
-    trigger_channel_names,
-    trigger_codes,
-    without_repeats,
-)
-from meginv.reading.recording import (
-    AS_STORED,
-    Layout,
-    Mark,
-    Notes,
-    Reader,
-    ReadOptions,
-    Recording,
-    Sensors,
-    back_to_back,
-    check_channel_count,
-    listing,
-    trial_reader,
-)
+from meginv.reading.marks import blank_bad_spans, enter_mark, trigger_codes
+from meginv.reading.recording import AS_STORED, Layout, Mark, Notes, ReadOptions, Recording, Sensors, listing
+from meginv.reading.trials import Trials, without_repeats
 
 SIMULATED = "Simulated by meginv"
 _CTF_UNMEASURED = [[-0.08, 0, 0], [0, 0.08, 0], [0.08, 0, 0]]  # what CTF stores if no head was localised
@@ -44,11 +27,15 @@ _MAGNES_COILS = (FIFF.FIFFV_COIL_MAGNES_MAG, FIFF.FIFFV_COIL_MAGNES_GRAD)
 
 
 def from_mne(
-    source: Any, path: Path | str, options: ReadOptions = AS_STORED, cap: Cap | None = None
+    source: Any,
+    path: Path | str,
+    options: ReadOptions = AS_STORED,
+    cap: Cap | None = None,
+    get_data: Callable[..., np.ndarray] | None = None,
 ) -> Recording:
     """Keep the MEG channels, or else the EEG ones, with the channels that help to clean them.
 
-    `cap` holds the electrodes' positions, if MNE's are not the file's own.
+    `cap` holds the electrodes' positions, if MNE's are not the file's own. `get_data` replaces the Raw's.
     """
     info, notes, modality = source.info, Notes(), options.modality
     if info.get("maxshield"):
@@ -75,25 +62,19 @@ def from_mne(
     vectors, active = _ssp_vectors(info, layout.channels, notes)
     rows = np.array([info.ch_names.index(name) for name in channels])
 
-    def reader_of(picks: Any) -> Reader:
-        if isinstance(source, mne.BaseEpochs):
-            return trial_reader(trials, picks)
+    def from_file(rows: np.ndarray, start: int, stop: int) -> np.ndarray:
+        with reading(path, "a whole recording"):
+            return (get_data or source.get_data)(rows, int(start), int(stop))
 
-        def read(start: int, stop: int) -> np.ndarray:
-            with reading(path, "a whole recording"):
-                return source.get_data(picks, int(start), int(stop))
-
-        return read
-
-    if isinstance(source, mne.BaseEpochs):
-        trials, marks = _epochs(source, path, rows[: len(layout.channels)], notes)
-        lengths = [trial.shape[1] for trial in trials]
+    if is_continuous := not isinstance(source, mne.BaseEpochs):
+        samples, segments, marks = from_file, np.array([[0, source.n_times]], np.int64), list[Mark]()
     else:
-        lengths, marks = [source.n_times], []
+        trials, marks = _epochs(source, path, rows[: len(layout.channels)], notes)
+        samples, segments = trials.samples, trials.segments
     highpass, lowpass = plausible(float(info["highpass"] or 0), float(info["lowpass"] or 0), info["sfreq"])
     recording = Recording(
-        read=reader_of(rows),
-        segments=back_to_back(lengths),
+        read=partial(samples, rows),
+        segments=segments,
         sfreq=float(info["sfreq"]),
         channels=channels,
         kinds=np.array([kinds[name] for name in channels]),
@@ -109,18 +90,19 @@ def from_mne(
         highpass=highpass,
         lowpass=lowpass,
         grade=info.compensation_grade or 0,
-        is_continuous=not isinstance(source, mne.BaseEpochs),
+        is_continuous=is_continuous,
         is_uncompensated=not info.compensation_grade,
         is_empty_room=_is_empty_room(info["subject_info"] or {}),
         simulated=(info["description"] or "").startswith(SIMULATED),
         notes=notes,
     )
     if not sensors.is_eeg and recording.rank is None:  # Maxwell filtering refers all to the header's position
-        recording.tracking = frames.head_tracking(info, sensors.fiducials, reader_of)
-    if recording.is_continuous:
-        enter_annotations(recording, source)
-        triggers = trigger_channel_names(source)
-        recording.read_triggers = partial(trigger_codes, triggers, reader_of(triggers), source.n_times)
+        recording.tracking = frames.head_tracking(info, sensors.fiducials, samples)
+    if is_continuous:
+        recording.read_triggers = partial(trigger_codes, source, samples)
+        for mark in source.annotations:
+            onset = mark["onset"] - source.first_time
+            enter_mark(recording, mark["description"], onset, mark["duration"], mark.get("ch_names", ()))
     return recording
 
 
@@ -167,43 +149,38 @@ def _require_potentials(info: mne.Info, kinds: dict[str, str]) -> None:
 
 
 def _meg_layout(info: mne.Info, meg: list[str], kinds: dict[str, str]) -> Layout:
-    first = info["chs"][info.ch_names.index(meg[0])]
-    is_magnes = first["coil_type"] in _MAGNES_COILS
+    channels = dict(zip(info.ch_names, info["chs"], strict=True))
+    is_magnes = channels[meg[0]]["coil_type"] in _MAGNES_COILS
     references = [name for name, kind in kinds.items() if kind == "ref" and (is_magnes or info["comps"])]
     names = meg + references
-    originals = [info["chs"][info.ch_names.index(name)] for name in names]
-    if unplaced := [c["ch_name"] for c in originals if not frames.has_position(c["loc"])]:
+    locations = np.array([channels[name]["loc"] for name in names])
+    if unplaced := [name for name in names if not frames.has_position(channels[name]["loc"])]:
         raise InputError(
             f"it gives no position for {listing(unplaced)}. Mark them as bad, or export it with its sensor "
             "geometry."
         )
 
     # References become ordinary pickups, so that their share of the brain's field is computed too.
-    pickups = mne.create_info(names, info["sfreq"], "mag")
-    for pickup, original in zip(pickups["chs"], originals, strict=True):
-        pickup["loc"][:] = original["loc"]
-        pickup["coil_type"] = original["coil_type"] & 0xFFFF  # the upper bits hold the compensation grade
-
+    # The upper bits of a coil's type hold the compensation grade.
+    pickups = frames.pickups("mag", locations, [channels[n]["coil_type"] & 0xFFFF for n in names])
     fiducials, head_points = digitised(info)
-    to_head = np.eye(4) if info["dev_head_t"] is None else info["dev_head_t"]["trans"]
-    if not np.isfinite(to_head).all():
-        to_head = np.eye(4)
+    is_stated = info["dev_head_t"] is not None and np.isfinite(info["dev_head_t"]["trans"]).all()
+    to_head = info["dev_head_t"]["trans"] if is_stated else np.eye(4)
     positioned = not np.allclose(to_head, np.eye(4))
     if fiducials is not None and np.allclose(fiducials, _CTF_UNMEASURED, atol=2e-5):
         positioned, fiducials = False, None
-    # The identity stands for no head position, or for sensors that are in the head frame already.
-    is_identity = info["dev_head_t"] is not None and np.allclose(info["dev_head_t"]["trans"], np.eye(4))
-    assumed = is_identity and fiducials is not None
     turn = np.eye(4)
     if fiducials is not None and (positioned or is_magnes):
         turn = frames.head_frame(fiducials)
         fiducials = transform(turn, fiducials)
-    elif first["coord_frame"] == FIFF.FIFFV_MNE_COORD_4D_HEAD:
+    elif channels[meg[0]]["coord_frame"] == FIFF.FIFFV_MNE_COORD_4D_HEAD:
         turn = frames.FROM_NOSE_FIRST
     elif is_magnes and not positioned:  # saving as FIF loses the name of the frame
-        places = np.array([channel["loc"][:3] for channel in originals[: len(meg)]])
-        turn = frames.axes_of_helmet(places, "Give the 4D recording itself, or save it with its head shape.")
+        remedy = "Give the 4D recording itself, or save it with its head shape."
+        turn = frames.axes_of_helmet(locations[: len(meg), :3], remedy)
     pickups["dev_head_t"] = mne.Transform("meg", "head", turn @ to_head)
+    # The identity stands for no head position, or for sensors that are in the head frame already.
+    assumed = is_stated and fiducials is not None
     placement: Any = "measured" if positioned or is_magnes else "assumed" if assumed else "unknown"
     return Layout(
         channels=names,
@@ -243,9 +220,7 @@ def _ssp_vectors(info: mne.Info, channels: list[str], notes: Notes) -> tuple[np.
     return np.array(vectors, float).reshape(-1, len(channels)).T, np.array(active, bool)
 
 
-def _epochs(
-    epochs: Any, path: Path | str, rows: np.ndarray, notes: Notes
-) -> tuple[list[np.ndarray], list[Mark]]:
+def _epochs(epochs: Any, path: Path | str, rows: np.ndarray, notes: Notes) -> tuple[Trials, list[Mark]]:
     """Give the trials in order of time, with no sample twice, and a mark for each epoch."""
     with reading(path, "a whole recording"):
         epochs.drop_bad()  # first, since epochs that are not loaded still list all their events
@@ -254,10 +229,10 @@ def _epochs(
         raise InputError("all of its epochs were dropped. Loosen the thresholds that rejected them.")
     blank_bad_spans(epochs, trials)
     order = np.argsort(epochs.events[:, 0], kind="stable")
-    trials, starts = without_repeats([trials[index] for index in order], rows, notes)
+    joined, starts = without_repeats([trials[index] for index in order], rows, notes)
     names = {code: name for name, code in epochs.event_id.items()}
     before, length = -epochs.tmin * epochs.info["sfreq"], len(epochs.times)
-    return trials, [
+    return joined, [
         Mark(names.get(code, str(code)), start + before, start, start + length, (start, start + length))
         for code, start in zip(epochs.events[order, 2].tolist(), starts, strict=True)
     ]

@@ -10,7 +10,8 @@ from typing import Any
 
 from meginv.errors import InputError
 
-MAX_FILE_BYTES = 64 * 2**30
+MAX_FILE_BYTES, MAX_CHANNELS = 64 * 2**30, 2000
+TRUNCATED = "truncated: it ends before its header says it should. Copy or download it again."
 # Readers carry on after these warnings, with part of the data.
 _SIGNS_OF_TRUNCATION = (
     "Invalid tag with only",
@@ -27,8 +28,8 @@ _OUR_FAULT = (
     f"this as a bug, and meanwhile export the recording as {_PLAIN_FORMATS}."
 )
 _EITHERS_FAULT = (
-    "truncated, damaged or not {} ({}). {} If the program that wrote it still opens it, the reader is at "
-    "fault: save it in another format."
+    "truncated, damaged or not {} ({}). Copy or download it again. If the program that wrote it still opens "
+    "it, the reader is at fault: save it in another format."
 )
 _NEEDS_PACKAGE = re.compile(r"(?:No module named|the module|requires?(?: the)?) ['\"`]?([A-Za-z][\w-]*)")
 
@@ -68,7 +69,6 @@ def reading(path: Path | str, what: str | None) -> Iterator[None]:
 
     None is for our own work on a file that has opened, where a failure is no sign of damage.
     """
-    remedy = "Copy or download it again."
     with blaming(path), quiet_mne("warning", "always") as caught:
         try:
             if isinstance(path, Path):
@@ -78,11 +78,10 @@ def reading(path: Path | str, what: str | None) -> Iterator[None]:
             raise
         except Exception as error:  # on damaged bytes, parsers fail in every way there is
             cause = " ".join(f"{type(error).__name__}: {error}".split())[:300]
-            blame = _EITHERS_FAULT.format(what, cause, remedy) if what else _OUR_FAULT.format(cause)
+            blame = _EITHERS_FAULT.format(what, cause) if what else _OUR_FAULT.format(cause)
             raise InputError(_not_damage(error, cause) or blame) from error
-        for warning in caught:
-            if any(sign in str(warning.message) for sign in _SIGNS_OF_TRUNCATION):
-                raise InputError(f"truncated: it ends before its header says it should. {remedy}")
+        if any(sign in str(warning.message) for warning in caught for sign in _SIGNS_OF_TRUNCATION):
+            raise InputError(TRUNCATED)
 
 
 def _not_damage(error: Exception, cause: str) -> str | None:
@@ -124,3 +123,8 @@ def check_size(n_bytes: int, limit: int = MAX_FILE_BYTES) -> None:
             f"it holds {n_bytes / 2**20:,.0f} MiB, and the limit for its kind is {limit / 2**20:,.0f} MiB. "
             "Check that it is the right file, or split it."
         )
+
+
+def check_channel_count(n_channels: int) -> None:
+    if n_channels > MAX_CHANNELS:
+        raise InputError(f"it has {n_channels} channels, and the limit is {MAX_CHANNELS}. Keep fewer.")

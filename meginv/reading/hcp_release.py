@@ -31,7 +31,6 @@ _FILES = {
     "sourcemodel": (_ANATOMY, "sourcemodel_2d.mat", "anatomy"),
     "transform": (_ANATOMY, "transform.txt", "anatomy"),
 }
-_PATTERNS = {role: re.compile(place + re.escape(name) + "$") for role, (place, name, _) in _FILES.items()}
 # The groups of a task's trials are different cuts of one recording, so only one of them is read.
 CLEANED = {REST: "rmegpreproc", "Motort": "TFLA", "Wrkmem": "TIM", "StoryM": "BU"}
 _FilesByRun = dict[tuple[str | None, int], dict[str, StoredFile]]  # by task and number, and then by role
@@ -39,28 +38,29 @@ _FilesByRun = dict[tuple[str | None, int], dict[str, StoredFile]]  # by task and
 
 class ReleasedFile(NamedTuple):
     subject: str
-    number: int | None  # of the run, unless the file serves all runs
+    number: int  # of the run, or 0 if the file serves all runs
     task: str | None
     role: str
+    file: StoredFile
 
 
-def recognise(file: StoredFile) -> ReleasedFile | None:
-    name = "/" + file.member.replace("\\", "/") if file.member else file.path.absolute().as_posix()
-    if "_MEG_" not in name and "/4D/" not in name:
-        return None
-    for role, pattern in _PATTERNS.items():
-        if found := pattern.search(name):
-            number, task = (found.groupdict().get(key) for key in ("number", "task"))
-            return ReleasedFile(found["subject"], int(number) if number else None, task, role)
-    return None
+def recognise(files: Iterable[StoredFile]) -> list[ReleasedFile]:
+    """Pick out the files of the release that meginv uses."""
+    known = []
+    for file in files:
+        name = "/" + file.member.replace("\\", "/") if file.member else file.path.absolute().as_posix()
+        for role, (place, ending, _) in _FILES.items():
+            if name.endswith(ending) and (found := re.search(place + "$", name.removesuffix(ending))):
+                number, task = (found.groupdict().get(key) for key in ("number", "task"))
+                known.append(ReleasedFile(found["subject"], int(number or 0), task, role, file))
+    return known
 
 
-def hcp_runs(files: Iterable[StoredFile], source: str, with_anatomy: bool, tasks: Sequence[str]) -> list[Run]:
+def hcp_runs(files: list[ReleasedFile], source: str, with_anatomy: bool, tasks: Sequence[str]) -> list[Run]:
     """List every run of these tasks that a file belongs to. A subject with none gives one that lacks data."""
     found: dict[str, _FilesByRun] = defaultdict(lambda: defaultdict(dict))
-    for file in sorted(files, key=lambda file: bool(file.member)):  # an unpacked copy is quicker to read
-        if known := recognise(file):
-            found[known.subject][known.task, known.number or 0].setdefault(known.role, file)
+    for one in sorted(files, key=lambda one: bool(one.file.member)):  # an unpacked copy is quicker to read
+        found[one.subject][one.task, one.number].setdefault(one.role, one.file)
     return [
         _run(subject, task, number, own[None, 0] | own[task, number], source, with_anatomy)
         for subject, own in sorted(found.items())

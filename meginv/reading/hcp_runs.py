@@ -5,7 +5,6 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-import scipy  # loads a submodule only when it is used
 
 from meginv.errors import InputError
 from meginv.reading import fieldtrip
@@ -55,7 +54,10 @@ def read_hcp_run(paths: dict[str, Path], source: str, task: str | None) -> Recor
 def read_rmegpreproc(path: Path) -> Recording:
     """Read a cleaned run of rest, and undo the damping by the zeros that padded each trial."""
     recording = fieldtrip.read_fieldtrip(path, _MEG)
-    gains = scipy.signal.resample_poly(np.ones(4 * _REACH * _DECIMATION), 1, _DECIMATION)
+    # This is the filter of MATLAB's `resample`. Near an end, the taps beyond it met zeros.
+    offsets = np.arange(-_REACH * _DECIMATION, _REACH * _DECIMATION + 1)
+    taps = np.sinc(offsets / _DECIMATION) * np.kaiser(len(offsets), 5)
+    gains = (np.cumsum(taps) / taps.sum())[offsets >= 0][::_DECIMATION]
     lost = (1 - gains[:_REACH]) / gains[0]
 
     def read(start: int, stop: int) -> np.ndarray:
@@ -133,9 +135,7 @@ def _trim_edges(recording: Recording) -> None:
 def _enter_words(recording: Recording, path: Path) -> None:
     with reading(path, "HCP's table of trials"):
         found = fieldtrip.read_struct(path, ("lockNames", "lockTrl"), "HCP's table of trials")
-        events = np.atleast_2d(
-            dict(zip(fieldtrip.strings(found["lockNames"]), found["lockTrl"], strict=True))["TEV"]
-        )
+        events = np.atleast_2d(found["lockTrl"][fieldtrip.strings(found["lockNames"]).index("TEV")])
         for raw_sample, kind in events[np.isin(events[:, 20], (10, 20, 21)), 19:21]:
             time = (raw_sample - 1) / _RAW_SFREQ * recording.sfreq
             for mark in recording.marks:

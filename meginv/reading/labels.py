@@ -1,6 +1,7 @@
 """What a channel's label and unit say about it."""
 
 import re
+from functools import cache
 
 _AUXILIARY = re.compile(
     r"E[CKOM]G|RESP|TRIG|STATUS|MARK|EVENT|ANNOT|S[AP]O2|CO2|PULSE|PLET|TEMP|PHOTIC|FLOW|SNOR|THOR|CHEST|ABD"
@@ -15,6 +16,7 @@ LAPLACIAN = (
 )
 
 
+@cache
 def split_label(label: str) -> tuple[str, str]:
     """Give the electrode and its reference: "EEG Fc5.-Ref" gives ("FC5", "REF")."""
     bare = re.sub(r"^EEG[\s_:-]*", "", label.strip().upper())
@@ -22,6 +24,7 @@ def split_label(label: str) -> tuple[str, str]:
     return electrode.strip(" ._\0"), reference.strip(" ._\0")
 
 
+@cache
 def bare_name(name: str) -> str:
     """Drop the case, padding and CTF suffix, which programs treat differently: MEG 0113, MLC11-2805."""
     return re.sub(r"^([A-Z]{1,3}\d{1,2})-\d+$", r"\1", name.replace(" ", "").upper())

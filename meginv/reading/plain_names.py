@@ -87,19 +87,14 @@ def _stem(path: Path) -> str:
 
 def _distinct_names(paths: list[Path]) -> list[str]:
     """Give each file's name without endings, after as many folders as tell it from the others."""
-    parts = []
+    choices = []  # for each file, from its name alone to its whole path
     for path in map(Path.absolute, paths):
-        stem = _stem(path)
-        parts.append([*path.parent.parts[1:], *([] if "," in path.name else [stem])] or [stem])
-    depths = [1] * len(paths)
-    while True:
-        names = ["_".join(part[-depth:]) for part, depth in zip(parts, depths, strict=True)]
-        counts, twins = Counter(names), Counter(map(tuple, parts))
-        alike = [i for i, name in enumerate(names) if counts[name] > twins[tuple(parts[i])]]
-        if not (alike := [i for i in alike if depths[i] < len(parts[i])]):
-            return [
-                name if counts[name] == 1 else f"{name}_{path.name.removeprefix(part[-1]).strip('._-')}"
-                for name, path, part in zip(names, paths, parts, strict=True)
-            ]
-        for index in alike:
-            depths[index] += 1
+        parts = [*path.parent.parts[1:], *([] if "," in path.name else [_stem(path)])] or [_stem(path)]
+        choices.append(tuple("_".join(parts[start:]) for start in reversed(range(len(parts)))))
+    n_sharing = Counter(name for own in set(choices) for name in own)
+    names = [next((name for name in own if n_sharing[name] == 1), own[-1]) for own in choices]
+    counts = Counter(names)  # files that differ only in their endings keep those
+    return [
+        name if counts[name] == 1 else f"{name}_{path.name.removeprefix(own[0]).strip('._-')}"
+        for name, path, own in zip(names, paths, choices, strict=True)
+    ]

@@ -1,5 +1,6 @@
 """A recording as every reader returns it."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Literal, NamedTuple
@@ -15,14 +16,11 @@ if TYPE_CHECKING:  # a fit imports this module, and needs no MNE
 
     from meginv.reading.caps import Cap
 
-
-MAX_CHANNELS = 2000
 _ROUNDING = 0.51  # EEGLAB puts a cut halfway between two samples, and MNE rounds its time
-
-
 _MAKERS = {3: "Neuromag/MEGIN", 4: "4D Neuroimaging", 5: "CTF", 6: "KIT", 7: "BabyMEG", 8: "optically pumped"}
 
 Reader = Callable[[int, int], np.ndarray]  # gives the samples [start, stop), shape (n_channels, stop - start)
+Samples = Callable[[np.ndarray, int, int], np.ndarray]  # the same, of the rows that it is given first
 
 
 class ReadOptions(NamedTuple):
@@ -150,9 +148,14 @@ class Layout:
         """Give the names of the channels that these indices or flags select."""
         return np.array(self.channels, object)[rows].tolist()
 
+    @staticmethod
+    def own_pickups(mixing: np.ndarray) -> np.ndarray:
+        """Find each channel's pickup, whose weight is nearest to 1. A reference's can be far larger."""
+        return np.abs(np.log(np.maximum(mixing, 1e-30))).argmin(axis=1)
+
     def channel_positions(self) -> np.ndarray:
         """Give the position of each channel's own pickup, in the head frame."""
-        return self.sensors.positions()[own_pickups(self.mixing)] if self.places is None else self.places
+        return self.sensors.positions()[self.own_pickups(self.mixing)] if self.places is None else self.places
 
 
 @dataclass(kw_only=True, eq=False)
@@ -219,7 +222,7 @@ class Recording(Layout):
             stretch = max(0, int(np.searchsorted(self.clock[:, 1], seconds, "right")) - 1)
             first, began = self.clock[stretch]
             sample = min([first + (seconds - began) * self.sfreq, *self.clock[stretch + 1 : stretch + 2, 0]])
-        return int(np.floor(sample + _ROUNDING))
+        return math.floor(sample + _ROUNDING)
 
     def use_channel_filters(self, filters: dict[str, Filters]) -> None:
         """Use these in place of MNE's one band, which it takes from all signals alike."""
@@ -232,31 +235,10 @@ class Recording(Layout):
             self.read = lambda start, stop: read(start, stop) * factors[:, None]
 
 
-def own_pickups(mixing: np.ndarray) -> np.ndarray:
-    """Find each channel's pickup, whose weight is nearest to 1. A reference's weight can be far larger."""
-    return np.abs(np.log(np.maximum(mixing, 1e-30))).argmin(axis=1)
-
-
-def check_channel_count(n_channels: int) -> None:
-    if n_channels > MAX_CHANNELS:
-        raise InputError(f"it has {n_channels} channels, and the limit is {MAX_CHANNELS}. Keep fewer.")
-
-
 def back_to_back(lengths: list[int]) -> np.ndarray:
     """Give segments of these lengths, one after the other."""
     stops = np.cumsum(lengths, dtype=np.int64)
     return np.column_stack([stops - lengths, stops])
-
-
-def trial_reader(trials: list[np.ndarray], rows: np.ndarray) -> Reader:
-    """Make a reader of trials that are held in memory. No request may cross two of them."""
-    starts = back_to_back([trial.shape[1] for trial in trials])[:, 0]
-
-    def read(start: int, stop: int) -> np.ndarray:
-        index = np.searchsorted(starts, start, side="right") - 1
-        return trials[index][rows, start - starts[index] : stop - starts[index]].astype(float)
-
-    return read
 
 
 def listing(names: list[str], limit: int = 12) -> str:

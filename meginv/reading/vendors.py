@@ -8,14 +8,14 @@ from pathlib import Path
 from typing import Any
 
 import mne
+import mne.transforms
 import numpy as np
 from pymatreader import read_mat
-from scipy.spatial.transform import Rotation
 
 from meginv.errors import InputError
 from meginv.reading.caps import Cap, cap_of
 from meginv.reading.channel_filters import add_filters, time_constant_in_hertz
-from meginv.reading.guard import reading
+from meginv.reading.guard import TRUNCATED, reading
 from meginv.reading.labels import LAPLACIAN, is_per_area
 from meginv.reading.marks import enter_mark
 from meginv.reading.recording import Filters, Recording, back_to_back
@@ -77,7 +77,7 @@ def complete_brainvision(recording: Recording, path: Path, raw: Any) -> None:
     with reading(data, "BrainVision data"):
         ragged = re.search(r"(?mi)^DataFormat=BINARY", header) and data.stat().st_size % raw.n_times
         if ragged or (stated and int(stated[1]) > raw.n_times):
-            raise InputError("truncated: it ends before its header says it should. Copy it again.")
+            raise InputError(TRUNCATED)
     if filters := _channel_filters(header, raw.ch_names):
         recording.use_channel_filters(filters)
     if markers and not markers[0].is_file():
@@ -173,10 +173,9 @@ def eeglab_cap(path: Path, info: mne.Info) -> Cap:
         return cap
     about = _eeglab_fields(path, "chaninfo").get("chaninfo")
     nose = str(about.get("nosedir")).upper() if isinstance(about, dict) else ""
-    affine = np.eye(4)
-    affine[:3, :3] = Rotation.from_euler("z", _NOSE_DEGREES.get(nose, 0), degrees=True).as_matrix()
+    turn = mne.transforms.rotation(z=np.radians(_NOSE_DEGREES.get(nose, 0)))
     # MNE makes up the fiducials, or else leaves the file's own in another frame and unit than the electrodes.
-    return replace(cap, fiducials=None).moved(affine)
+    return replace(cap, fiducials=None).moved(turn)
 
 
 def open_cnt(path: Path) -> Any:
@@ -189,7 +188,7 @@ def open_cnt(path: Path) -> Any:
     if size >= 2e9:  # the place of the events has overflowed, and they take little room
         return mne.io.read_raw_cnt(path, data_format="int32" if size - start >= 4 * n_values else "int16")
     if end > size:
-        raise InputError("truncated: it ends before its header says it should. Copy it again.")
+        raise InputError(TRUNCATED)
     widths = [width for width in (2, 4) if end - start == width * n_values]
     width = widths[0] if widths else _width_of_samples(path, start, end, n_channels)
     # Older versions of MNE always take the length from the place of the events.

@@ -187,7 +187,7 @@ def test_4d_saved_as_fif_keeps_its_front(tmp_path):
     places = twin_helmet(-17)
     stored = transform(FROM_NOSE_FIRST.T, places)
     raw = mne.io.RawArray(np.ones((len(places), 9)), point_coils(stored, unit(stored)), verbose="error")
-    raw.rename_channels(lambda name: name.replace("coil", "A"))
+    raw.rename_channels(lambda name: f"A{name}")
     for channel in raw.info["chs"]:
         channel["coil_type"] = FIFF.FIFFV_COIL_MAGNES_MAG
     found = read_recording(saved(raw, tmp_path / "a_raw.fif")).channel_positions()

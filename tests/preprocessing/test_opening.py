@@ -172,7 +172,7 @@ def test_epochs_that_drop_a_trial_when_they_are_loaded(with_template):
 
 
 def test_our_own_exception_is_not_blamed_on_the_file(tmp_path, monkeypatch):
-    monkeypatch.setattr("meginv.reading.from_mne.enter_annotations", lambda *_: 1 / 0)
+    monkeypatch.setattr("meginv.reading.from_mne.plausible", lambda *_: 1 / 0)
     with pytest.raises(InputError, match=r"ZeroDivisionError.*may well be sound") as caught:
         read_recording(eeg.write_edf(tmp_path / "a.edf"))
     assert "damaged" not in str(caught.value)
