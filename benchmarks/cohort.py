@@ -11,6 +11,7 @@ import sys
 import tempfile
 import time
 from pathlib import Path
+from types import SimpleNamespace
 
 from known_networks import random_network
 
@@ -39,7 +40,8 @@ class TimedCheckpoints(Checkpoints):
 def checkpoint_cost(folder: Path) -> None:
     scan = read_scan(folder / "scans" / "0.h5")
     for settings in FitSettings(), FitSettings(recipe="paper", iterations=12):
-        monitor = TimedCheckpoints(folder / "fit.h5", settings.record(), lambda share: None, print)
+        task = SimpleNamespace(path=folder / "fit.h5", label="fit")
+        monitor = TimedCheckpoints(task, settings.record(), emit=lambda event: None, check=lambda: None)
         began = time.perf_counter()
         fit_scans([scan], settings, monitor, usable_cores())
         total = time.perf_counter() - began
