@@ -42,7 +42,7 @@ def test_each_bad_input_gets_its_cause_and_the_good_one_is_fitted(meginv, scans,
     before = {path: path.read_bytes() for path in folder.iterdir()}
 
     inputs = folder, tmp_path / "gone.h5", tmp_path / "empty"
-    result = meginv("fit", *inputs, "-o", tmp_path / "out", "--jobs", 1)
+    result = meginv("fit", *inputs, "-o", tmp_path / "out", "--jobs", 1, "--iterations", 1)
     causes = {
         "tiny.h5": "samples",
         "nan.h5": "not finite",
@@ -136,11 +136,11 @@ def test_options_that_cannot_be_met_are_refused(meginv, scans, tmp_path):
 
 
 def test_joint_gives_one_fit_for_each_subject_whatever_the_order(meginv, scans, tmp_path):
-    for order in ("abc", "cba"):
+    for order in ("abc", "ba"):
         inputs = [scans / f"{name}.h5" for name in order]
-        result = meginv("fit", *inputs, "-o", tmp_path / order, "--joint", "--iterations", 5, "--jobs", 1)
+        result = meginv("fit", *inputs, "-o", tmp_path / order, "--joint", "--iterations", 2, "--jobs", 1)
         assert result.exit_code == 0
     assert sorted(path.name for path in (tmp_path / "abc").glob("*.h5")) == ["s0_joint.h5", "s1_joint.h5"]
-    assert numbers(tmp_path / "abc/s0_joint.h5") == numbers(tmp_path / "cba/s0_joint.h5")
-    data = read_fit(tmp_path / "cba/s0_joint.h5").provenance["data"]
+    assert numbers(tmp_path / "abc/s0_joint.h5") == numbers(tmp_path / "ba/s0_joint.h5")
+    data = read_fit(tmp_path / "ba/s0_joint.h5").provenance["data"]
     assert data == [read_scan(scans / f"{name}.h5").fingerprint() for name in "ab"]

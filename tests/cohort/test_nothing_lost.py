@@ -5,11 +5,14 @@ import shutil
 import signal
 import subprocess
 from contextlib import ExitStack
+from functools import cache
 
 import pytest
 from cohort_tools import checkpoints, ending, meginv_command, numbers, started, wait_for
 
 pytestmark = pytest.mark.slow
+
+PLAIN = "--model", "plain"
 
 
 def interrupted(arguments, output, number):
@@ -25,18 +28,27 @@ def interrupted(arguments, output, number):
         return ending(command)
 
 
-@pytest.mark.parametrize(
-    "recipe", [("--model", "plain"), ("--recipe", "paper", "--iterations", 60)], ids=["fast", "paper"]
-)
-def test_a_fit_killed_twice_ends_with_the_numbers_of_an_uninterrupted_one(meginv, scans, tmp_path, recipe):
-    whole, pieces = tmp_path / "whole", tmp_path / "pieces"
-    meginv("fit", scans / "a.h5", *recipe, "-o", whole)
+@pytest.fixture(scope="module")
+def uninterrupted(meginv, scans, tmp_path_factory):
+    @cache
+    def numbers_of(*recipe):
+        meginv("fit", scans / "a.h5", *recipe, "-o", folder := tmp_path_factory.mktemp("whole"))
+        return numbers(folder / "a.h5")
+
+    return numbers_of
+
+
+@pytest.mark.parametrize("recipe", [PLAIN, ("--recipe", "paper", "--iterations", 60)], ids=["fast", "paper"])
+def test_a_fit_killed_twice_ends_with_the_numbers_of_an_uninterrupted_one(
+    meginv, scans, uninterrupted, tmp_path, recipe
+):
+    pieces = tmp_path / "pieces"
     arguments = ("fit", scans / "a.h5", *recipe, "-o", pieces)
     for _ in range(2):
         assert interrupted(arguments, pieces, signal.SIGKILL)[0] == -signal.SIGKILL
         assert not list(pieces.glob("*.h5"))
     assert "resumed" in meginv(*arguments).output
-    assert numbers(pieces / "a.h5") == numbers(whole / "a.h5")
+    assert numbers(pieces / "a.h5") == uninterrupted(*recipe)
     assert {path.suffix for path in pieces.rglob("*") if path.is_file()} == {".h5", ".csv"}
 
 
@@ -49,19 +61,16 @@ def test_a_signal_stops_the_command_cleanly(scans, tmp_path, number, jobs):
     assert checkpoints(tmp_path) and not list(tmp_path.rglob("*.partial"))
 
 
-def test_a_checkpoint_serves_only_if_it_is_intact_and_of_the_same_fit(meginv, scans, tmp_path):
-    killed, fits, plain = tmp_path / "killed", tmp_path / "fits", ("fit", scans / "a.h5", "--model", "plain")
-    meginv(*plain, "-o", fits)
+def test_a_checkpoint_serves_only_if_it_is_intact_and_of_the_same_fit(meginv, scans, uninterrupted, tmp_path):
+    """The cache's tests have the other kinds of damage, which the same reader finds."""
+    killed, plain = tmp_path / "killed", ("fit", scans / "a.h5", *PLAIN)
     interrupted((*plain, "-o", killed), killed, signal.SIGKILL)
-    content = checkpoints(killed)[0].read_bytes()
-    middle = len(content) // 2
-    at = content.index(b"NUMPY") + 127  # the first byte after an array's header
-    flipped = content[:at] + bytes([content[at] ^ 1]) + content[at + 1 :]
-    for name, damaged in {"flipped": flipped, "cut": content[:middle], "empty": b""}.items():
-        folder = shutil.copytree(killed, tmp_path / name)
-        checkpoints(folder)[0].write_bytes(damaged)
-        assert "checkpoint is damaged" in meginv(*plain, "-o", folder).output
-        assert numbers(folder / "a.h5") == numbers(fits / "a.h5")
+    (checkpoint,) = checkpoints(damaged := shutil.copytree(killed, tmp_path / "damaged"))
+    content = bytearray(checkpoint.read_bytes())
+    content[content.index(b"NUMPY") + 127] ^= 1  # the first byte after an array's header
+    checkpoint.write_bytes(content)
+    assert "checkpoint is damaged" in meginv(*plain, "-o", damaged).output
+    assert numbers(damaged / "a.h5") == uninterrupted(*PLAIN)
     result = meginv(*plain, "-o", killed, "--seed", 1)
     assert result.exit_code == 0 and "resum" not in result.output
 

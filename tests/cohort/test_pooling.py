@@ -116,7 +116,7 @@ def test_what_cannot_be_pooled_gets_its_cause(meginv, folder, scans, tmp_path):
 def test_a_scan_that_left_the_pool_takes_its_fit_along(meginv, folder, tmp_path):
     fits = shutil.copytree(folder / "fits", tmp_path / "fits")
     scans = [folder / f"scans/{k}.h5" for k in (0, 1)]
-    result = meginv("fit", *scans, "-o", fits, "--pool", "--overwrite", "--jobs", 1, *BRIEFLY)
+    result = meginv("fit", *scans, "-o", fits, "--pool", "--overwrite", "--jobs", 1, "--iterations", 1)
     assert "not in this pool" in result.output
     assert sorted(path.stem for path in fits.glob("*.h5")) == ["0", "1"]
     assert numbers(fits / "earlier-1/3.h5") == numbers(folder / "fits/3.h5")
