@@ -24,7 +24,7 @@ _LEAST_LEAD, _LEADS_PER_PIECE = 60, 8  # samples in which a piece forgets its st
 _SAMPLES_AT_ONCE = 40_000  # wide enough for fast products, in some 100 MB
 
 _MOST_ORDER, _MOST_UNKNOWNS = 40, 3000  # of the autoregression that gives the innovations
-_BLOCKS_AT_ONCE, _STATES_AT_ONCE = 16, 16
+_BLOCKS_AT_ONCE, _STATES_AT_ONCE = 16, 16  # wide enough for fast products, in some 30 MB
 
 
 class Piece(NamedTuple):
@@ -130,7 +130,8 @@ class SteadyEstimator:
         assert measurement.background is not None
         self._reach, self._block = measurement.period // 2, 2 * measurement.period
         angles = 2 * np.pi * np.fft.rfftfreq(self._block)
-        self._whitener = whitener = np.linalg.inv(measurement.background.roots(np.array([np.pi / 10]))[0])
+        colouring = measurement.background.roots(np.array([np.pi / 10]))[0]
+        self._whitener = whitener = np.linalg.inv(colouring)
         H = whitener @ measurement.H
         # At first these hold the states' cross-spectra with the data, and Wiener's smoother.
         self._responses = np.empty((len(KINDS), len(angles), 2 * network.n, len(H)), np.complex64)
@@ -138,10 +139,11 @@ class SteadyEstimator:
 
         def spectra(first: int) -> np.ndarray:
             some = angles[bins := slice(first, first + BINS_AT_ONCE)]
-            states = np.hstack(list(network.with_states(some, H, "xr"))) @ np.linalg.inv(whitener).T
-            S = whitener @ measurement.spectrum(some, measurement.H @ states[:, : network.n]) @ whitener.T
-            causal[bins] = states = measurement.leaked(some, states) @ whitener.T
-            smoother[bins] = states @ np.linalg.inv(S)
+            states = np.hstack(list(network.with_states(some, H, "xr")))
+            of_regions = measurement.H @ states[:, : network.n] @ colouring.T
+            S = whitener @ measurement.spectrum(some, of_regions) @ whitener.T
+            leakage = measurement.leaked(some, colouring.T) @ whitener.T
+            causal[bins], smoother[bins] = states @ leakage, states @ (leakage @ np.linalg.inv(S))
             return S
 
         S = np.concatenate(list(mapper(spectra, range(0, len(angles), BINS_AT_ONCE))))

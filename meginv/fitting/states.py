@@ -58,11 +58,11 @@ class States:
     samples: np.ndarray
     filtered: np.ndarray
     smoothed: np.ndarray
-    regions: tuple[str, ...] = ()
-    sfreq: float = 1.0
-    segments: np.ndarray | None = None
-    conditions: tuple[str, ...] = ()
-    vertex_labels: np.ndarray | None = None
+    regions: tuple[str, ...]
+    sfreq: float
+    segments: np.ndarray
+    conditions: tuple[str, ...]
+    vertex_labels: np.ndarray | None
 
     def __repr__(self) -> str:
         return f"<States | {len(self.samples)} samples at {self.sfreq:g} Hz, {len(self.regions)} regions>"
@@ -89,11 +89,10 @@ class States:
         names = [f"{part} {name}" for part in "pr" for name in self.regions]
         info = mne.create_info(names, self.sfreq, "misc")
         raw = mne.io.RawArray(self._of_kind(kind).T.astype(float), info, verbose="error")
-        joins = np.empty(0) if self.segments is None else self.segments[1:, 0] / self.sfreq
+        onsets, durations = self.segments[:, 0] / self.sfreq, np.diff(self.segments)[:, 0] / self.sfreq
         for description in "BAD boundary", "EDGE boundary":
-            raw.annotations.append(joins, 0, description)
-        if self.conditions and self.segments is not None:
-            onsets, durations = self.segments[:, 0] / self.sfreq, np.diff(self.segments)[:, 0] / self.sfreq
+            raw.annotations.append(onsets[1:], 0, description)
+        if self.conditions:
             raw.annotations.append(onsets, durations, self.conditions)
         return raw
 

@@ -14,7 +14,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import platformdirs
 from filelock import FileLock
 
 from meginv import __version__
@@ -31,12 +30,14 @@ _CHECKSUM_BYTES = 32
 
 def disk_cached(kind: str, inputs: Sequence[np.ndarray | str], compute: Callable[[], Any]) -> Any:
     """Give what `compute` gives: arrays and numbers, in lists and dicts. Calls of a `kind` must not nest."""
+    from platformdirs import user_cache_dir  # a fit, which only keeps checkpoints, has no need of it
+
     digest, folder = hashlib.sha256(), os.environ.get(VARIABLE)
     for array in map(np.ascontiguousarray, [*inputs, __version__]):
         digest.update(f"{array.dtype}{array.shape}".encode() + array.tobytes())
     if folder == "":
         return compute()
-    path = Path(folder or platformdirs.user_cache_dir("meginv")) / f"{kind}-{digest.hexdigest()}{_ENDING}"
+    path = Path(folder or user_cache_dir("meginv")) / f"{kind}-{digest.hexdigest()}{_ENDING}"
     if (result := _read(path)) is not None:
         return result
     with ExitStack() as held:

@@ -45,8 +45,7 @@ def pool_tasks(
     path, folder = output / PRIOR_FILE, output / WORK_FOLDER / "pool"
     pool = _Pool(tasks, failures, folder, lambda tasks: run(tasks, replace(options, overwrite=True)))
     with sole_writer(path) as require_held, one_blas_thread():
-        prior = pool.stored_prior(path)
-        if prior is None:
+        if (prior := pool.stored_prior(path)) is None:
             if not options.overwrite:
                 _require_absent([path, *(task.path for task in pool.members)])
             prior = pool.learn_prior()
@@ -85,8 +84,7 @@ class _Pool:
     ) -> None:
         self.members = sorted(tasks, key=lambda task: task.path)
         self._failures, self._folder, self._run = failures, folder, run
-        self._stamps: dict[FitTask, Stamp] = {}
-        self._leave_out_identical_files()
+        self._stamps = {task: make_stamp(task) for task in tasks}
         self._leave_out_other_layouts()
         self._require_enough()
 
@@ -98,23 +96,22 @@ class _Pool:
             return None
         made_from = prior.provenance.get(STAMP_KEY)
         hashes = made_from.get("inputs", []) if isinstance(made_from, dict) else []
-        used = [task for task in self.members if self._stamps[task]["inputs"][0] in hashes]
+        originals = {self._stamps[task]["inputs"][0]: task for task in reversed(self.members)}
+        used = [originals[own] for own in hashes if own in originals]
         if not used or self._joint_stamp(used) != made_from:
             return None
-        others = [task for task in self.members if task not in used]  # left out before, or new
+        others = [task for task in self.members if task not in used]  # copies, left out before, or new
         return None if self._contribute(others, prior.provenance["data"]) else prior
 
     def learn_prior(self) -> GroupPrior:
         records = self._contribute(list(self.members), [])
         self._require_enough()
-        people: dict[str, list[Path]] = {}
-        for task in records:
-            people.setdefault(task.header.subject, []).append(self._folder / task.path.name)
+        people = Counter(task.header.subject for task in records)
 
         def weighted() -> Iterator[tuple[float, Arrays]]:
-            for paths in people.values():
-                for path in paths:
-                    yield 1 / len(paths), read_contribution(path).arrays
+            for subject, n_scans in people.items():
+                for task in (task for task in records if task.header.subject == subject):
+                    yield 1 / n_scans, read_contribution(self._folder / task.path.name).arrays
 
         first, data = self.members[0], sorted(data for record in records.values() for data in record["data"])
         seconds, simulated, template = (
@@ -146,7 +143,8 @@ class _Pool:
             if not outcome.ok:
                 self._leave_out(task, outcome.reason)
             elif same := next((seen[data] for data in outcome.details["data"] if data in seen), None):
-                self._leave_out_copy(task, same)
+                reason = f"it cannot be pooled, since it holds the same data as {same}. Give each scan once."
+                self._leave_out(task, reason)
             else:
                 seen |= dict.fromkeys(outcome.details["data"], task.label)
                 records[task] = outcome.details
@@ -155,17 +153,6 @@ class _Pool:
     def _joint_stamp(self, tasks: list[FitTask]) -> Stamp:
         inputs = sorted(part for task in tasks for part in self._stamps[task]["inputs"])
         return self._stamps[tasks[0]] | {"inputs": inputs}
-
-    def _leave_out_identical_files(self) -> None:
-        originals: dict[str, FitTask] = {}
-        for task in list(self.members):
-            try:
-                stamp = self._stamps[task] = make_stamp(task)
-            except InputError as error:
-                self._leave_out(task, error)
-                continue
-            if (original := originals.setdefault(stamp["inputs"][0], task)) is not task:
-                self._leave_out_copy(task, original.label)
 
     def _leave_out_other_layouts(self) -> None:
         layouts = {task: (task.header.regions, f"{task.header.sfreq:.5g}") for task in self.members}
@@ -179,10 +166,6 @@ class _Pool:
         for task, layout in layouts.items():
             if layout != usual:
                 self._leave_out(task, _obstacle(task, examples[usual]))
-
-    def _leave_out_copy(self, task: FitTask, original: str) -> None:
-        reason = f"it cannot be pooled, since it holds the same data as {original}. Give each scan once."
-        self._leave_out(task, reason)
 
     def _leave_out(self, task: FitTask, reason: object) -> None:
         self.members.remove(task)
