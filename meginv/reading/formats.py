@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -24,11 +25,11 @@ NAME_OF_4D = re.compile(r"h?[ce],rf([^.]|\.\d)*")  # as c,rfhp0.1Hz; exports kee
 def _open_fif(path: Path) -> Any:
     try:
         return mne.io.read_raw_fif(path, allow_maxshield="yes")  # refused later, with a remedy
-    except ValueError as error:  # `what` comes second: it is slow, and takes a shielded recording for evoked
-        content = mne.what(path)
-        if content == "epochs":
+    except ValueError as error:
+        with suppress(ValueError):
             return mne.read_epochs(path, proj=False)
-        if content in ("raw", "unknown"):
+        content = mne.what(path)  # last, since it is slow and takes a shielded recording for evoked data
+        if content in ("raw", "epochs", "unknown"):
             raise
         raise InputError(
             f"it holds MNE's {content} data, not a recording. Give the raw or epochs file."
