@@ -34,7 +34,7 @@ def sphere_errors(kind: str) -> None:
     head = replace(template_head(bundled_atlas()), kind=kind, shell=Surface(RADIUS * directions, triangles))
     sensors = Sensors(info=point_coils(coils, normals), placement="measured")
     dipoles = Dipoles(positions, moments, np.arange(len(radii)))
-    found = dipole_fields(dipoles, conductor(head, is_eeg=False), np.eye(4), sensors)
+    found = dipole_fields(dipoles, len(radii), conductor(head, is_eeg=False), np.eye(4), sensors)
     expected = sphere.sarvas(positions, moments, coils, normals)
     errors = np.linalg.norm(found - expected, axis=0) / np.linalg.norm(expected, axis=0)
     for depth, row in zip(DEPTHS_MM, errors.reshape(-1, N_DIPOLES), strict=True):

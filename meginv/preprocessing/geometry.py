@@ -149,7 +149,7 @@ def _checked_geometry(placement: Placement, fields: RegionFields, recording: Rec
             "median_sensor_mm": round(typical, 1),
         },
     }
-    return Geometry(head, fields, centroids(vertex_dipoles(head), len(head.regions)), record)
+    return Geometry(head, fields, centroids(vertex_dipoles(head)), record)
 
 
 def _report_sources(fields: RegionFields, head: Head, is_eeg: bool, notes: Notes) -> None:

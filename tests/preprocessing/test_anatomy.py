@@ -93,7 +93,7 @@ def write_grid(subject):
 
 
 def millimetres_off(scan, to_head):
-    places = centroids(vertex_dipoles(HEAD.moved(to_head)), 100)
+    places = centroids(vertex_dipoles(HEAD.moved(to_head)))
     return 1000 * np.linalg.norm(scan.positions - places, axis=1).max()
 
 

@@ -1,36 +1,24 @@
-"""Each region's field at each pickup, by MNE's boundary element method, and its change as the head moves.
+"""Each region's field at each pickup, by the boundary element method, and its change as the head moves.
 
 The boundary element method is too slow to run for six more positions. So a few dipoles in a spherical
 conductor are adjusted until they give the same lead field, and those are moved instead.
 """
 
-import tempfile
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import mne
 import numpy as np
-from mne.bem import ConductorModel
 from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 
 from meginv.errors import InputError
 from meginv.meshes.surfaces import Surface, even_sphere, height_above, reach, transform, unit
-from meginv.preprocessing.anatomy.head import (
-    N_PARTS,
-    Dipoles,
-    Head,
-    centroids,
-    merged,
-    moment_matrix,
-    part_labels,
-    vertex_dipoles,
-)
-from meginv.reading.guard import quiet_mne
+from meginv.preprocessing.anatomy.conduction import Coils, coils_of, eeg_fields, meg_fields, summed
+from meginv.preprocessing.anatomy.head import N_PARTS, Dipoles, Head, centroids, moment_matrix, part_labels, vertex_dipoles
 from meginv.reading.recording import Sensors, listing
 from meginv.storage.cache import disk_cached
 
-_STILL, _STEP = np.zeros(6), 0.05  # a movement of the head, in mm and degrees
+_STEP = 0.05  # a movement of the head, in mm and degrees
 _RIDGE = 1e-4  # of each pickup's own power
 
 MIN_DEPTH = 0.003  # nearer to the mesh than this, the method is inaccurate
@@ -39,7 +27,7 @@ MAX_MOVE = 0.010
 # more than a coarse mesh does from a fine one.
 MESH_SIZES = {"template": (1000, 640), "meg": (2000, 0), "eeg": (1500, 900)}
 _PATCH_WIDTHS = {"template": 0.010, "own": 0.006}  # metres of cortex that count as one dipole
-_CONDUCTIVITIES = (0.3, 0.006, 0.3)  # brain, skull and scalp, in S/m
+_LEAST_SKULL = 0.05  # metres across
 
 
 class SourceCounts(NamedTuple):
@@ -70,37 +58,48 @@ class RegionFields(NamedTuple):
 
 
 def region_fields(head: Head, to_sensors: np.ndarray, sensors: Sensors) -> RegionFields:
-    layers = conductor(head, sensors.is_eeg)
-    cortex = vertex_dipoles(head)
+    """Give the fields in T or V for a density of 1 A m per square metre, from the cache if it has them."""
+    pickups = np.array([[*one["loc"], one["coil_type"]] for one in sensors.info["chs"]])
+    inputs = [pickups, sensors.positions(), to_sensors, *head.cortex, head.labels, *head.shell, *head.scalp]
+    choices = repr([head.kind, head.regions, head.margin, MESH_SIZES, mne.__version__])
+    parts, motion, counts, losers = disk_cached("gain", [*inputs, choices], lambda: _compute(head, to_sensors, sensors))
+    return RegionFields(parts, motion, SourceCounts(*counts), losers)
+
+
+def _compute(head: Head, to_sensors: np.ndarray, sensors: Sensors) -> RegionFields:
+    layers, cortex = conductor(head, sensors.is_eeg), vertex_dipoles(head)
     vertices, kept, counts = _inside(cortex, head, layers[0])
     losers = regions_that_lost(head.regions, cortex.labels, kept)
-    dipoles, sources = merged(vertices, _PATCH_WIDTHS["template" if head.kind == "template" else "own"])
-    geometry = [np.array([[*one["loc"], one["coil_type"]] for one in sensors.info["chs"]]), to_sensors]
-    geometry += [sensors.positions(), *cortex, *dipoles, *(layer.vertices for layer in layers)]
-    geometry += [head.centre, np.array([sensors.is_eeg, len(head.regions)])]
+    n_parts, parts = len(head.regions) * N_PARTS, part_labels(cortex)[kept]
+    # The vertices of a patch act at its centre, as one dipole for each part that has some of them.
+    patches = _patches(vertices, _PATCH_WIDTHS["template" if head.kind == "template" else "own"])
+    _, first, dipole = np.unique(patches * n_parts + parts, return_index=True, return_inverse=True)
+    moments = np.column_stack([np.bincount(dipole, column) for column in vertices.moments.T])
+    pulled_in, true = (
+        Dipoles(centroids(Dipoles(at, vertices.moments, patches))[patches[first]], moments, parts[first])
+        for at in (vertices.positions, cortex.positions[kept])
+    )
+    fields = dipole_fields(pulled_in, n_parts, layers, to_sensors, sensors)
+    shape = len(fields), len(head.regions), N_PARTS
+    if sensors.is_eeg:  # electrodes move with the head
+        return RegionFields(fields.reshape(shape), None, counts, losers)
 
-    def compute() -> tuple[np.ndarray, np.ndarray | None]:
-        fields = _free_fields(dipoles, layers, to_sensors, sensors)
-        centre = transform(to_sensors, head.centre)
-        if not sensors.is_eeg:
-            true = centroids(Dipoles(cortex.positions[kept], vertices.moments, sources), len(dipoles.labels))
-            moved, true = (transform(to_sensors, at) - centre for at in (dipoles.positions, true))
-            # For dipoles that were pulled in, add the change in a sphere's field, which is exact at any
-            # depth.
-            if (which := np.linalg.norm(true - moved, axis=1) > 1e-6).any():
-                before, after = (_sphere_fields(at[which], centre, sensors) for at in (moved, true))
-                fields[:, which] += (after - before).reshape(len(fields), -1, 3)
-        moments, labels = vertices.moments @ to_sensors[:3, :3].T, part_labels(cortex)[kept]
-        columns = moment_matrix(sources, moments, labels, len(dipoles.labels), len(head.regions) * N_PARTS)
-        parts = (fields.reshape(len(fields), -1) @ columns).reshape(len(fields), -1, N_PARTS)
-        if sensors.is_eeg:  # electrodes move with the head
-            return parts, None
-        placed = Dipoles(transform(to_sensors, vertices.positions), moments, vertices.labels)
-        halves = labels // (N_PARTS // 2)
-        return parts, _motion_fields(parts.sum(axis=2), placed, halves, centre, sensors)
+    to_centre = mne.transforms.translation(*-transform(to_sensors, head.centre))
+    coils, placing = coils_of(sensors.info).moved(to_centre), to_centre @ to_sensors
+    # For dipoles that were pulled in, add the change in a sphere's field, which is exact at any depth.
+    moved = np.linalg.norm(true.positions - pulled_in.positions, axis=1) > 1e-6
+    after, before = (summed(coils.in_sphere, one.chosen(moved).moved(placing), n_parts) for one in (true, pulled_in))
+    fields = (fields + coils.weights @ (after - before)).reshape(shape)
+    motion = _motion_fields(fields.sum(axis=2), vertices.moved(placing), parts // (N_PARTS // 2), coils)
+    return RegionFields(fields, motion, counts, losers)
 
-    parts, motion = disk_cached("gain", [*geometry, mne.__version__], compute)
-    return RegionFields(parts, motion, counts, losers)
+
+def _patches(dipoles: Dipoles, width: float) -> np.ndarray:
+    """Number the groups of dipoles that share a cube of this width, a region and roughly a direction."""
+    axis = np.abs(dipoles.moments).argmax(axis=1)
+    facing = 2 * axis + (dipoles.moments[np.arange(len(axis)), axis] > 0)
+    keys = np.column_stack([dipoles.labels, facing, np.floor(dipoles.positions / width).astype(int)])
+    return np.unique(keys, axis=0, return_inverse=True)[1].ravel()
 
 
 def regions_that_lost(regions: tuple[str, ...], labels: np.ndarray, kept: np.ndarray) -> list[str]:
@@ -122,12 +121,11 @@ def _inside(dipoles: Dipoles, head: Head, skull: Surface) -> tuple[Dipoles, np.n
     positions = dipoles.positions - np.maximum(excess, 0)[:, None] * unit(dipoles.positions - head.centre)
     n_outside = int(np.sum(height_above(head.shell, head.centre, dipoles.positions) > 0))
     counts = SourceCounts(len(kept), n_outside, int(np.sum(kept & (excess > 0))), int(np.sum(~kept)))
-    return Dipoles(positions[kept], dipoles.moments[kept], dipoles.labels[kept]), kept, counts
+    return dipoles._replace(positions=positions).chosen(kept), kept, counts
 
 
 def conductor(head: Head, is_eeg: bool) -> list[Surface]:
     """Make even meshes of the inner skull and, for EEG, of the outer skull and the scalp."""
-
     quality = "template" if head.kind == "template" else "eeg" if is_eeg else "meg"
     sphere = even_sphere(MESH_SIZES[quality][0])
     inner = reach(head.shell, head.centre, sphere.vertices) + head.margin
@@ -156,81 +154,43 @@ def _around(inner: Surface, centre: np.ndarray, sphere: Surface, radii: np.ndarr
 
 
 def dipole_fields(
-    dipoles: Dipoles, layers: list[Surface], to_sensors: np.ndarray, sensors: Sensors
+    dipoles: Dipoles, n_labels: int, layers: list[Surface], to_sensors: np.ndarray, sensors: Sensors
 ) -> np.ndarray:
-    """Give fields, shape (n_pickups, n_dipoles), in T or V for a density of 1 A m per square metre."""
-    fields = _free_fields(dipoles, layers, to_sensors, sensors)
-    return np.einsum("pdx,dx->pd", fields, dipoles.moments @ to_sensors[:3, :3].T)
-
-
-def _free_fields(
-    dipoles: Dipoles, layers: list[Surface], to_sensors: np.ndarray, sensors: Sensors
-) -> np.ndarray:
-    """Give fields, shape (n_pickups, n_dipoles, 3), of unit moments along the axes of the sensors' frame."""
-    centre = layers[0].vertices.mean(axis=0)
-    pickups = transform(np.linalg.inv(to_sensors), sensors.positions())
-    if not sensors.is_eeg and (n_inside := np.sum(height_above(layers[0], centre, pickups) <= 0)):
+    """Give the summed fields of each label's dipoles, shape (n_pickups, n_labels)."""
+    skull, to_head = layers[0], np.linalg.inv(to_sensors)
+    if (size := np.ptp(skull.vertices, axis=0).min()) < _LEAST_SKULL:
+        raise InputError(f"the head model is only {1000 * size:.3g} mm across. Check its surfaces and units.")
+    pickups = transform(to_head, sensors.positions())
+    if sensors.is_eeg:
+        return eeg_fields(dipoles, n_labels, layers, pickups)
+    if n_inside := np.sum(height_above(skull, skull.vertices.mean(axis=0), pickups) <= 0):
         raise InputError(
             f"{n_inside} MEG coils lie inside the skull, so the sensors and the anatomy do not belong "
             "together. Check the head position, the coregistration and the units."
         )
-    with quiet_mne():
-        meshes = [*(part for layer in layers for part in layer), np.array(_CONDUCTIVITIES)]
-        solution = ConductorModel(disk_cached("solution", [*meshes, mne.__version__], lambda: _solve(layers)))
-        space = mne.setup_volume_source_space(pos={"rr": dipoles.positions, "nn": unit(dipoles.moments)})
-        trans = mne.Transform("mri", "head", to_sensors)
-        forward = mne.make_forward_solution(
-            sensors.info, trans, space, solution, meg=not sensors.is_eeg, eeg=sensors.is_eeg
-        )
-    if forward["nsource"] != len(dipoles.labels):  # MNE drops sources without a word
-        raise InputError("the head model is too irregular to hold its sources. Make its surface again.")
-    return forward["sol"]["data"].reshape(len(pickups), -1, 3)
+    return meg_fields(dipoles, n_labels, skull, coils_of(sensors.info).moved(to_head))
 
 
-def _solve(layers: list[Surface]) -> Any:
-    # MNE's public route from meshes to a model leads through a FreeSurfer folder.
-    with tempfile.TemporaryDirectory() as folder:
-        (Path(folder) / "head/bem").mkdir(parents=True)
-        for name, layer in zip(("inner_skull", "outer_skull", "outer_skin"), layers, strict=False):
-            mne.write_surface(Path(folder) / f"head/bem/{name}.surf", layer.vertices * 1000, layer.triangles)
-        try:
-            model = mne.make_bem_model("head", None, _CONDUCTIVITIES[: len(layers)], subjects_dir=folder)
-        except (RuntimeError, ValueError) as why:
-            raise InputError(f"MNE rejects the head model ({why}). Check its surfaces and units.") from why
-    for surface in model:
-        surface["tris"] = surface["tris"].astype(np.int64)  # numba rejects the file's byte order
-    return mne.make_bem_solution(model)
-
-
-def _motion_fields(
-    gain: np.ndarray, vertices: Dipoles, groups: np.ndarray, centre: np.ndarray, sensors: Sensors
-) -> np.ndarray:
+def _motion_fields(gain: np.ndarray, vertices: Dipoles, groups: np.ndarray, coils: Coils) -> np.ndarray:
     """Give the change in `gain`, shape (n_pickups, n_regions, 6), per mm along and degree about x, y, z.
 
-    `vertices` and the `centre` of the turns are in the sensors' frame. Vertices with the same number in
-    `groups` become one dipole.
+    The head turns about the origin. Vertices with the same number in `groups` become one dipole.
     """
     present, sources = np.unique(groups, return_inverse=True)
-    offsets = centroids(vertices._replace(labels=sources), len(present)) - centre
+    positions = centroids(vertices._replace(labels=sources))
     moments = moment_matrix(sources, vertices.moments, vertices.labels, len(present), gain.shape[1])
-    fields = _sphere_fields(offsets, centre, sensors)
+
+    def unit_fields(movement: np.ndarray) -> np.ndarray:
+        """Give fields, shape (n_pickups, 3 * n_dipoles), of unit moments along axes that turn with the head."""
+        affine = mne.transforms.translation(*movement[:3] / 1000)
+        affine[:3, :3] = Rotation.from_rotvec(movement[3:], degrees=True).as_matrix()
+        fields = coils.moved(np.linalg.inv(affine)).in_sphere(positions, np.eye(3)[:, None])
+        return coils.weights @ fields.T.reshape(len(coils.points), -1)
+
+    fields = unit_fields(np.zeros(6))
     # The least change of the moments that makes up for the skull's shape and the extent of the groups.
     scale = np.linalg.norm(fields, axis=1, keepdims=True) + 1e-300
     scaled = fields / scale
     gram = scaled @ scaled.T + _RIDGE * np.eye(len(fields))
     adjusted = moments + scaled.T @ np.linalg.solve(gram, (gain - fields @ moments) / scale)
-    moved = (_sphere_fields(offsets, centre, sensors, movement) for movement in _STEP * np.eye(6))
-    return np.stack([(other - fields) @ adjusted / _STEP for other in moved], axis=2)
-
-
-def _sphere_fields(
-    offsets: np.ndarray, centre: np.ndarray, sensors: Sensors, movement: np.ndarray = _STILL
-) -> np.ndarray:
-    """Give fields, shape (n_pickups, 3 * n_dipoles), of unit moments along axes that turn with the head."""
-    turn = Rotation.from_rotvec(movement[3:], degrees=True).as_matrix()
-    origin = centre + movement[:3] / 1000
-    with quiet_mne():
-        space = mne.setup_volume_source_space(pos={"rr": origin + offsets @ turn.T, "nn": unit(offsets)})
-        sphere = mne.make_sphere_model(origin, head_radius=None)
-        fields = mne.make_forward_solution(sensors.info, None, space, sphere, eeg=False)["sol"]["data"]
-    return (fields.reshape(len(fields), -1, 3) @ turn).reshape(len(fields), -1)
+    return np.dstack([(unit_fields(step) - fields) @ adjusted / _STEP for step in _STEP * np.eye(6)])

@@ -128,25 +128,16 @@ class Dipoles(NamedTuple):
     moments: np.ndarray
     labels: np.ndarray
 
+    def chosen(self, flags: np.ndarray) -> "Dipoles":
+        return Dipoles(self.positions[flags], self.moments[flags], self.labels[flags])
+
+    def moved(self, rigid: np.ndarray) -> "Dipoles":
+        return Dipoles(transform(rigid, self.positions), self.moments @ rigid[:3, :3].T, self.labels)
+
 
 def vertex_dipoles(head: Head) -> Dipoles:
     """Give a dipole for each vertex that belongs to a region."""
-    inside = head.labels >= 0
-    return Dipoles(head.cortex.vertices[inside], area_vectors(head.cortex)[inside], head.labels[inside])
-
-
-def merged(dipoles: Dipoles, width: float) -> tuple[Dipoles, np.ndarray]:
-    """Add up dipoles that share a cube of this width, a region and roughly a direction.
-
-    Also gives the index of the sum that each dipole went into.
-    """
-    axis = np.abs(dipoles.moments).argmax(axis=1)
-    facing = 2 * axis + (dipoles.moments[np.arange(len(axis)), axis] > 0)
-    keys = np.column_stack([dipoles.labels, facing, np.floor(dipoles.positions / width).astype(int)])
-    patches, patch = np.unique(keys, axis=0, return_inverse=True)
-    moments = np.column_stack([np.bincount(patch.ravel(), column) for column in dipoles.moments.T])
-    positions = centroids(dipoles._replace(labels=patch.ravel()), len(patches))
-    return Dipoles(positions, moments, patches[:, 0]), patch.ravel()
+    return Dipoles(head.cortex.vertices, area_vectors(head.cortex), head.labels).chosen(head.labels >= 0)
 
 
 def moment_matrix(
@@ -162,10 +153,11 @@ def moment_matrix(
     return scipy.sparse.csc_array((moments.ravel(), (rows, labels.repeat(n_axes))), shape)
 
 
-def centroids(dipoles: Dipoles, n_regions: int) -> np.ndarray:
+def centroids(dipoles: Dipoles) -> np.ndarray:
+    """Give the centre of each label's area."""
     areas = np.linalg.norm(dipoles.moments, axis=1) + 1e-30
-    sums = [np.bincount(dipoles.labels, areas * column, n_regions) for column in dipoles.positions.T]
-    return np.column_stack(sums) / np.bincount(dipoles.labels, areas, n_regions)[:, None]
+    sums = [np.bincount(dipoles.labels, areas * column) for column in dipoles.positions.T]
+    return np.column_stack(sums) / np.bincount(dipoles.labels, areas)[:, None]
 
 
 def part_labels(dipoles: Dipoles) -> np.ndarray:
