@@ -11,6 +11,7 @@ from meginv.reading.recording import Notes
 
 _N_COMPONENTS = 25
 _ICA_SECONDS = (10, 300)  # the least that can be judged, and the most that is needed
+_ICA_PIECE = 32_768  # samples that are filtered together
 
 _LEAST_SECONDS = 10
 _N_PATTERNS, _N_STARTS, _N_STEPS = 60, 24, 15
@@ -35,12 +36,13 @@ def physiological_components(
     stride = max(1, int(signals.sfreq // 100))
     selector = np.vstack([operator, np.eye(len(signals.data))[list(monitors)]])
     pieces, n_taken = [], 0
-    for piece in signals.pieces():
-        if n_taken < longest:
-            pieces.append(selector @ piece)
-            band_pass(pieces[-1], signals.sfreq, 1.0, 40.0)
-            pieces[-1] = pieces[-1][:, ::stride].copy()
-            n_taken += piece.shape[1]
+    for piece in signals.pieces(_ICA_PIECE):
+        if n_taken >= longest:
+            break
+        filtered = selector @ piece
+        band_pass(filtered, signals.sfreq, 1.0, 40.0)
+        pieces.append(filtered[:, ::stride].copy())
+        n_taken += piece.shape[1]
     data, traces = np.split(np.hstack(pieces), [len(operator)])
     variances, patterns = np.linalg.eigh(data @ data.T / data.shape[1])
     strong = np.flatnonzero(variances > 1e-8 * variances[-1])[-_N_COMPONENTS:]

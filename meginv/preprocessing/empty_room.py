@@ -8,7 +8,7 @@ import numpy as np
 from meginv.errors import InputError
 from meginv.preprocessing.cleaning import Recipe, filter_in_time, without_references
 from meginv.preprocessing.outliers import bursts, outlying_channels, roughness
-from meginv.preprocessing.reduction import projector_without
+from meginv.preprocessing.reduction import projector_without, rows_by_name
 from meginv.preprocessing.settings import Settings
 from meginv.preprocessing.signals import load_signals
 from meginv.reading.bids import dataset_root
@@ -16,7 +16,6 @@ from meginv.reading.bids_sidecars import read_bids
 from meginv.reading.channel_filters import settle_filters
 from meginv.reading.formats import read_recording
 from meginv.reading.guard import ShieldedError, blaming
-from meginv.reading.labels import bare_name
 from meginv.reading.recording import Notes, ReadOptions, Recording, listing
 from meginv.reading.run import Run, on_disk
 
@@ -29,13 +28,11 @@ _TOO_LOUD = 3.0  # times the data's variance, which include their noise
 class _RoomNoise(NamedTuple):
     """The covariance of the room's usable channels, filtered like a scan."""
 
+    recording: Recording
+    rows: np.ndarray
     covariance: np.ndarray
-    channels: list[str]
     n_times: int
     sfreq: float
-    is_maxwell_filtered: bool
-    lowpass: float
-    projectors: np.ndarray  # that its samples have already lost
 
 
 class EmptyRooms:
@@ -73,9 +70,8 @@ class EmptyRooms:
         band = recording.highpass, np.inf if run.layout == "hcp" else recording.lowpass
         key = run.files["room"], sfreq, recipe, band, recording.grade
         if key not in self._measured:
-            with on_disk(
-                {role: file for role, file in run.files.items() if role.startswith("room")}
-            ) as paths:
+            files = {role: file for role, file in run.files.items() if role.startswith("room")}
+            with on_disk(files) as paths:
                 path, options = paths["room"], ReadOptions(modality="meg", grade=recording.grade)
                 if dataset_root(path):
                     room = read_bids(path, options, is_room=True)
@@ -107,30 +103,22 @@ def _measure(room: Recording, sfreq: float, recipe: Recipe, earlier: tuple[float
     if not recipe.regress_references or signals.n_times < 50 * len(references):
         references = references[:0]
     operator = without_references(covariance, rows, references)
-    return _RoomNoise(
-        covariance=operator @ covariance @ operator.T,
-        channels=room.names(rows),
-        n_times=signals.n_times,
-        sfreq=signals.sfreq,
-        is_maxwell_filtered=room.rank is not None,
-        lowpass=room.lowpass,
-        projectors=np.empty((len(rows), 0)) if room.projectors is None else room.projectors[rows],
-    )
+    return _RoomNoise(room, rows, operator @ covariance @ operator.T, signals.n_times, signals.sfreq)
 
 
-def _mismatch(room: _RoomNoise, recording: Recording, highest: float) -> str | None:
+def _mismatch(noise: _RoomNoise, recording: Recording, highest: float) -> str | None:
     """Name a step that the room or the data went through, and that the other cannot be given."""
-    if room.is_maxwell_filtered != (recording.rank is not None):
-        return f"only the {'room was' if room.is_maxwell_filtered else 'data were'} Maxwell-filtered"
-    if room.lowpass < _NARROWER * min(highest, recording.lowpass, room.sfreq / 2):
+    room = noise.recording
+    if (room.rank is None) != (recording.rank is None):
+        return f"only the {'data were' if room.rank is None else 'room was'} Maxwell-filtered"
+    if room.lowpass < _NARROWER * min(highest, recording.lowpass, noise.sfreq / 2):
         return f"it was low-passed at {room.lowpass:g} Hz, and the data were not"
-    row_of = {bare_name(name): row for row, name in enumerate(recording.channels)}
-    rows = np.array([row_of.get(bare_name(name), -1) for name in room.channels])
-    theirs, ours = room.projectors[rows >= 0], recording.nuisance[rows[rows >= 0]]
-    if (
-        np.linalg.norm(projector_without(ours) @ theirs, axis=0) > 0.3 * np.linalg.norm(theirs, axis=0)
-    ).any():
-        return "projectors were applied to it that the data lack"
+    if room.projectors is not None:
+        rows = rows_by_name(room.names(noise.rows), recording.channels)
+        theirs = room.projectors[noise.rows[rows >= 0]]
+        left = projector_without(recording.nuisance[rows[rows >= 0]]) @ theirs
+        if (np.linalg.norm(left, axis=0) > 0.3 * np.linalg.norm(theirs, axis=0)).any():
+            return "projectors were applied to it that the data lack"
     return None
 
 
@@ -147,8 +135,8 @@ def _noise_of_channels(room: _RoomNoise, recording: Recording, sfreq: float) -> 
     """Give the room's covariance for the recording's good channels, matched by name."""
     good, notes = recording.good_rows(), recording.notes
     channels, kinds = recording.names(good), recording.kinds[good]
-    row_of = {bare_name(name): row for row, name in enumerate(room.channels)}
-    present = np.array([bare_name(name) in row_of for name in channels])
+    rows = rows_by_name(channels, room.recording.names(room.rows))
+    present = rows >= 0
     if min(present[kinds == kind].mean() for kind in np.unique(kinds)) < 0.8:
         raise InputError(
             f"only {present.sum()} of the scan's {len(channels)} channels are usable in it. "
@@ -159,7 +147,6 @@ def _noise_of_channels(room: _RoomNoise, recording: Recording, sfreq: float) -> 
             f"The empty room was sampled at only {room.sfreq:g} Hz, so R lacks the faster noise. Give one "
             "at the rate of the recording, if there is one."
         )
-    rows = [row_of.get(bare_name(name), 0) for name in channels]
     covariance = room.covariance[np.ix_(rows, rows)] * np.outer(present, present)
     if room.n_times < 10 * len(channels):
         notes.advise(

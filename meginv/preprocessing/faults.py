@@ -2,7 +2,6 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Iterable
-from dataclasses import dataclass, field
 from typing import TypeVar
 
 import numpy as np
@@ -19,6 +18,7 @@ _FEWEST_BLANK = 3  # samples; programs blank an artefact with NaN, but never so 
 _FLAT, _BLANK = "flat", "blanked with NaN"
 
 Span = tuple[int, int, str]
+ByRow = dict[int, list[tuple[int, int]]]
 
 # The least, typical and most amplitude within a second, and the unit. The range allows for mains noise.
 _RANGES = {
@@ -44,9 +44,10 @@ def without(segments: np.ndarray, spans: Iterable[tuple[int, int]], shortest: in
     return np.array([row for row in kept if row[1] - row[0] >= shortest], np.int64).reshape(-1, 2)
 
 
-def runs_of(flags: np.ndarray) -> np.ndarray:
+def runs_of(flags: np.ndarray, shortest: float = 1) -> np.ndarray:
     """Give the [start, stop) of each run of true values."""
-    return np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2)
+    runs = np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2)
+    return runs[runs[:, 1] - runs[:, 0] >= shortest]
 
 
 def joined(spans: Iterable[tuple[Edge, Edge]]) -> list[tuple[Edge, Edge]]:
@@ -65,28 +66,21 @@ def window_starts(segments: np.ndarray, length: int) -> np.ndarray:
     return np.concatenate([np.arange(start, stop - length + 1, length) for start, stop in segments])
 
 
-@dataclass
-class _Findings:
-    of_all: list[Span] = field(default_factory=list)
-    flat: dict[int, list[tuple[int, int]]] = field(default_factory=lambda: defaultdict(list))
-    blank: dict[int, list[tuple[int, int]]] = field(default_factory=lambda: defaultdict(list))
-
-
 def usable_segments(recording: Recording, segments: np.ndarray) -> np.ndarray:
     """Take out what is marked, flat or blank. Channels that are lost are entered in the recording."""
     brain = set(recording.names(recording.good_rows()))
     segments = _remove(recording, segments, recording.bad_spans)
-    found = _inspect(recording, segments)
-    segments = _remove(recording, segments, found.of_all)
+    of_all, flat, blank = _inspect(recording, segments)
+    segments = _remove(recording, segments, of_all)
     faults: dict[str, list[Span]] = defaultdict(list)
     for name, start, stop, reason in recording.channel_spans:
         faults[name].append((start, stop, reason))
-    for row, spans in found.flat.items():
+    for row, spans in flat.items():
         for start, stop in joined(spans):
             is_whole_segment = ((segments[:, 0] >= start) & (segments[:, 1] <= stop)).any()
             if is_whole_segment or stop - start >= _FLAT_IN_ONE * recording.sfreq:
                 faults[recording.channels[row]].append((start, stop, _FLAT))
-    for row, spans in found.blank.items():
+    for row, spans in blank.items():
         for start, stop in joined(spans):
             if stop - start < _FEWEST_BLANK and recording.brain[row]:
                 raise InputError(
@@ -120,12 +114,13 @@ def _remove(recording: Recording, segments: np.ndarray, spans: list[Span]) -> np
     return segments
 
 
-def _inspect(recording: Recording, segments: np.ndarray) -> _Findings:
-    used, found = recording.is_good, _Findings()
-    watched = used & recording.brain
-    if not watched.any():
-        return found
-    for first, last in segments:
+def _inspect(recording: Recording, segments: np.ndarray) -> tuple[list[Span], ByRow, ByRow]:
+    """Find the spans that are lost in all channels, and those that are flat and blank in each."""
+    of_all: list[Span] = []
+    flat: ByRow = defaultdict(list)
+    blank: ByRow = defaultdict(list)
+    used, watched = recording.is_good, recording.is_good & recording.brain
+    for first, last in segments if watched.any() else ():
         repeats, blanks = np.zeros(last - first - 1, bool), np.zeros(last - first, bool)
         for start in range(first, last - 1, _CHUNK):  # neighbouring chunks share a sample
             values, at = recording.read(start, min(start + _CHUNK + 1, last)), start - first
@@ -134,16 +129,15 @@ def _inspect(recording: Recording, segments: np.ndarray) -> _Findings:
             repeats[at : at + _CHUNK] = all_still & same[watched].any(axis=0)
             blanks[at : at + _CHUNK + 1] = in_all = missing[watched].all(axis=0)
             for row in np.flatnonzero(used & missing.any(axis=1, where=~in_all)).tolist():
-                found.blank[row] += map(tuple, (start + runs_of(missing[row] & ~in_all)).tolist())
+                blank[row] += map(tuple, (start + runs_of(missing[row] & ~in_all)).tolist())
             fewest = min(_FEWEST_FLAT, same.shape[1])
             for row in np.flatnonzero(used & (same.sum(axis=1) >= fewest)).tolist():
-                runs = start + runs_of(same[row] & ~repeats[at : at + _CHUNK])
-                found.flat[row] += [(a, b + 1) for a, b in runs[np.diff(runs)[:, 0] >= fewest].tolist()]
-        flat = runs_of(repeats)
-        long = flat[np.diff(flat)[:, 0] >= max(_FLAT_IN_ALL * recording.sfreq, 4)]
-        found.of_all += [(first + start, first + stop + 1, "flat in every channel") for start, stop in long]
-        found.of_all += [(first + a, first + b, f"{_BLANK} in every channel") for a, b in runs_of(blanks)]
-    return found
+                runs = start + runs_of(same[row] & ~repeats[at : at + _CHUNK], fewest)
+                flat[row] += [(a, b + 1) for a, b in runs.tolist()]
+        long = runs_of(repeats, max(_FLAT_IN_ALL * recording.sfreq, 4))
+        of_all += [(first + start, first + stop + 1, "flat in every channel") for start, stop in long]
+        of_all += [(first + a, first + b, f"{_BLANK} in every channel") for a, b in runs_of(blanks)]
+    return of_all, flat, blank
 
 
 def _lose_least(recording: Recording, segments: np.ndarray, faults: dict[str, list[Span]]) -> np.ndarray:

@@ -13,8 +13,8 @@ _LINE_WINDOW = 4.0  # seconds
 TONE_WINDOW = 1.0  # shorter, since the field of a coil on the head changes as the head moves
 
 REACH = 16  # of the sinc to each side, in new samples
-_BLOCK = 64  # new samples per matrix product; small, because the matrix is banded
-_CHUNK = 52 * _BLOCK  # new samples per read: many beside the overlap, but few enough to reuse their memory
+_BLOCK = 32  # new samples per matrix product; small, because the matrix is banded
+_VALUES_AT_ONCE = 2**19  # few enough to stay in the processor's cache
 _GRID = np.linspace(-REACH, REACH, 2**16 + 1)
 _KERNEL = np.sinc(_GRID) * np.kaiser(len(_GRID), 8.0)
 
@@ -33,15 +33,15 @@ def band_pass(data: np.ndarray, sfreq: float, low: float, high: float) -> None:
     gain[1:] /= 1 + (low / frequencies[1:]) ** 8
     gain[0] = 0
     ramp = np.linspace(-1, 1, n_times)
-    for first in range(0, len(data), 16):
-        rows = data[first : first + 16].astype(float)
+    for block in np.array_split(data, 1 + len(data) // max(4, _VALUES_AT_ONCE // n_times)):
+        rows = block.astype(float)
         rows -= rows.mean(axis=1, keepdims=True)
         if low * n_times > sfreq:  # a mirrored slope has a corner, which would ring
             rows -= np.outer(rows @ ramp / (ramp @ ramp), ramp)
         if low > 0 or np.isfinite(high):
             rows = np.pad(rows, ((0, 0), (0, n_padded - n_times)), mode="symmetric")
-            rows = scipy.fft.idct(scipy.fft.dct(rows) * gain)[:, :n_times]
-        data[first : first + 16] = rows
+            rows = scipy.fft.idct(scipy.fft.dct(rows, overwrite_x=True) * gain, overwrite_x=True)
+        block[:] = rows[:, :n_times]
 
 
 def harmonics(line: float, sfreq: float) -> np.ndarray:
@@ -71,7 +71,7 @@ def remove_tones(data: np.ndarray, sfreq: float, tones: np.ndarray, window: floa
     for start in starts:
         total[start : start + length] += taper
     for start, amplitude in zip(starts, amplitudes, strict=True):
-        data[:, start : start + length] -= amplitude @ waves.T * (taper / total[start : start + length])
+        data[:, start : start + length] -= amplitude @ (waves.T * (taper / total[start : start + length]))
 
 
 def tone_bands(
@@ -113,8 +113,9 @@ def resample(read: Callable[[int, int], np.ndarray], n_times: int, step: float, 
     The cut-off is the new Nyquist frequency itself, so no band is left empty.
     """
     half = int(np.ceil(REACH * step))
-    for first in range(0, out.shape[1], _CHUNK):
-        last = min(first + _CHUNK, out.shape[1])
+    chunk = _BLOCK * max(16, int(_VALUES_AT_ONCE / (_BLOCK * step * len(out))))  # new samples per read
+    for first in range(0, out.shape[1], chunk):
+        last = min(first + chunk, out.shape[1])
         if step == 1:
             out[:, first:last] = read(first, last)
             continue

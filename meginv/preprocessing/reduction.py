@@ -6,6 +6,7 @@ import numpy as np
 import scipy.linalg
 
 from meginv.errors import InputError
+from meginv.reading.labels import bare_name
 
 _NULL = 1e-11  # variance, relative to the largest, that single-precision rounding stays below
 
@@ -37,6 +38,12 @@ def projector_without(patterns: np.ndarray) -> np.ndarray:
         return np.eye(len(patterns))
     basis = scipy.linalg.orth(patterns[:, lengths > 0] / lengths[lengths > 0], rcond=1e-5)
     return np.eye(len(patterns)) - basis @ basis.T
+
+
+def rows_by_name(wanted: list[str], names: list[str]) -> np.ndarray:
+    """Find each wanted channel among `names`, however other programs spell it, or give -1."""
+    row_of = {bare_name(name): row for row, name in enumerate(names)}
+    return np.array([row_of.get(bare_name(name), -1) for name in wanted])
 
 
 def _noise_floor(covariance: np.ndarray, rank: int | None = None) -> float:

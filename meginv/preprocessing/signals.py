@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.sparse import csr_array, eye_array
 
 from meginv.errors import InputError
 from meginv.preprocessing.faults import correct_amplitudes, runs_of, usable_segments, window_starts, without
@@ -14,7 +15,7 @@ from meginv.storage.checks import MAX_SAMPLE_VALUES
 
 _MIN_SAMPLES = 32
 _MIN_SEGMENT = 8
-_CHUNK = 32_768
+_CHUNK = 4096
 QUICK_BAND = 8.0, 35.0  # Hz: above drifts and blinks, and below mains
 _EXCERPT_SECONDS = 60
 _TRACKING_INTERVAL = 0.1  # seconds between the head's positions that are looked at
@@ -37,15 +38,15 @@ class Signals:
     def stretches(self) -> Iterator[np.ndarray]:
         return (self.data[:, start:stop] for start, stop in self.segments)
 
-    def pieces(self) -> Iterator[np.ndarray]:
+    def pieces(self, length: int = _CHUNK) -> Iterator[np.ndarray]:
         """Yield the segments in double precision, a bounded piece at a time."""
         for stretch in self.stretches():
-            for start in range(0, stretch.shape[1], _CHUNK):
-                yield stretch[:, start : start + _CHUNK].astype(float)
+            for start in range(0, stretch.shape[1], length):
+                yield stretch[:, start : start + length].astype(float)
 
-    def picker(self, rows: np.ndarray) -> np.ndarray:
+    def picker(self, rows: np.ndarray) -> csr_array:
         """Give the operator that picks these channels."""
-        return np.eye(len(self.data))[rows]
+        return eye_array(len(self.data), format="csr")[rows]
 
     def covariance(self) -> np.ndarray:
         return sum((piece @ piece.T for piece in self.pieces()), np.zeros((1, 1))) / self.n_times
@@ -57,7 +58,7 @@ class Signals:
         self.segments = kept
         _check_enough(self.n_times)
 
-    def excerpt(self, operator: np.ndarray) -> tuple[np.ndarray, float]:
+    def excerpt(self, operator: np.ndarray | csr_array) -> tuple[np.ndarray, float]:
         """Give the first minute of `operator @ data` within QUICK_BAND, thinned, and its sampling rate."""
         pieces, left = [], round(_EXCERPT_SECONDS * self.sfreq)
         stride = max(1, int(self.sfreq // (3 * QUICK_BAND[1])))
@@ -69,16 +70,16 @@ class Signals:
                 left -= piece.shape[1]
         return np.hstack(pieces), self.sfreq / stride
 
-    def spectrum(self, operator: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def spectrum(self, operator: np.ndarray | csr_array) -> tuple[np.ndarray, np.ndarray]:
         """Give frequencies, and the power density of each row of `operator @ data` in up to 60 windows."""
         length = int(min(2 * self.sfreq, np.diff(self.segments).max()))
         starts = window_starts(self.segments, length)
         chosen = starts[:: 1 + (len(starts) - 1) // 60]
-        windows = np.array([operator @ self.data[:, start : start + length] for start in chosen])
+        windows = (operator @ self.data[:, start : start + length] for start in chosen)
         # SciPy's periodogram gives the same, but importing it takes a sixth of a whole command on EEG.
         taper = np.hanning(length + 1)[:-1]
-        power = np.abs(np.fft.rfft((windows - windows.mean(2, keepdims=True)) * taper)) ** 2
-        density = 2 * power.mean(axis=0) / (self.sfreq * taper @ taper)
+        power = sum(np.abs(np.fft.rfft((one - one.mean(1, keepdims=True)) * taper)) ** 2 for one in windows)
+        density = 2 * np.asarray(power) / (len(chosen) * self.sfreq * taper @ taper)
         return np.fft.rfftfreq(length, 1 / self.sfreq)[1:-1], density[:, 1:-1]
 
 

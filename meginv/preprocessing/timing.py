@@ -10,12 +10,15 @@ between them once they are aligned. The patterns that it then has are known, and
 mixings are not.
 """
 
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
 import scipy.linalg
+from scipy.optimize import minimize
+from scipy.sparse.csgraph import breadth_first_order, minimum_spanning_tree
 
 from meginv.preprocessing.faults import window_starts
 from meginv.preprocessing.signals import Signals
@@ -73,7 +76,8 @@ def _find_timing(signals: Signals, rows: np.ndarray) -> Timing:
     lags = lags_without(np.c_[np.ones(m), empty])
     coarse = _coarse_delays(frequencies, products)
     starts = [none.delays] + [coarse] * bool(np.ptp(coarse) > _COARSE_SPAN)
-    delays = min((lags.descend(start) for start in starts), key=lags.size)
+    with ThreadPoolExecutor() as pool:  # the descents take most of the time of preprocessing EEG
+        delays = min(pool.map(lags.descend, starts), key=lags.size)
     before, after = lags.size(none.delays), lags.size(delays)
     chance = _TIMES_CHANCE * m / (2 * values.shape[1] * _BAND_WIDTH)
     if not before - after > max(_LEAST_SHARE * before, chance) or np.ptp(delays) < _LEAST_SPAN:
@@ -114,8 +118,6 @@ class _Lags:
         return self._size_and_slope(delays)[0]
 
     def descend(self, delays: np.ndarray) -> np.ndarray:
-        from scipy.optimize import minimize  # slow to import, and MEG never needs it
-
         def in_milliseconds(values: np.ndarray) -> tuple[float, np.ndarray]:
             size, slope = self._size_and_slope(values / 1e3)
             return size, slope / 1e3
@@ -127,8 +129,6 @@ class _Lags:
 
 def _coarse_delays(frequencies: np.ndarray, products: np.ndarray) -> np.ndarray:
     """Give the lags at which channels are most alike, along the tree that joins the most alike ones."""
-    from scipy.sparse.csgraph import breadth_first_order, minimum_spanning_tree
-
     sd, lags = np.sqrt(np.einsum("fii->fi", products).real + 1e-300), np.arange(-0.25, 0.25, 1 / 400)
     coherency = (products / (sd[:, None] * sd[..., None])).astype(np.complex64)
     turns = np.exp(2j * np.pi * np.outer(lags, frequencies)).astype(np.complex64)

@@ -10,13 +10,12 @@ from stand_ins import sphere
 from stand_ins.neuromag import HEAD, TO_HEAD, make_raw
 
 from meginv.errors import InputError
-from meginv.reading.from_mne import from_mne
-
 from meginv.meshes.surfaces import Surface, even_sphere, unit
 from meginv.preprocessing.anatomy.forward import conductor, dipole_fields, region_fields
 from meginv.preprocessing.anatomy.head import Dipoles, vertex_dipoles
 from meginv.reading.caps import Cap, place_electrodes
 from meginv.reading.frames import point_coils
+from meginv.reading.from_mne import from_mne
 from meginv.reading.recording import Notes, ReadOptions, Sensors
 
 pytestmark = pytest.mark.slow
@@ -50,7 +49,11 @@ def test_meg_is_within_two_percent_from_10_mm_down():
     coils, dipoles = coils - sphere.CENTRE, tangential_dipoles(np.repeat([0.075, 0.06, 0.03], 60))
     layers = conductor(replace(HEAD, shell=ball(0.085)), is_eeg=False)
     found = dipole_fields(
-        dipoles, len(dipoles.labels), layers, np.eye(4), Sensors(info=point_coils(coils, normals), placement="measured")
+        dipoles,
+        len(dipoles.labels),
+        layers,
+        np.eye(4),
+        Sensors(info=point_coils(coils, normals), placement="measured"),
     )
     expected = sphere.sarvas(dipoles.positions, dipoles.moments, coils, normals)
     assert (np.linalg.norm(found - expected, axis=0) / np.linalg.norm(expected, axis=0)).max() < 0.02
@@ -88,7 +91,9 @@ def test_eeg_follows_the_layered_sphere(monkeypatch):
 def test_fields_in_a_real_head_are_those_of_mne(is_eeg, monkeypatch, tmp_path):
     monkeypatch.setattr("meginv.preprocessing.anatomy.forward.MESH_SIZES", {"template": (200, 120)})
     scalp = HEAD.scalp.moved(TO_HEAD).vertices
-    sensors = electrodes(1.03 * scalp[scalp[:, 2] > 0][::20]) if is_eeg else from_mne(make_raw(), Path()).sensors
+    sensors = (
+        electrodes(1.03 * scalp[scalp[:, 2] > 0][::20]) if is_eeg else from_mne(make_raw(), Path()).sensors
+    )
     layers, (positions, moments, _) = conductor(HEAD, is_eeg), vertex_dipoles(HEAD)
     dipoles = Dipoles(0.9 * positions[:6000:100] + 0.1 * HEAD.centre, moments[:6000:100], np.arange(60) // 3)
     (tmp_path / "head/bem").mkdir(parents=True)
@@ -102,7 +107,10 @@ def test_fields_in_a_real_head_are_those_of_mne(is_eeg, monkeypatch, tmp_path):
         trans, solution = mne.Transform("mri", "head", TO_HEAD), mne.make_bem_solution(model)
         free = mne.make_forward_solution(sensors.info, trans, space, solution)["sol"]["data"]
     each = np.vecdot(free.reshape(len(free), -1, 3), dipoles.moved(TO_HEAD).moments)
-    expected, found = each.reshape(len(free), 20, 3).sum(axis=2), dipole_fields(dipoles, 20, layers, TO_HEAD, sensors)
+    expected, found = (
+        each.reshape(len(free), 20, 3).sum(axis=2),
+        dipole_fields(dipoles, 20, layers, TO_HEAD, sensors),
+    )
     assert (np.linalg.norm(found - expected, axis=1) < 3e-6 * np.linalg.norm(expected, axis=1)).all()
 
 

@@ -24,6 +24,7 @@ from meginv.storage.cache import disk_cached
 CONDUCTIVITIES = (0.3, 0.006, 0.3)  # brain, skull and scalp, in S/m
 _MAGNETIC = 1e-7  # the permeability of space over 4 pi
 _EDGE_ON = np.pi / 1e6  # half a solid angle, below which a triangle is not seen
+_BLOCK = 32  # dipoles at once, whose fields stay in the processor's cache
 _ACCURATE = "2"  # the finest of MNE's descriptions of a coil
 
 Field = Callable[[np.ndarray, np.ndarray], np.ndarray]  # from positions and moments to (n_dipoles, n_points)
@@ -41,7 +42,9 @@ class Coils(NamedTuple):
 
     def in_free_space(self, positions: np.ndarray, moments: np.ndarray) -> np.ndarray:
         """Give the field at each point by the law of Biot and Savart, shape (n_dipoles, n_points)."""
-        crossed = moments @ np.cross(self.points, self.normals).T - np.cross(moments, positions) @ self.normals.T
+        crossed = (
+            moments @ np.cross(self.points, self.normals).T - np.cross(moments, positions) @ self.normals.T
+        )
         return _MAGNETIC * crossed / _cubed_distances(positions, self.points)
 
     def in_sphere(self, positions: np.ndarray, moments: np.ndarray) -> np.ndarray:
@@ -90,8 +93,12 @@ def _coil_shapes() -> dict[int, np.ndarray]:
 
 def summed(field: Field, dipoles: Dipoles, n_labels: int) -> np.ndarray:
     """Add up the fields of the dipoles that share a label. The shape is (n_points, n_labels)."""
-    groups = (dipoles.labels == label for label in range(n_labels))
-    return np.transpose([field(dipoles.positions[own], dipoles.moments[own]).sum(axis=0) for own in groups])
+    total = np.zeros((n_labels, field(dipoles.positions[:0], dipoles.moments[:0]).shape[1]))
+    for block in np.array_split(np.argsort(dipoles.labels, kind="stable"), 1 + len(dipoles.labels) // _BLOCK):
+        positions, moments, labels = dipoles.chosen(block)
+        present = np.unique(labels)
+        total[present] += (present[:, None] == labels) @ field(positions, moments)
+    return total.T
 
 
 def meg_fields(dipoles: Dipoles, n_labels: int, skull: Surface, coils: Coils) -> np.ndarray:
@@ -106,7 +113,7 @@ def meg_fields(dipoles: Dipoles, n_labels: int, skull: Surface, coils: Coils) ->
 
 
 def eeg_fields(dipoles: Dipoles, n_labels: int, layers: list[Surface], electrodes: np.ndarray) -> np.ndarray:
-    """Give each label's potential in V, shape (n_electrodes, n_labels). `layers` go from the brain outward."""
+    """Give potentials in V, shape (n_electrodes, n_labels). The brain is the first layer."""
     return _onto_surface(electrodes, layers[-1]) @ _outer_potentials(dipoles, n_labels, layers)
 
 
@@ -195,7 +202,9 @@ def _onto_surface(points: np.ndarray, surface: Surface) -> np.ndarray:
     frames = np.concatenate([sides, unit(np.cross(sides[:, :1], sides[:, 1:]))], axis=1)
     local = (points - origins[:, None]) @ np.linalg.inv(frames)  # (n_triangles, n_points, 3)
     feet, heights = local[..., :2], local[..., 2]
-    metric = sides @ sides.mT * [[1, 0.5], [0.5, 1]]  # MNE halves the cross term, and so chooses its triangles
+    metric = (
+        sides @ sides.mT * [[1, 0.5], [0.5, 1]]
+    )  # MNE halves the cross term, and so chooses its triangles
     beyond = np.where((feet >= 0).all(axis=2) & (feet.sum(axis=2) < 1), 0, np.inf)
     for start, edge in np.array([[[0, 0], [1, 0]], [[1, 0], [-1, 1]], [[0, 0], [0, 1]]]):
         share = np.vecdot(feet - start, (metric @ edge)[:, None]) / (metric @ edge @ edge)[:, None]

@@ -24,9 +24,9 @@ from meginv.preprocessing.anatomy.head import (
     part_labels,
     vertex_dipoles,
 )
+from meginv.preprocessing.reduction import rows_by_name
 from meginv.reading.frames import MOST_MOVEMENT, from_nose_first, rigid_fit
 from meginv.reading.guard import reading
-from meginv.reading.labels import bare_name
 from meginv.reading.recording import Recording, listing
 
 _MAX_DISTANCE = 0.015  # from a vertex to the source that stands in for it
@@ -88,8 +88,7 @@ def _columns(forward: Any, head: Head) -> tuple[scipy.sparse.csc_array, SourceCo
 
 
 def _for_channels(forward: Any, fields: np.ndarray, recording: Recording) -> np.ndarray:
-    row_of = {bare_name(name): row for row, name in enumerate(forward["sol"]["row_names"])}
-    rows = np.array([row_of.get(bare_name(name), -1) for name in recording.channels])
+    rows = rows_by_name(recording.channels, forward["sol"]["row_names"])
     if lacking := recording.names((rows < 0) & recording.brain & recording.is_good):
         raise InputError(
             f"it lacks the recording's channels {listing(lacking)}. Compute it for this recording, "
@@ -106,9 +105,9 @@ def _for_channels(forward: Any, fields: np.ndarray, recording: Recording) -> np.
 
 def _to_our_frame(info: Any, recording: Recording) -> np.ndarray:
     """Give the map from the solution's head frame, which in mne-hcp is 4D's. The sensors must agree."""
-    coils = {bare_name(channel["ch_name"]): channel for channel in info["chs"]}
-    rows = [row for row in np.flatnonzero(recording.brain) if bare_name(recording.channels[row]) in coils]
-    theirs = [coils[bare_name(recording.channels[row])] for row in rows]
+    rows = rows_by_name(recording.channels, [channel["ch_name"] for channel in info["chs"]])
+    shared = recording.brain & (rows >= 0)
+    theirs = [info["chs"][row] for row in rows[shared]]
     grade = int(theirs[0]["coil_type"]) >> 16
     if recording.applied is None and grade != recording.grade:
         raise InputError(
@@ -116,7 +115,7 @@ def _to_our_frame(info: Any, recording: Recording) -> np.ndarray:
             "Compute it for this recording."
         )
     places = transform(info["dev_head_t"]["trans"], np.array([channel["loc"][:3] for channel in theirs]))
-    ours = recording.channel_positions()[rows]
+    ours = recording.channel_positions()[shared]
     if recording.sensors.placement != "measured":  # then only the solution knows where the head was
         return rigid_fit(places, ours)[0]
     frames = np.eye(4), from_nose_first(recording.sensors.fiducials)

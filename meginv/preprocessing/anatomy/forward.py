@@ -14,7 +14,15 @@ from scipy.spatial.transform import Rotation
 from meginv.errors import InputError
 from meginv.meshes.surfaces import Surface, even_sphere, height_above, reach, transform, unit
 from meginv.preprocessing.anatomy.conduction import Coils, coils_of, eeg_fields, meg_fields, summed
-from meginv.preprocessing.anatomy.head import N_PARTS, Dipoles, Head, centroids, moment_matrix, part_labels, vertex_dipoles
+from meginv.preprocessing.anatomy.head import (
+    N_PARTS,
+    Dipoles,
+    Head,
+    centroids,
+    moment_matrix,
+    part_labels,
+    vertex_dipoles,
+)
 from meginv.reading.recording import Sensors, listing
 from meginv.storage.cache import disk_cached
 
@@ -62,7 +70,9 @@ def region_fields(head: Head, to_sensors: np.ndarray, sensors: Sensors) -> Regio
     pickups = np.array([[*one["loc"], one["coil_type"]] for one in sensors.info["chs"]])
     inputs = [pickups, sensors.positions(), to_sensors, *head.cortex, head.labels, *head.shell, *head.scalp]
     choices = repr([head.kind, head.regions, head.margin, MESH_SIZES, mne.__version__])
-    parts, motion, counts, losers = disk_cached("gain", [*inputs, choices], lambda: _compute(head, to_sensors, sensors))
+    parts, motion, counts, losers = disk_cached(
+        "gain", [*inputs, choices], lambda: _compute(head, to_sensors, sensors)
+    )
     return RegionFields(parts, motion, SourceCounts(*counts), losers)
 
 
@@ -88,7 +98,9 @@ def _compute(head: Head, to_sensors: np.ndarray, sensors: Sensors) -> RegionFiel
     coils, placing = coils_of(sensors.info).moved(to_centre), to_centre @ to_sensors
     # For dipoles that were pulled in, add the change in a sphere's field, which is exact at any depth.
     moved = np.linalg.norm(true.positions - pulled_in.positions, axis=1) > 1e-6
-    after, before = (summed(coils.in_sphere, one.chosen(moved).moved(placing), n_parts) for one in (true, pulled_in))
+    after, before = (
+        summed(coils.in_sphere, one.chosen(moved).moved(placing), n_parts) for one in (true, pulled_in)
+    )
     fields = (fields + coils.weights @ (after - before)).reshape(shape)
     motion = _motion_fields(fields.sum(axis=2), vertices.moved(placing), parts // (N_PARTS // 2), coils)
     return RegionFields(fields, motion, counts, losers)
@@ -181,7 +193,7 @@ def _motion_fields(gain: np.ndarray, vertices: Dipoles, groups: np.ndarray, coil
     moments = moment_matrix(sources, vertices.moments, vertices.labels, len(present), gain.shape[1])
 
     def unit_fields(movement: np.ndarray) -> np.ndarray:
-        """Give fields, shape (n_pickups, 3 * n_dipoles), of unit moments along axes that turn with the head."""
+        """Give fields, shape (n_pickups, 3 * n_dipoles), of unit moments that turn with the head."""
         affine = mne.transforms.translation(*movement[:3] / 1000)
         affine[:3, :3] = Rotation.from_rotvec(movement[3:], degrees=True).as_matrix()
         fields = coils.moved(np.linalg.inv(affine)).in_sphere(positions, np.eye(3)[:, None])

@@ -128,8 +128,8 @@ class Dipoles(NamedTuple):
     moments: np.ndarray
     labels: np.ndarray
 
-    def chosen(self, flags: np.ndarray) -> "Dipoles":
-        return Dipoles(self.positions[flags], self.moments[flags], self.labels[flags])
+    def chosen(self, rows: np.ndarray) -> "Dipoles":
+        return Dipoles(self.positions[rows], self.moments[rows], self.labels[rows])
 
     def moved(self, rigid: np.ndarray) -> "Dipoles":
         return Dipoles(transform(rigid, self.positions), self.moments @ rigid[:3, :3].T, self.labels)
