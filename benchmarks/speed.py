@@ -13,16 +13,15 @@ from known_networks import known_scan
 from threadpoolctl import threadpool_limits
 
 from meginv.estimation.threads import thread_mapper, usable_cores
-from meginv.estimation.time_domain.fast_recipe import N_CHUNKS
 from meginv.estimation.time_domain.paper_recipe import Minibatches, PaperSettings
-from meginv.estimation.time_domain.shared_filter import N_REFERENCE_STATES, Objective, draw_batch
-from meginv.estimation.time_domain.windows import gather
+from meginv.estimation.time_domain.shared_filter import N_REFERENCE_STATES, Objective
+from meginv.estimation.time_domain.windows import draw_chunks
 from meginv.fitting.plain.parametrisation import EIParametrisation
 from meginv.fitting.plain.start import ringing_start
 from meginv.fitting.plain.units import Standardised, as_recorded, standardise
 from meginv.model.ei_network import EINetwork
 
-BATCH_SAMPLES = 32_000, 10**9  # a stage of the plain model's fit, and its last: all the data
+BATCH_SAMPLES = 24_000, 10**9  # a stage of the plain model's fit, and its last: all the data
 
 
 def paper_seconds(scan: Standardised, threads: int) -> float:
@@ -42,11 +41,8 @@ def report_fast_minibatch(scan: Standardised, size: int, cores: int) -> None:
     rng, start, (m, n) = np.random.default_rng(0), ringing_start([scan]), scan.H.shape
     parametrisation = EIParametrisation(start, {}, None, None)
     reference = rng.standard_normal((N_REFERENCE_STATES, 2 * n), np.float32)
-    batch = draw_batch([scan.data.training], size, rng)
-    chunks, whole = (
-        batch.chunks([scan.data], N_CHUNKS, rng),
-        gather(scan.data.y, batch.bounds[0], batch.warmup),
-    )
+    chunks = draw_chunks([scan.data], size, np.random.default_rng(1), rng)
+    [(_, whole)] = draw_chunks([scan.data], size, np.random.default_rng(1), None)
     # Products per window and step: W three times, K three times, H twice, and S^-1 and its adjoint.
     flops = 2 * (3 * 2 * n * n + 3 * 2 * n * m + 2 * m * n + 2 * m * m) * whole.scored.size
 

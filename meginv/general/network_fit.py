@@ -9,10 +9,8 @@ things pass through most of them: many small, noisy steps; a blurred tanh; and l
 forbids only fade, so that hidden states can turn into each other on the way.
 """
 
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
@@ -22,7 +20,7 @@ from meginv.estimation.time_domain.parametrisation import Block, System
 from meginv.general.inputs import Observations
 from meginv.general.user_fit import Solution, split_for_stopping
 from meginv.model.interface import Arrays, Model, cast
-from meginv.model.recurrent_network import RecurrentNetwork, network_gradient
+from meginv.model.recurrent_network import RecurrentNetwork
 
 # Many short stretches make a step cheap and noisy, which is what the search needs.
 _N_STREAMS, _SCORED_STEPS, _WARMUP = 128, 6, 2
@@ -53,23 +51,24 @@ class Streams:
         self._starts = np.concatenate([np.arange(a, b - length + 1, _SCORED_STEPS) for a, b in data.segments])
         self._first_places = np.arange(_N_STREAMS) * len(self._starts) // _N_STREAMS
         self._places = self._first_places + rng.integers(len(self._starts))
-        self.states = np.tile(data.guess.astype(np.float32), (_N_STREAMS, 1))
+        self.states = np.tile(data.guess.astype(np.float32), (_N_STREAMS, 1)).T  # a column for each stream
         self.blur = 0.0
         self.restart_gain()
 
     def restart_gain(self) -> None:
-        self._P, self._slopes, self._n_steps = self._Q, np.ones((1, len(self._Q)), np.float32), 0
+        self._P, self._slopes, self._n_steps = self._Q, np.ones((len(self._Q), 1), np.float32), 0
 
     def _update_gain(self, params: Arrays) -> None:
-        W, H, P, mean = params["W"], self._H, self._P, self._slopes.mean(0)
-        F, scatter = W * mean + np.diag(params["D"]), (self._slopes - mean).T @ (self._slopes - mean)
-        P = F @ P @ F.T + W @ (scatter / len(self._slopes) * P) @ W.T + self._Q
+        W, H, P, mean = params["W"], self._H, self._P, self._slopes.mean(1)
+        F, deviations = W * mean + np.diag(params["D"]), self._slopes - mean[:, None]
+        P = F @ P @ F.T + W @ (deviations @ deviations.T / deviations.shape[1] * P) @ W.T + self._Q
         cross = P @ H.T
         self._precision = np.linalg.inv(H @ cross + np.eye(len(H), dtype=H.dtype))
         self._gain = cross @ self._precision
         self._P = symmetric(P - self._gain @ cross.T)
         self._kept = np.eye(len(P), dtype=H.dtype) - self._gain @ H
-        self._sharpness = (1 + np.float32(self.blur * np.pi / 2) * np.diag(self._P)) ** -0.5
+        sharpness = (1 + np.float32(self.blur * np.pi / 2) * np.diag(self._P)) ** -0.5
+        self._sharpness = _in_each_stream(sharpness)
 
     def advance(self, params: Arrays, backward: bool = True) -> tuple[np.ndarray, Arrays]:
         """Filter each stream's next few samples. Give the innovations' covariance and the loss's gradient."""
@@ -78,26 +77,30 @@ class Streams:
         starts = self._starts[self._places % len(self._starts)]
         y = self._y[starts + np.arange(_SCORED_STEPS + _WARMUP)[:, None]]
         self._places, self._n_steps = self._places + 1, self._n_steps + 1
-        W, D, n = params["W"], params["D"], len(self._Q)
-        x = np.empty((len(y) + 1, _N_STREAMS, n), y.dtype)
-        psi, predicted = np.empty((2, len(y), _N_STREAMS, n), y.dtype)
-        x[0], x[1:] = self.states, y @ self._gain.T
+        W, D, (m, n) = params["W"], params["D"], self._H.shape
+        # Each step is one product with the rows (psi, x, 1, y).
+        inputs = np.empty((len(y) + 1, 2 * n + 1 + m, _N_STREAMS), y.dtype)
+        psi, x = inputs[:-1, :n], inputs[:, n : 2 * n]
+        x[0], inputs[:, 2 * n], inputs[:-1, -m:] = self.states, 1, y.mT
+        f = np.hstack([W, np.diag(D), params["c"][:, None]])
+        seen = self._H @ f
+        update = np.hstack([f - self._gain @ seen, self._gain])
         for t in range(len(y)):
-            np.matmul(np.tanh(x[t] * self._sharpness, out=psi[t]), W.T, out=predicted[t])
-            predicted[t] += x[t] * D + params["c"]
-            x[t + 1] += predicted[t] @ self._kept.T
-        z = y[_WARMUP:].reshape(-1, len(self._H)) - predicted[_WARMUP:].reshape(-1, n) @ self._H.T
-        require_finite("the filtered states", covariance := z.T @ z / len(z))
+            np.tanh(x[t] * self._sharpness, out=psi[t])
+            np.matmul(update, inputs[t], out=x[t + 1])
+        z = inputs[_WARMUP:-1, -m:] - seen @ inputs[_WARMUP:-1, :-m]
+        require_finite("the filtered states", covariance := (z @ z.mT).mean(0) / _N_STREAMS)
         slopes = (1 - psi * psi) * self._sharpness
         self.states, self._slopes = x[_SCORED_STEPS], slopes[-1]
         if not backward:
             return covariance, {}
 
-        adjoint = np.zeros_like(predicted)
-        adjoint[_WARMUP:] = (z @ (self._precision @ -self._H)).reshape(-1, _N_STREAMS, n)
+        adjoint, decay = np.zeros(psi.shape, psi.dtype), _in_each_stream(D)  # that of f
+        np.matmul(-self._H.T @ self._precision, z, out=adjoint[_WARMUP:])
         for t in range(len(y) - 1, 0, -1):
-            adjoint[t - 1] += (adjoint[t] @ W * slopes[t] + adjoint[t] * D) @ self._kept
-        return covariance, network_gradient(*(part.reshape(-1, n) for part in (x[:-1], psi, adjoint)))
+            adjoint[t - 1] += self._kept.T @ (W.T @ adjoint[t] * slopes[t] + adjoint[t] * decay)
+        gradient = {"W": adjoint @ psi.mT, "D": np.vecdot(adjoint, x[:-1]), "c": adjoint @ inputs[0, 2 * n]}
+        return covariance, {name: each_step.sum(0) for name, each_step in gradient.items()}
 
     def loss(self, params: Arrays) -> float:
         """Give the loss over all the data, or 30,000 samples of it, after the states have settled."""
@@ -106,6 +109,11 @@ class Streams:
         self._places, self.blur = self._first_places - _SETTLING_STEPS, 0
         covariances = [self.advance(params, backward=False)[0] for _ in range(_SETTLING_STEPS + n_steps)]
         return loss_of(covariances[_SETTLING_STEPS:])
+
+
+def _in_each_stream(values: np.ndarray) -> np.ndarray:
+    """Give a copy of the values in each stream's column. NumPy is slow to broadcast along short rows."""
+    return values[:, None].repeat(_N_STREAMS, axis=1)
 
 
 def loss_of(covariances: list[np.ndarray]) -> float:
@@ -192,33 +200,14 @@ def search(
     return {name: np.where(free[name], walk.params[name], value) for name, value in start.items()}
 
 
-class _ShiftedNetwork(RecurrentNetwork):
-    """States are counted from `origin`, where the fast recipe's windows then start."""
-
-    def __init__(self, params: Arrays, origin: np.ndarray) -> None:
-        super().__init__(params)
-        self._origin, self.c = origin, self.c - origin
-
-    def step(self, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return super().step(states + self._origin)
-
-    def pull_back(
-        self, states: np.ndarray, memo: np.ndarray, adjoint: np.ndarray
-    ) -> tuple[np.ndarray, Arrays]:
-        return super().pull_back(states + self._origin, memo, adjoint)
-
-    def mean_jacobian(self, states: np.ndarray) -> tuple[np.ndarray, Callable[[np.ndarray], Arrays]]:
-        return super().mean_jacobian(states + self._origin)
-
-
 class _NetworkParametrisation:
     """Implements `Parametrisation`. Weights have a Gaussian prior as wide as those found so far."""
 
     def __init__(self, start: Arrays, free: Arrays, data: Observations, origin: np.ndarray) -> None:
-        self.model: Model = partial(_ShiftedNetwork, origin=origin)
+        self.model: Model = RecurrentNetwork
         self.coarse: list[Arrays] = []
         self.blocks: dict[str, Block] = {}
-        self._start, self._data = start, data
+        self._start, self._data, self._origin = start, data, origin
         for name, value in start.items():
             if free[name].any():
                 spread = max(np.sqrt(np.mean(value[free[name]] ** 2)), 1e-3) if name == "W" else 1.0
@@ -228,7 +217,7 @@ class _NetworkParametrisation:
 
     def system(self, values: Arrays) -> System:
         params = self._start | {name: part.reshape(self._start[name].shape) for name, part in values.items()}
-        return System(params, self._data.Q, [self._data.H], [self._data.R])
+        return System(params, self._data.Q, [self._data.H], [self._data.R], self._origin)
 
     def pull_back(self, values: Arrays, recording: int, gradient: Arrays) -> Arrays:
         # Unmasked, or its noise would misjudge the curvature. The descent holds the forbidden entries.
@@ -240,11 +229,10 @@ def fit_network(
 ) -> Solution:
     """Search from several starts, and refine the best by the fast recipe. Raises `FilterDiverged`."""
     loss, params, streams = _best_of_searches(start, free, data, iterations, seed)
-    origin = streams.states.mean(0)
-    centred = split_for_stopping((data.y - data.H @ origin).astype(np.float32), data.segments)
-    parametrisation = _NetworkParametrisation(params, free, data, origin)
+    parametrisation = _NetworkParametrisation(params, free, data, origin=streams.states.mean(1))
+    parts = split_for_stopping(data.y.astype(np.float32), data.segments)
     with suppress(FilterDiverged), np.errstate(all="ignore"):
-        estimate = fit_fast(parametrisation, centred, seed=seed, max_iterations=iterations, good_start=True)
+        estimate = fit_fast(parametrisation, parts, seed=seed, max_iterations=iterations, good_start=True)[0]
         # Its windows all start at the origin, which misleads it if the network has several resting places.
         if (polished := streams.loss(estimate.system.params)) <= loss:
             return Solution(estimate.system.params, polished, estimate.converged, estimate.stop_reason)

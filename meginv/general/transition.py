@@ -9,7 +9,7 @@ import numpy as np
 from meginv.errors import InputError
 from meginv.estimation.time_domain.paper_recipe import Setting
 from meginv.general.inputs import Observations, checked_params
-from meginv.model.interface import Arrays, Jacobians, flatten
+from meginv.model.interface import Arrays, Jacobians, dense_jacobians, flatten
 from meginv.model.recurrent_network import RecurrentNetwork
 from meginv.storage.checks import checked_array
 
@@ -107,26 +107,19 @@ class GeneralDynamics:
         gradient = {"theta": np.einsum("ki,kip->p", adjoint, self.model.df_dtheta(states, self.theta))}
         return np.einsum("ki,kij->kj", adjoint, self.model.df_dx(states, self.theta)), gradient
 
-    def jacobians(self, states: np.ndarray, memo: None) -> "_GeneralJacobians":
-        return _GeneralJacobians(self, states)
+    def jacobians(self, states: np.ndarray, memo: None) -> Jacobians:
+        def pull_back(adjoint: np.ndarray) -> tuple[np.ndarray, Arrays]:
+            gradient = np.einsum("kij,kijp->p", adjoint, self.model.d2f_dx_dtheta(states, self.theta))
+            return np.einsum("kij,kijl->kl", adjoint, self.model.d2f_dx2(states, self.theta)), {
+                "theta": gradient
+            }
+
+        return dense_jacobians(np.asarray(self.model.df_dx(states, self.theta)), pull_back)
 
     def mean_jacobian(self, states: np.ndarray) -> tuple[np.ndarray, Callable[[np.ndarray], Arrays]]:
         F = np.mean(self.model.df_dx(states, self.theta), axis=0)
         mixed = np.mean(self.model.d2f_dx_dtheta(states, self.theta), axis=0)
         return F, lambda adjoint: {"theta": np.tensordot(adjoint, mixed)}
-
-
-class _GeneralJacobians(Jacobians):
-    """The Jacobians of a user's model at several states, stored in full."""
-
-    def __init__(self, dynamics: GeneralDynamics, states: np.ndarray) -> None:
-        self._model, self._at = dynamics.model, (states, dynamics.theta)
-        self._F = np.asarray(self._model.df_dx(*self._at))
-
-    def pull_back(self, left: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, Arrays]:
-        adjoint = left @ right
-        gradient = {"theta": np.einsum("kij,kijp->p", adjoint, self._model.d2f_dx_dtheta(*self._at))}
-        return np.einsum("kij,kijl->kl", adjoint, self._model.d2f_dx2(*self._at)), gradient
 
 
 def check_derivatives(model: Transition, params: Mapping[str, Any], states: Any, inputs: Any = None) -> None:

@@ -163,7 +163,7 @@ def fit_any(
             return fit_as_published(problem.model, first, {"theta": free}, problem.data, iterations, seed)
         with suppress(FilterDiverged, np.linalg.LinAlgError):  # one gain does not suit every model
             data = split_for_stopping(problem.data.y, problem.data.segments)
-            found = fit_fast(problem, data, seed=seed, max_iterations=iterations).system.params
+            found = fit_fast(problem, data, seed=seed, max_iterations=iterations)[0].system.params
             starts.append((found["theta"] - first["theta"])[free] / coordinates.units)
     return _minimised(coordinates, starts, iterations)
 

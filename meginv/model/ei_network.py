@@ -7,12 +7,11 @@ With n regions, x = (p, r) and psi = tanh(s * x + c):
 `W` is Wp stacked on Wr, shape (2n, n). `J`, `decay` = 1 / tau, `s` and `c` have 2n entries, excitatory first.
 """
 
-import threading
 from collections.abc import Callable
 
 import numpy as np
 
-from meginv.model.interface import Arrays, Jacobians, aligned_zeros
+from meginv.model.interface import Arrays, Jacobians, aligned_zeros, reused
 
 
 def stack_populations(params: Arrays) -> Arrays:
@@ -36,15 +35,15 @@ def split_populations(params: Arrays) -> Arrays:
 class EISweep:
     """The network's step and its adjoint, as a `Sweep` that allocates no arrays.
 
-    Windows are columns, so that each population lies in one piece of memory. psi is computed again on the way
-    back, which is quicker than fetching it.
+    Windows are columns, so that each population lies in one piece of memory.
     """
 
-    def __init__(self, network: "EINetwork", n_windows: int) -> None:
+    def __init__(self, network: "EINetwork", n_steps: int, n_windows: int) -> None:
         self._W = network.W
         self._W_transposed = np.ascontiguousarray(self._W.T)
         n, dtype = self._W.shape[1], self._W.dtype
-        self._psi, self._inner, self._scratch = aligned_zeros((3, 2 * n, n_windows), dtype)
+        self._psi, self._t = reused("activations", (n_steps, 2 * n, n_windows), dtype), 0
+        self._inner, self._scratch = aligned_zeros((2, 2 * n, n_windows), dtype)
         self._s, self._c, self._decay, minus_J = local = aligned_zeros((4, 2 * n, n_windows), dtype)
         local[...] = np.array([network.s, network.c, network.decay, -network.J])[..., None]
         self._minus_J = minus_J.reshape(2, n, n_windows)
@@ -53,15 +52,13 @@ class EISweep:
         self._local_part, self._local_total = np.zeros((2, 4, 2 * n), dtype)
         self._n = n
 
-    def _activation(self, states: np.ndarray) -> np.ndarray:
-        """Give psi, in an array that the next call writes over."""
-        psi = np.multiply(states, self._s, out=self._psi)
-        psi += self._c
-        return np.tanh(psi, out=psi)
-
     def step(self, states: np.ndarray, out: np.ndarray) -> None:
         """Write f(states) to `out`."""
-        n, psi, scratch, inner = self._n, self._activation(states), self._scratch, self._inner
+        n, psi, scratch, inner = self._n, self._psi[self._t], self._scratch, self._inner
+        self._t += 1
+        np.multiply(states, self._s, out=scratch)
+        scratch += self._c
+        np.tanh(scratch, out=psi)
         np.matmul(self._W, psi[:n], out=inner)
         np.multiply(self._minus_J, psi[n:], out=scratch.reshape(self._minus_J.shape))
         inner += scratch
@@ -70,7 +67,8 @@ class EISweep:
 
     def pull_back(self, states: np.ndarray, adjoint: np.ndarray) -> None:
         """Turn the adjoint of f(states) into that of the states, and add to the parameters' gradient."""
-        n, psi, scratch, inner = self._n, self._activation(states), self._scratch, self._inner
+        self._t -= 1
+        n, psi, scratch, inner = self._n, self._psi[self._t], self._scratch, self._inner
         by_target = adjoint.reshape(self._minus_J.shape)
         minus_J, decay, s, c = self._local_part
         self._W_total += np.matmul(adjoint, psi[:n].T, out=self._W_part)
@@ -80,9 +78,9 @@ class EISweep:
         np.matmul(self._W_transposed, adjoint, out=inner[:n])
         np.multiply(by_target, self._minus_J, out=scratch.reshape(by_target.shape))
         np.add(scratch[:n], scratch[n:], out=inner[n:])
-        psi *= psi
-        psi *= inner
-        inner -= psi
+        np.multiply(psi, psi, out=scratch)
+        scratch *= inner
+        inner -= scratch
         np.vecdot(inner, states, out=s)
         np.matmul(inner, self._ones, out=c)
         self._local_total += self._local_part
@@ -92,42 +90,23 @@ class EISweep:
         adjoint += inner
 
     def gradient(self) -> Arrays:
-        """Hand over the parameters' gradient, and begin a new sum."""
-        W, (minus_J, decay, s, c) = self._W_total.copy(), self._local_total.copy()
-        self._W_total[...] = self._local_total[...] = 0
-        return {"W": W, "J": -minus_J, "decay": decay, "s": s, "c": c}
+        """Give the parameters' gradient, summed over the calls of `pull_back`."""
+        minus_J, decay, s, c = self._local_total
+        return {"W": self._W_total, "J": -minus_J, "decay": decay, "s": s, "c": c}
 
 
 class EINetwork:
-    """The network at given parameters, with its Jacobians F. Implements `Dynamics`, and needs no memo."""
+    """The network at given parameters, with its Jacobians F. Implements `Dynamics`. The memo is psi."""
 
     def __init__(self, params: Arrays) -> None:
         self.W, self.J, self.decay, self.s, self.c = (params[k] for k in ("W", "J", "decay", "s", "c"))
         self.n = n = self.W.shape[1]
-        self._inhibition = np.arange(2 * n), n + np.arange(2 * n) % n  # where J stands in F
-        self._sweeps: dict[tuple[int, int], EISweep] = {}
+        self._inhibition = np.arange(2 * n), n + np.arange(2 * n) % n  # where J stands in B
+        self._B = self.synapses()
 
-    def sweep(self, n_windows: int) -> EISweep:
-        """Give a new sweep over so many windows."""
-        return EISweep(self, n_windows)
-
-    def _own_sweep(self, n_windows: int) -> EISweep:
-        """Give the sweep that this thread keeps for single steps."""
-        if (key := (threading.get_ident(), n_windows)) not in self._sweeps:
-            self._sweeps[key] = EISweep(self, n_windows)
-        return self._sweeps[key]
-
-    def step(self, states: np.ndarray) -> tuple[np.ndarray, None]:
-        """Give f(states)."""
-        result = np.empty(states.shape, self.W.dtype)
-        self._own_sweep(len(states)).step(states.T, result.T)
-        return result, None
-
-    def pull_back(self, states: np.ndarray, memo: None, adjoint: np.ndarray) -> tuple[np.ndarray, Arrays]:
-        """From the adjoint of f(states), give that of the states, and the parameters' gradient."""
-        sweep, columns = self._own_sweep(len(states)), adjoint.T.copy()
-        sweep.pull_back(states.T, columns)
-        return columns.T.copy(), sweep.gradient()
+    def sweep(self, n_steps: int, n_windows: int) -> EISweep:
+        """Give a new sweep of this size, which lasts until this thread's next."""
+        return EISweep(self, n_steps, n_windows)
 
     def activation(self, states: np.ndarray) -> np.ndarray:
         """Give psi."""
@@ -139,9 +118,52 @@ class EINetwork:
         B[self._inhibition] = -self.J
         return B
 
-    def jacobians(self, states: np.ndarray, memo: None) -> "_EIJacobians":
-        """Give the Jacobian at each of the states."""
-        return _EIJacobians(self, states)
+    def step(self, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Give f(states), and psi."""
+        psi, n = self.activation(states), self.n
+        result = psi[:, :n] @ self.W.T
+        result -= (psi[:, None, n:] * self.J.reshape(2, n)).reshape(result.shape)
+        result += self.decay * states
+        return result, psi
+
+    def pull_back(
+        self, states: np.ndarray, memo: np.ndarray, adjoint: np.ndarray
+    ) -> tuple[np.ndarray, Arrays]:
+        """From the adjoint of f(states), give that of the states, and the parameters' gradient."""
+        inner = adjoint @ self._B * (1 - memo * memo)
+        gradient = self._through_synapses(adjoint.T @ memo) | {"decay": (adjoint * states).sum(0)}
+        return adjoint * self.decay + inner * self.s, gradient | {
+            "s": (inner * states).sum(0),
+            "c": inner.sum(0),
+        }
+
+    def jacobians(self, states: np.ndarray, memo: np.ndarray) -> Jacobians:
+        """Give F = diag(decay) + B diag(slope) at each of the states."""
+        n, slope = self.n, (self.s * (1 - memo * memo))[:, None]
+
+        def carry(P: np.ndarray) -> np.ndarray:
+            # The n columns of F for p are dense, and those for r are two diagonal blocks.
+            from_p = np.multiply(self.W, slope[..., :n], order="C")
+            from_p.reshape(len(states), -1)[:, : n * n : n + 1] += self.decay[:n]
+            from_r = -self.J.reshape(2, n) * slope[..., n:]
+            from_r[:, 1] += self.decay[n:]
+
+            def times(matrices: np.ndarray) -> np.ndarray:
+                result, rows_r = from_p @ matrices[:, :n], np.ascontiguousarray(matrices[:, n:])
+                scratch = from_r[:, 0, :, None] * rows_r
+                result[:, :n] += scratch
+                result[:, n:] += np.multiply(from_r[:, 1, :, None], rows_r, out=scratch)
+                return result
+
+            return times(times(P).mT)
+
+        def pull_back(left: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, Arrays]:
+            state_adjoint, gradient = self._through_slope(states, memo, (left @ self._B * right).sum(1))
+            synapses = left.reshape(-1, 2 * n).T @ (right * slope).reshape(-1, 2 * n)
+            gradient["decay"] = np.einsum("bki,bki->i", left, right)
+            return state_adjoint, gradient | self._through_synapses(synapses)
+
+        return Jacobians(carry, lambda rows: rows @ self._B * slope + rows * self.decay, pull_back)
 
     def mean_jacobian(self, states: np.ndarray) -> tuple[np.ndarray, Callable[[np.ndarray], Arrays]]:
         """Give the states' mean Jacobian, and the map from its adjoint to the parameters' gradient."""
@@ -149,71 +171,19 @@ class EINetwork:
         slope = self.s * (1 - psi * psi).mean(0)
 
         def pull_back(adjoint: np.ndarray) -> Arrays:
-            parts = adjoint[None, :, : self.n], adjoint[None, *self._inhibition], np.diag(adjoint)[None]
-            slope_adjoint, gradient = self.through_jacobian(slope[None], *parts)
-            return gradient | self.through_slope(states, psi, slope_adjoint / len(states))[1]
+            gradient = self._through_slope(states, psi, (adjoint * self._B).sum(0) / len(states))[1]
+            return gradient | self._through_synapses(adjoint * slope) | {"decay": adjoint.diagonal().copy()}
 
-        return np.diag(self.decay) + self.synapses() * slope, pull_back
+        return np.diag(self.decay) + self._B * slope, pull_back
 
-    def through_jacobian(
-        self, slope: np.ndarray, excitation: np.ndarray, inhibition: np.ndarray, diagonal: np.ndarray
-    ) -> tuple[np.ndarray, Arrays]:
-        """From each window's adjoints of the three parts of F, give those of the slope, W, J and decay."""
-        n = self.n
-        inhibition = inhibition.reshape(-1, 2, n)
-        of_p, of_r = np.einsum("bij,ij->bj", excitation, self.W), -(inhibition * self.J.reshape(2, n)).sum(1)
-        return np.hstack([of_p, of_r]), {
-            "W": np.einsum("bij,bj->ij", excitation, slope[:, :n]),
-            "J": -(inhibition * slope[:, None, n:]).sum(0).ravel(),
-            "decay": diagonal.sum(0),
-        }
+    def _through_synapses(self, adjoint: np.ndarray) -> Arrays:
+        """From the adjoint of B, give those of W and J."""
+        return {"W": adjoint[:, : self.n], "J": -adjoint[self._inhibition]}
 
-    def through_slope(
+    def _through_slope(
         self, states: np.ndarray, psi: np.ndarray, adjoint: np.ndarray
     ) -> tuple[np.ndarray, Arrays]:
         """From the adjoint of the slope s * (1 - psi^2), give those of the states, s and c."""
         direct = adjoint * (1 - psi * psi)
         inner = -2 * self.s * psi * direct
         return inner * self.s, {"s": direct.sum(0) + np.einsum("bi,bi->i", inner, states), "c": inner.sum(0)}
-
-
-class _EIJacobians(Jacobians):
-    """The network's Jacobians. The n columns for p are dense; those for r are two diagonal blocks."""
-
-    def __init__(self, network: EINetwork, states: np.ndarray) -> None:
-        self._network, self._states, self._psi = network, states, network.activation(states)
-        n = network.n
-        self._slope = network.s * (1 - self._psi**2)
-        self._from_p = np.multiply(network.W, self._slope[:, None, :n], order="C")
-        self._from_p.reshape(len(states), -1)[:, : n * n : n + 1] += network.decay[:n]
-        self._from_r = -network.J.reshape(2, n) * self._slope[:, None, n:]
-        self._from_r[:, 1] += network.decay[n:]
-
-    def times(self, matrices: np.ndarray) -> np.ndarray:
-        """Give F @ matrices."""
-        n = self._network.n
-        result, rows_r = self._from_p @ matrices[:, :n], np.ascontiguousarray(matrices[:, n:])
-        scratch = self._from_r[:, 0, :, None] * rows_r
-        result[:, :n] += scratch
-        result[:, n:] += np.multiply(self._from_r[:, 1, :, None], rows_r, out=scratch)
-        return result
-
-    def transposed_times(self, matrices: np.ndarray) -> np.ndarray:
-        """Give F' @ matrices."""
-        n, matrices = self._network.n, np.ascontiguousarray(matrices)
-        result = np.empty(matrices.shape, matrices.dtype)
-        np.matmul(self._from_p.mT, matrices, out=result[:, :n])
-        halves = matrices.reshape(len(matrices), 2, n, -1)
-        np.einsum("bki,bkij->bij", self._from_r, halves, out=result[:, n:])
-        return result
-
-    def pull_back(self, left: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, Arrays]:
-        """Give the states' adjoint and the parameters' gradient, if the adjoint of F is left @ right."""
-        network, n = self._network, self._network.n
-        excitation = left @ right[:, :, :n]
-        columns_r = np.ascontiguousarray(right[:, :, n:].mT)
-        inhibition = np.vecdot(left.reshape(-1, 2, n, 2 * n), columns_r[:, None])
-        diagonal = np.hstack([np.diagonal(excitation, axis1=1, axis2=2), inhibition[:, 1]])
-        slope_adjoint, gradient = network.through_jacobian(self._slope, excitation, inhibition, diagonal)
-        state_adjoint, rest = network.through_slope(self._states, self._psi, slope_adjoint)
-        return state_adjoint, gradient | rest

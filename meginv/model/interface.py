@@ -6,8 +6,8 @@ loss with respect to the quantity that it is named after, and has that quantity'
 
 import math
 import threading
-from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
@@ -18,25 +18,19 @@ _CACHE_LINE = 64  # bytes
 _buffers = threading.local()
 
 
-class Jacobians(ABC):
-    """One Jacobian F = df/dx per window. Matrices have shape (n_windows, n_states, n_states).
+@dataclass
+class Jacobians:
+    """One Jacobian F = df/dx for each window. Arrays begin with an axis of windows."""
 
-    A subclass stores them in full as `_F`, or else gives quicker products.
-    """
+    carry: Callable[[np.ndarray], np.ndarray]  # gives F P F' as a new array, for a symmetric P
+    rows_times: Callable[[np.ndarray], np.ndarray]  # gives rows @ F
+    # Gives the states' adjoint and the parameters' gradient, if the adjoint of F is left' @ right.
+    pull_back: Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, Arrays]]
 
-    _F: np.ndarray
 
-    def times(self, matrices: np.ndarray) -> np.ndarray:
-        """Give F @ matrices."""
-        return self._F @ matrices
-
-    def transposed_times(self, matrices: np.ndarray) -> np.ndarray:
-        """Give F' @ matrices."""
-        return self._F.mT @ matrices
-
-    @abstractmethod
-    def pull_back(self, left: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, Arrays]:
-        """Give the states' adjoint and the parameters' gradient, if the adjoint of F is left @ right."""
+def dense_jacobians(F: np.ndarray, pull_back: Callable[[np.ndarray], tuple[np.ndarray, Arrays]]) -> Jacobians:
+    """Wrap Jacobians that are stored in full. `pull_back` takes their adjoint."""
+    return Jacobians(lambda P: F @ P @ F.mT, lambda rows: rows @ F, lambda a, b: pull_back(a.mT @ b))
 
 
 class Dynamics(Protocol):
@@ -61,7 +55,7 @@ Model = Callable[[Arrays], Dynamics]
 class Sweep:
     """Steps many windows, and back again. Arrays have shape (n_states, n_windows).
 
-    This one serves any model. A model's own `sweep(n_windows)` may give a quicker one, with the same methods.
+    This one serves any model. A model's own `sweep(n_steps, n_windows)` may give a quicker one.
     """
 
     def __init__(self, dynamics: Dynamics) -> None:
@@ -74,7 +68,7 @@ class Sweep:
 
     def pull_back(self, states: np.ndarray, adjoint: np.ndarray) -> None:
         """Turn the adjoint of f(states) into that of the states, in place, for the latest step left."""
-        adjoint.T[...], gradient = self._dynamics.pull_back(states.T, self._memos.pop(), adjoint.T.copy())
+        adjoint.T[...], gradient = self._dynamics.pull_back(states.T, self._memos.pop(), adjoint.T)
         accumulate(self._gradient, gradient)
 
     def gradient(self) -> Arrays:

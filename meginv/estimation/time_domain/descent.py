@@ -8,8 +8,9 @@ from scipy.optimize import BFGS
 
 from meginv.estimation.solvers import backtrack, lbfgs_direction
 from meginv.estimation.time_domain.curvature import Factors, Overlap, Posterior, estimate_factors
-from meginv.estimation.time_domain.priors import Prior, learn_connections, learn_spread
-from meginv.estimation.time_domain.shared_filter import Chunk, Evaluation, Objective
+from meginv.estimation.time_domain.priors import Prior, learn
+from meginv.estimation.time_domain.shared_filter import Evaluation, Objective
+from meginv.estimation.time_domain.windows import Chunk
 
 _REMEMBERED_STEPS = 30  # each costs two copies of the parameters
 _NOISE_ROWS = 48  # the latest only, since older gradients belong to another model
@@ -41,8 +42,8 @@ class Descent:
         self.noise = [*self.noise, *evaluation.noise][-_NOISE_ROWS:]
         evaluation.noise = evaluation.noise[:0]
 
-    def refresh(self, objective: Objective, spreads: bool, connections: bool) -> None:
-        """Estimate the curvature again, and with it learn the priors' spreads or the connections' prior."""
+    def refresh(self, objective: Objective) -> None:
+        """Estimate the curvature again, and with it learn the priors."""
         split, evaluation = objective.layout.split, self.latest
         noise, values, gradient = split(np.array(self.noise)), split(self.vector), split(evaluation.gradient)
         blocks = objective.parametrisation.blocks
@@ -51,8 +52,7 @@ class Descent:
             block, prior = blocks[name], self.priors[name]
             factors = estimate_factors(noise[name], block, self.factors.get(name))
             posterior = Posterior(factors, evaluation.n_scored, prior.spread, block.reach)
-            if spreads and block.n_groups:
-                learn = learn_connections if connections and block.pair_kinds is not None else learn_spread
+            if block.n_groups:
                 learn(block, prior, posterior, posterior.information_times(values[name]) - gradient[name])
             return factors, posterior
 

@@ -68,8 +68,9 @@ def extended_kalman(
         steps = steps or run(first, x, P, keep=True)
         while steps:
             step, t = steps.pop(), first + len(steps)
-            smooth_back(smoothed[t : t + 1], pull, step.P[0], step.Kt[0].T, step.setting.H, step.scaled_z)
-            pull = step.F.transposed_times(pull[..., None])[..., 0]
+            gain = step.V[0].T @ step.whitener[0]
+            smooth_back(smoothed[t : t + 1], pull, step.P[0], gain, step.setting.H, step.scaled_z)
+            pull = step.F.rows_times(pull[None])[0]
     return Trajectory(filtered, smoothed)
 
 

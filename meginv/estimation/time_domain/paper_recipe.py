@@ -13,6 +13,9 @@
 Names are the paper's symbols: dx and dP are the loss's gradients by x and P, and F is its F'_t, the Jacobian.
 In comments, ' is a transpose. Arrays begin with an axis of windows. H has columns only for the first n
 states, since the others are hidden. Lines marked (*) correct a misprint; docs/paper.md derives them.
+
+Each step back adds one term U + U' of rank two to dP, so a window's dP has far fewer terms than states. It is
+kept as rows D = (a_k, ..., a_1, b_1, ..., b_k), which stand for the sum of all a b' + b a', or D' D[::-1].
 """
 
 from collections.abc import Sequence
@@ -25,14 +28,13 @@ from meginv.estimation.monitor import Monitor, Progress, from_arrays, to_arrays
 from meginv.estimation.riccati import FilterDiverged, require_finite, watching_divergence
 from meginv.estimation.solvers import whiteners
 from meginv.estimation.threads import Mapper
-from meginv.estimation.time_domain.estimate import Estimate, History
-from meginv.estimation.time_domain.parametrisation import System
+from meginv.estimation.time_domain.parametrisation import Estimate, History, System
 from meginv.estimation.time_domain.windows import Measurements, Windows, draw_starts, gather
 from meginv.model.interface import Arrays, Dynamics, Jacobians, Model, accumulate, cast, keep_freed_memory
 
 _MEAN_MEMORY, _SQUARE_MEMORY, _EPSILON = 0.98, 0.95, 1e-8  # the paper's for NADAM, and its usual floor
 _INITIAL_STATE_SD, _INITIAL_VARIANCE = 0.01, 1.0  # in whitened units: near zero, and known to be vague
-_CHUNK_BYTES = 2**20  # of one covariance per window, so that a step's matrices stay in the processor's cache
+_CHUNK_BYTES = 2**21  # of one covariance per window, so that a step's matrices stay in the processor's cache
 _N_CHECKS = 40  # of the held-out loss, so that each quarter of a run has ten
 _FEWEST_TO_CONVERGE = 2000  # iterations; before this, the small rate alone keeps the loss nearly still
 _SETTLED_CHANGE = 1e-3  # of the held-out loss, between the last two quarters
@@ -48,20 +50,25 @@ class Setting(NamedTuple):
     R: np.ndarray
 
 
-@dataclass
-class Step:
-    """What the forward pass found at one t."""
+class Step(NamedTuple):
+    """What the forward pass found at one t. The gain is K = P_{t|t-1} H' S^-1 = V' whitener."""
 
     setting: Setting
     x_before: np.ndarray  # x_{t-1}
+    P_before: np.ndarray  # P_{t-1}
     memo: Any  # of f(x_{t-1})
     F: Jacobians
-    FP: np.ndarray  # F P_{t-1}
     z: np.ndarray
+    whitener: np.ndarray  # S^-1 = whitener' whitener
+    V: np.ndarray
     scaled_z: np.ndarray  # S^-1 z
-    Kt: np.ndarray  # the transpose of the gain K = P_{t|t-1} H' S^-1
     x: np.ndarray
     P: np.ndarray
+
+    def times_G(self, rows: np.ndarray) -> None:
+        """Multiply each window's rows by G = I - K H in place, which takes an adjoint v to G' v."""
+        H = self.setting.H
+        rows[..., : H.shape[-1]] -= rows @ self.V.mT @ self.whitener @ H
 
 
 def filter_step(setting: Setting, x: np.ndarray, P: np.ndarray, y: np.ndarray) -> Step:
@@ -73,54 +80,49 @@ def filter_step(setting: Setting, x: np.ndarray, P: np.ndarray, y: np.ndarray) -
 
     # P_{t|t-1} = F P_{t-1} F' + Q
     F = f.jacobians(x, memo)
-    FP = F.times(P)
-    P = F.times(FP.mT)
-    P += Q
+    P_after = F.carry(P)
+    P_after += Q
 
-    # S_t = H P_{t|t-1} H' + R, whose inverse is whitener' whitener. With many small S, NumPy's loop is
-    # faster.
-    HP = H @ P[:, :n]
+    # S_t = H P_{t|t-1} H' + R. With many small S, NumPy's loop is faster.
+    HP = H @ P_after[:, :n]
     S = HP[:, :, :n] @ H.mT + R
     whitener = np.linalg.inv(np.linalg.cholesky(S)) if len(S) > S.shape[1] else whiteners(S)
-    scaled_z = (whitener.mT @ (whitener @ z[..., None]))[..., 0]
-
-    # G_t = I - K H is never formed.
-    white_HP = whitener @ HP
-    Kt = whitener.mT @ white_HP
+    V, white_z = whitener @ HP, _rows_times(z, whitener.mT)
 
     # x_t = f(x_{t-1}) + K z_t,   P_t = G_t P_{t|t-1} (*)
-    P -= white_HP.mT @ white_HP
-    return Step(setting, x, memo, F, FP, z, scaled_z, Kt, predicted + _rows_times(z, Kt), P)
+    x_after = predicted + _rows_times(white_z, V)
+    P_after -= V.mT @ V
+    return Step(setting, x, P, memo, F, z, whitener, V, _rows_times(white_z, whitener), x_after, P_after)
 
 
 def backward_step(
-    step: Step, Mz: np.ndarray, dx: np.ndarray, dP: np.ndarray, dtheta: Arrays
+    step: Step, Mz: np.ndarray, dx: np.ndarray, D: np.ndarray, dtheta: Arrays
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Turn dx_t and dP_t, which are used up, into dx_{t-1} and dP_{t-1}, and add to dtheta."""
-    H, Kt, n = step.setting.H, step.Kt, step.setting.H.shape[-1]
-    # dx_{t|t-1} = G' dx_t - 2 H' M z_t. U needs the first term by itself, so the second waits.
-    dx[:, :n] -= _rows_times((Kt @ dx[..., None])[..., 0], H)
+    """Turn dx_t and the rows D of dP_t into those of t - 1, and add to dtheta."""
+    H, n, n_states = step.setting.H, step.setting.H.shape[-1], dx.shape[1]
+    # dP_{t|t-1} = G' dP_t G + (U + U') / 2,   U_t = H' S^-1 z_t (G' dx_t)' (*)
+    D = np.concatenate([np.zeros_like(dx[:, None]), D, dx[:, None]], axis=1)
+    step.times_G(D[:, 1:])
+    D[:, 0, :n] = _rows_times(step.scaled_z, H) / 2
 
-    # U_t = H' S^-1 z_t (G' dx_t)' (*),   Z_t = (U + U' + 2 G' dP_t G) F
-    # dP becomes half of that bracket, so that Z_t = 2 dP F. Its change is a matrix plus its transpose.
-    half = Kt @ dP
-    half[:, :, :n] -= (half @ Kt.mT) @ (H / 2)
-    half -= step.scaled_z[..., None] / 2 * dx[:, None]
-    half = H.mT @ half
-    dP[:, :n] -= half
-    dP[:, :, :n] -= half.mT
+    # dx_{t|t-1} = G' dx_t - 2 H' M z_t
+    dx = D[:, -1].copy()
     dx[:, :n] -= 2 * _rows_times(Mz, H)
 
-    # dP_{t-1} = F' Z_t / 2
-    dP_before = step.F.transposed_times(step.F.transposed_times(dP).mT)
+    if D.shape[1] > 2 * n_states:  # with few states, dP's own rows beside the identity's are fewer
+        dP = D.mT @ D[:, ::-1]
+        D = np.concatenate([dP / 2, np.broadcast_to(np.eye(n_states, dtype=D.dtype)[::-1], dP.shape)], axis=1)
+
+    # Z_t = 2 dP_{t|t-1} F,   dP_{t-1} = F' Z_t / 2
+    D_before = step.F.rows_times(D)
 
     # dx_{t-1} = F' dx_{t|t-1} + <Z_t P_{t-1}, dF/dx>
     # dtheta  += (df/dtheta)' dx_{t|t-1} + <Z_t P_{t-1}, dF/dtheta>
     dx_through_f, dtheta_through_f = step.setting.f.pull_back(step.x_before, step.memo, dx)
-    dx_through_F, dtheta_through_F = step.F.pull_back(dP, step.FP)
+    dx_through_F, dtheta_through_F = step.F.pull_back(D, 2 * D_before[:, ::-1] @ step.P_before)
     accumulate(dtheta, dtheta_through_f)
-    accumulate(dtheta, {name: 2 * value for name, value in dtheta_through_F.items()})
-    return dx_through_f + 2 * dx_through_F, dP_before
+    accumulate(dtheta, dtheta_through_F)
+    return dx_through_f + dx_through_F, D_before
 
 
 def _rows_times(rows: np.ndarray, matrices: np.ndarray) -> np.ndarray:
@@ -138,16 +140,23 @@ def window_objective(
         M[key] = np.linalg.inv(H.astype(float) @ Q[..., :n, :n] @ H.mT + R).astype(dtype)
 
     x, P, steps = x.astype(dtype), np.broadcast_to(P.astype(dtype), (len(x), *P.shape)), []
-    for setting, y in zip(settings, windows.y, strict=True):
+    for setting, y in zip(settings[:-1], windows.y[:-1], strict=True):
         steps.append(step := filter_step(setting, x, P, y))
         x, P = step.x, step.P
-        step.P = P[:0]  # not needed again, and its memory is still in the cache
 
-    loss, dx, dP, dtheta = 0.0, np.zeros_like(x), np.zeros_like(P), Arrays()
-    for step, scored in zip(steps[::-1], windows.scored[::-1], strict=True):
+    # Nothing follows the last sample, so it needs only its prediction.
+    last, dx = settings[-1], np.zeros_like(x)
+    predicted, memo = last.f.step(x)
+    z = windows.y[-1] - _rows_times(predicted[:, :n], last.H.mT)
+    Mz = windows.scored[-1, :, None] * _rows_times(z, M[id(last)])
+    dx[:, :n] = -2 * _rows_times(Mz, last.H)
+    dx, dtheta = last.f.pull_back(x, memo, dx)
+    loss, D = float(np.vdot(Mz, z)), P[:, :0]
+
+    for step, scored in zip(steps[::-1], windows.scored[-2::-1], strict=True):
         Mz = scored[:, None] * _rows_times(step.z, M[id(step.setting)])
         loss += float(np.vdot(Mz, step.z))
-        dx, dP = backward_step(step, Mz, dx, dP, dtheta)
+        dx, D = backward_step(step, Mz, dx, D, dtheta)
     return loss, dtheta
 
 
@@ -229,13 +238,13 @@ class _PaperState:
     retreats: int = 0  # to those, after the filter diverged
     history: History = field(default_factory=History)
 
-    def nadam_step(self, name: str, gradient: np.ndarray, count: int) -> np.ndarray:
-        """Give one parameter's step at a rate of 1, from its gradient in minibatch `count`, from 1 up."""
-        a, b = _MEAN_MEMORY, _SQUARE_MEMORY
-        mean = self.mean[name] = a * self.mean[name] + (1 - a) * gradient
-        square = self.square[name] = b * self.square[name] + (1 - b) * gradient**2
-        ahead = a * mean / (1 - a ** (count + 1)) + (1 - a) * gradient / (1 - a**count)
-        return ahead / (np.sqrt(square / (1 - b**count)) + _EPSILON)
+
+def nadam(gradient: np.ndarray, mean: np.ndarray, square: np.ndarray, count: int) -> tuple[np.ndarray, ...]:
+    """Give the step at a rate of 1 for minibatch `count`, from 1 up, and the new running means."""
+    a, b = _MEAN_MEMORY, _SQUARE_MEMORY
+    mean, square = a * mean + (1 - a) * gradient, b * square + (1 - b) * gradient**2
+    ahead = a * mean / (1 - a ** (count + 1)) + (1 - a) * gradient / (1 - a**count)
+    return ahead / ((square / (1 - b**count)) ** 0.5 + _EPSILON), mean, square
 
 
 def fit_paper(
@@ -268,8 +277,12 @@ def fit_paper(
             continue
         state.last_sound, state.params = state.params, {}
         for name, value in state.last_sound.items():
-            moved = value - settings.rate / 2**state.retreats * state.nadam_step(name, gradient[name], count)
-            moved = moved.clip(*limits.get(name, (-np.inf, np.inf)))
+            step, state.mean[name], state.square[name] = nadam(
+                gradient[name], state.mean[name], state.square[name], count
+            )
+            moved = (value - settings.rate / 2**state.retreats * step).clip(
+                *limits.get(name, (-np.inf, np.inf))
+            )
             state.params[name] = np.where(held.get(name, False), value, moved)
         history.loss.append(loss)
         if count % max(settings.iterations // _N_CHECKS, 25) == 0:
@@ -288,8 +301,3 @@ def _has_settled(heldout_loss: list[float]) -> bool:
     """Say whether the last quarter of the run did as well as the quarter before it, and no better."""
     before, last = (np.mean(part) for part in np.array_split(heldout_loss, 4)[2:])
     return bool(abs(before - last) < _SETTLED_CHANGE * last and last < heldout_loss[0])
-
-
-def saved_parameters(saved: Arrays) -> Arrays:
-    """Give the parameters in a state that a monitor was offered."""
-    return from_arrays(saved, (_PaperState, History)).params

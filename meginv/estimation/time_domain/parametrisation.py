@@ -1,6 +1,6 @@
-"""The numbers that the fast recipe optimises, and how they map to a filter."""
+"""The system that both recipes estimate, and the coordinates in which the fast one optimises it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Protocol
 
 import numpy as np
@@ -34,6 +34,7 @@ class System:
     Q: np.ndarray
     H: list[np.ndarray]
     R: list[np.ndarray]
+    origin: np.ndarray | float = 0.0  # the state from which the fast recipe starts each window
 
 
 class Parametrisation(Protocol):
@@ -48,3 +49,28 @@ class Parametrisation(Protocol):
 
     def pull_back(self, values: Arrays, recording: int, gradient: Arrays) -> Arrays:
         """Turn the gradient that `SharedFilter` gives for one recording into that of each block."""
+
+
+@dataclass
+class History:
+    """Losses per sample: on the training batch at each iteration, and on held-out data now and then."""
+
+    loss: list[float] = field(default_factory=list)
+    heldout_iteration: list[int] = field(default_factory=list)
+    heldout_loss: list[float] = field(default_factory=list)
+
+    def add_check(self, loss: float) -> None:
+        """Note the held-out loss at this iteration."""
+        self.heldout_iteration.append(len(self.loss))
+        self.heldout_loss.append(loss)
+
+
+@dataclass
+class Estimate:
+    """The fitted system, and how the fit went."""
+
+    system: System
+    states: np.ndarray  # a sample of the filtered states, one per row
+    history: History
+    converged: bool
+    stop_reason: str

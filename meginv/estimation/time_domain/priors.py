@@ -23,6 +23,7 @@ _MAX_INFLATION = 30.0  # a bound, so that the data always count for something
 
 _SPREAD_ROUNDS = 2  # few, since learning goes on at every refresh
 _MAX_SPREAD_CHANGE = 1.5  # per round
+_SETTLED_SPREAD = 0.8  # a spread that keeps this share of itself has stopped shrinking
 _CONNECTION_ROUNDS = 3  # likewise
 _DAMPING = 0.5  # all weights are updated at once, and would overshoot
 _SPREAD_COUNTS = 2.0  # the starting spread weighs as much as this many well-determined coordinates
@@ -119,7 +120,16 @@ def _posterior_mean(block: Block, prior: Prior, posterior: Posterior, natural: n
     return posterior.solve(natural + posterior.prior_times(prior.centre), block.free)
 
 
-def learn_spread(block: Block, prior: Prior, posterior: Posterior, natural: np.ndarray) -> None:
+def learn(block: Block, prior: Prior, posterior: Posterior, natural: np.ndarray) -> None:
+    """Learn a block's spread; or a mixture for a network's weights, once their spread gives its scale."""
+    before = prior.spread
+    if prior.connections is None:
+        _learn_spread(block, prior, posterior, natural)
+    if block.pair_kinds is not None and (prior.spread > _SETTLED_SPREAD * before).all():
+        _learn_connections(block, prior, posterior, natural)
+
+
+def _learn_spread(block: Block, prior: Prior, posterior: Posterior, natural: np.ndarray) -> None:
     """Move each group's spread toward the one under which the data are likeliest (MacKay's update)."""
     free = np.ones(block.start.shape, bool) if block.free is None else block.free
 
@@ -140,7 +150,7 @@ def learn_spread(block: Block, prior: Prior, posterior: Posterior, natural: np.n
         posterior.set_spread(prior.spread)
 
 
-def learn_connections(block: Block, prior: Prior, posterior: Posterior, natural: np.ndarray) -> None:
+def _learn_connections(block: Block, prior: Prior, posterior: Posterior, natural: np.ndarray) -> None:
     """Find the Gaussian prior that has the effect of a learned `MixturePrior`, by expectation propagation."""
     assert block.pair_kinds is not None
     n = block.start.shape[1]

@@ -1,8 +1,8 @@
-"""The fast recipe's loss and its gradient, with one steady Kalman gain for all windows; and its batches.
+"""The fast recipe's loss and its gradient, with one steady Kalman gain for all windows.
 
 F      = the model's Jacobian, averaged over fixed reference states
 K, S   = the steady gain and innovation covariance for F, H, Q and R
-z_t    = y_t - H f(x_{t-1}),   x_t = f(x_{t-1}) + K z_t,   x = 0 before each window
+z_t    = y_t - H f(x_{t-1}),   x_t = f(x_{t-1}) + K z_t,   x = the origin before each window
 loss   = sum over scored steps of  (z_t' S^-1 z_t + log det S) / 2
 """
 
@@ -16,7 +16,8 @@ import numpy as np
 from meginv.estimation.riccati import FilterDiverged, require_finite, steady_state, symmetric
 from meginv.estimation.threads import Mapper
 from meginv.estimation.time_domain.parametrisation import Parametrisation
-from meginv.estimation.time_domain.windows import Measurements, Windows, gather, tile
+from meginv.estimation.time_domain.windows import Chunk, Windows
+from meginv.estimation.time_domain.windows import count_samples as count_samples
 from meginv.model.interface import (
     Arrays,
     Dynamics,
@@ -29,15 +30,7 @@ from meginv.model.interface import (
     reused,
 )
 
-Chunk = tuple[int, Windows]  # windows, and the recording that they come from
-
 N_REFERENCE_STATES = 512  # enough for each mean slope to a few per cent
-
-WARMUP = 25  # samples in which the filter forgets that a window starts from zero
-_WINDOW_LENGTHS = 16, 250  # the fewest and most scored samples
-# Whole vector registers of windows, and no more of them than the processor's cache holds.
-_LANES, _WINDOWS_PER_CHUNK = 16, 144
-_WINDOWS_PER_BATCH = 256  # enough rows to keep matrix products efficient
 
 
 class FixedGainPass:
@@ -46,15 +39,22 @@ class FixedGainPass:
     Its arrays last until the thread's next pass.
     """
 
-    def __init__(self, dynamics: Dynamics, H: np.ndarray, gain: np.ndarray, y: np.ndarray) -> None:
+    def __init__(
+        self,
+        dynamics: Dynamics,
+        H: np.ndarray,
+        gain: np.ndarray,
+        y: np.ndarray,
+        origin: np.ndarray | float = 0.0,
+    ) -> None:
         (n_steps, _, n_windows), dtype, n = y.shape, y.dtype, H.shape[1]
         self._H, self._gain = (np.ascontiguousarray(matrix, dtype) for matrix in (H, gain))
         own_sweep = getattr(dynamics, "sweep", None)
-        self._sweep: Sweep = own_sweep(n_windows) if own_sweep else Sweep(dynamics)
+        self._sweep: Sweep = own_sweep(n_steps, n_windows) if own_sweep else Sweep(dynamics)
         self.states = reused("states", (n_steps + 1, len(gain), n_windows), dtype)
         self.innovations = reused("innovations", y.shape, dtype)
         self._change = reused("change", self.states.shape[1:], dtype)
-        self.states[0] = 0
+        self.states[0].T[...] = origin
         for (previous, x), sample, z in zip(pairwise(self.states), y, self.innovations, strict=True):
             self._sweep.step(previous, x)
             np.subtract(sample, np.matmul(self._H, x[:n], out=z), out=z)
@@ -112,7 +112,9 @@ class SharedFilter:
         self.steady = steady_state(F.astype(float), H, Q, R, guess, reference.dtype)
         self._through_steady = self.steady.derivative(reference.dtype)
 
-    def run(self, windows: Windows, backward: bool = True, n_kept: int = 0) -> Pass:
+    def run(
+        self, windows: Windows, backward: bool = True, n_kept: int = 0, origin: np.ndarray | float = 0.0
+    ) -> Pass:
         """Filter the windows, and backpropagate through their states and then through the gain.
 
         The gradient also holds Q, R, and `log_gain`, for multiplying H and the root of R by one factor.
@@ -120,7 +122,7 @@ class SharedFilter:
         (n_steps, n_windows, m), dtype, steady = windows.y.shape, windows.y.dtype, self.steady
         y, scaled = reused("samples", (2, n_steps, m, n_windows), dtype)
         y[...] = windows.y.mT
-        done = FixedGainPass(self._dynamics, steady.H, steady.gain, y)
+        done = FixedGainPass(self._dynamics, steady.H, steady.gain, y, origin)
         np.matmul(np.ascontiguousarray(steady.precision, dtype), done.innovations, out=scaled)
         scaled *= windows.scored[:, None]
         steps, columns = np.nonzero(windows.scored)
@@ -179,7 +181,9 @@ class Objective:
         @np.errstate(all="ignore")
         def run(chunk: Chunk) -> tuple[float, np.ndarray, np.ndarray]:
             recording, windows = chunk
-            done = filters[recording].run(windows, backward, -(-N_REFERENCE_STATES // len(chunks)))
+            done = filters[recording].run(
+                windows, backward, -(-N_REFERENCE_STATES // len(chunks)), system.origin
+            )
             gradient = self.parametrisation.pull_back(values, recording, done.gradient) if backward else {}
             return done.loss, self.layout.join(gradient), done.states
 
@@ -209,55 +213,3 @@ def _contrasts(gradients: Sequence[np.ndarray], counts: np.ndarray) -> np.ndarra
         row[:] = (gradient - total * (count / n_total)) / np.sqrt(count * (1 + count / n_total))
         total, n_total = total + gradient, n_total + count
     return rows
-
-
-@dataclass
-class Batch:
-    """The windows that one stage learns from."""
-
-    bounds: list[np.ndarray]  # of the windows, for each recording
-    warmup: int
-
-    def chunks(self, data: Sequence[Measurements], n_chunks: int, rng: np.random.Generator) -> list[Chunk]:
-        """Group the same windows anew, which gives a fresh sample of the gradient's noise."""
-        per_recording = max(2, -(-n_chunks // len(data)))
-        return [
-            (k, gather(data[k].y, part, self.warmup))
-            for k, bounds in enumerate(self.bounds)
-            for part in _split(rng.permutation(bounds), per_recording)
-        ]
-
-
-def _split(bounds: np.ndarray, n_parts: int) -> list[np.ndarray]:
-    """Split windows into about `n_parts` or more, in sizes that fill the processor's vector registers."""
-    if len(bounds) < _LANES * n_parts:
-        return np.array_split(bounds, min(n_parts, len(bounds)))
-    size = min(round(len(bounds) / n_parts / _LANES) * _LANES, _WINDOWS_PER_CHUNK)
-    return np.split(bounds, size * np.arange(1, max(2, round(len(bounds) / size))))
-
-
-def count_samples(segments: Sequence[np.ndarray]) -> int:
-    """Count the samples in several arrays of [start, stop) rows."""
-    return sum(int(np.diff(bounds).sum()) for bounds in segments)
-
-
-def warmup_for(segments: Sequence[np.ndarray]) -> int:
-    """Give the samples of warm-up. Short segments get fewer, so that most of their samples still count."""
-    return min(WARMUP, *(int(np.diff(bounds).max()) // 4 for bounds in segments))
-
-
-def draw_batch(segments: Sequence[np.ndarray], size: int, rng: np.random.Generator) -> Batch:
-    """Draw windows that cover about `size` samples, or all of them if there are no more."""
-    share, warmup = min(size / count_samples(segments), 1), warmup_for(segments)
-    if share < 1:
-        warmup = min(warmup, 16)
-    shortest, longest = max(_WINDOW_LENGTHS[0], 2 * warmup), _WINDOW_LENGTHS[1]
-    length = int(np.clip(share * count_samples(segments) / _WINDOWS_PER_BATCH, shortest, longest))
-    tiles = [tile(bounds, length, warmup) for bounds in segments]
-    return Batch([rng.permutation(rows)[: max(2, round(share * len(rows)))] for rows in tiles], warmup)
-
-
-def held_out_chunks(data: Sequence[Measurements]) -> list[Chunk]:
-    """Give one chunk for all the held-out data of each recording."""
-    warmup = warmup_for([part.held_out for part in data])
-    return [(k, gather(part.y, tile(part.held_out, 100, warmup), warmup)) for k, part in enumerate(data)]

@@ -1,9 +1,17 @@
 """Cutting continuous segments into training data, held-out data and windows."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
+
+_WARMUP = 25  # samples in which the fast recipe's filter forgets where a window starts
+_WINDOW_LENGTHS = 16, 250  # the fewest and most scored samples
+# Whole vector registers of windows, and no more of them than the processor's cache holds.
+_LANES, _WINDOWS_PER_CHUNK = 16, 144
+_WINDOWS_PER_BATCH = 256  # enough rows to keep matrix products efficient
+_N_CHUNKS = 4  # at least; their scatter gives the curvature
 
 
 @dataclass
@@ -26,6 +34,14 @@ class Windows:
     def n_scored(self) -> int:
         """Count the samples whose errors count."""
         return int(np.count_nonzero(self.scored))
+
+
+Chunk = tuple[int, Windows]  # windows, and the recording that they come from
+
+
+def count_samples(segments: Sequence[np.ndarray]) -> int:
+    """Count the samples in several arrays of [start, stop) rows."""
+    return sum(int(np.diff(bounds).sum()) for bounds in segments)
 
 
 def held_out_share(n_samples: float) -> float:
@@ -56,15 +72,9 @@ def hold_out(segments: np.ndarray, share: float, block: int) -> tuple[np.ndarray
 
 def _rejoin(pieces: np.ndarray) -> np.ndarray:
     """Merge the pieces that follow each other within one segment."""
-    joined: list[list[int]] = []
-    previous = None
-    for start, stop, segment in pieces:
-        if previous == (start, segment):
-            joined[-1][1] = stop
-        else:
-            joined.append([start, stop])
-        previous = stop, segment
-    return np.array(joined, int).reshape(-1, 2)
+    breaks = np.flatnonzero((pieces[1:, 0] != pieces[:-1, 1]) | (pieces[1:, 2] != pieces[:-1, 2])) + 1
+    runs = [(run[0, 0], run[-1, 1]) for run in np.split(pieces, breaks) if len(run)]
+    return np.array(runs, int).reshape(-1, 2)
 
 
 def tile(segments: np.ndarray, length: int, warmup: int) -> np.ndarray:
@@ -94,3 +104,44 @@ def draw_starts(segments: np.ndarray, length: int, count: int, rng: np.random.Ge
     drawn = rng.integers(ends[-1], size=count)
     segment = np.searchsorted(ends, drawn, side="right")
     return segments[segment, 0] + drawn - (ends - choices)[segment]
+
+
+def warmup_for(segments: Sequence[np.ndarray]) -> int:
+    """Give the samples of warm-up. Short segments get fewer, so that most of their samples still count."""
+    return min(_WARMUP, *(int(np.diff(bounds).max()) // 4 for bounds in segments))
+
+
+def draw_chunks(
+    data: Sequence[Measurements], size: int, rng: np.random.Generator, grouping: np.random.Generator | None
+) -> list[Chunk]:
+    """Draw windows that cover about `size` training samples, or all of them if there are no more.
+
+    `grouping` deals them into several chunks. Without it, each recording has one.
+    """
+    segments = [part.training for part in data]
+    share, warmup = min(size / count_samples(segments), 1), warmup_for(segments)
+    if share < 1:
+        warmup = min(warmup, 16)
+    shortest, longest = max(_WINDOW_LENGTHS[0], 2 * warmup), _WINDOW_LENGTHS[1]
+    length = int(np.clip(share * count_samples(segments) / _WINDOWS_PER_BATCH, shortest, longest))
+    chunks, n_parts = [], max(2, -(-_N_CHUNKS // len(data)))
+    for k, part in enumerate(data):
+        bounds = tile(part.training, length, warmup)
+        bounds = rng.permutation(bounds)[: max(2, round(share * len(bounds)))]
+        groups = _split(grouping.permutation(bounds), n_parts) if grouping else [bounds]
+        chunks += [(k, gather(part.y, group, warmup)) for group in groups]
+    return chunks
+
+
+def _split(bounds: np.ndarray, n_parts: int) -> list[np.ndarray]:
+    """Split windows into about `n_parts` or more, in sizes that fill the processor's vector registers."""
+    if len(bounds) < _LANES * n_parts:
+        return np.array_split(bounds, min(n_parts, len(bounds)))
+    size = min(round(len(bounds) / n_parts / _LANES) * _LANES, _WINDOWS_PER_CHUNK)
+    return np.split(bounds, size * np.arange(1, max(2, round(len(bounds) / size))))
+
+
+def held_out_chunks(data: Sequence[Measurements]) -> list[Chunk]:
+    """Give one chunk for all the held-out data of each recording."""
+    warmup = warmup_for([part.held_out for part in data])
+    return [(k, gather(part.y, tile(part.held_out, 100, warmup), warmup)) for k, part in enumerate(data)]

@@ -8,11 +8,10 @@ import numpy as np
 from meginv.estimation.monitor import Monitor
 from meginv.estimation.riccati import symmetric
 from meginv.estimation.threads import Mapper, meanwhile
-from meginv.estimation.time_domain.estimate import Estimate
 from meginv.estimation.time_domain.fast_recipe import fit_fast
 from meginv.estimation.time_domain.paper_recipe import PaperSettings, fit_paper
-from meginv.estimation.time_domain.parametrisation import System
-from meginv.estimation.time_domain.shared_filter import count_samples
+from meginv.estimation.time_domain.parametrisation import Estimate, System
+from meginv.estimation.time_domain.windows import count_samples
 from meginv.fitting.assembly import Result, halves, scan_fields
 from meginv.fitting.checks import visible_projector
 from meginv.fitting.plain.parametrisation import EIParametrisation, activation_size
@@ -35,7 +34,7 @@ from meginv.model.model import Model
 from meginv.spectra.observed import Observed
 from meginv.storage.scan import Scan
 
-_PAPER_LIMITS = {"decay": (1e-3, 1 - 1e-3), "s": (1e-3, np.inf)}  # keep tau above 1, and gains positive
+PAPER_LIMITS = {"decay": (1e-3, 1 - 1e-3), "s": (1e-3, np.inf)}  # keep tau above 1, and gains positive
 
 
 def fit_as_published(
@@ -50,12 +49,12 @@ def fit_as_published(
         [part.data for part in units],
         PaperSettings(settings.iterations or PaperSettings.iterations),
         held=start.held,
-        limits=_PAPER_LIMITS,
+        limits=PAPER_LIMITS,
         seed=settings.seed,
         monitor=monitor,
         mapper=mapper,
     )
-    return _result(estimate, start, units, list(map(rivals_of, units)), scans[0].sfreq)[0]
+    return _result(estimate, start, units, list(map(rivals_of, units)), scans[0].sfreq, mapper)[0]
 
 
 def fit_plain(
@@ -77,7 +76,7 @@ def fit_plain(
     parametrisation = EIParametrisation(
         start.system, start.held, mask, pair_kinds(scans[0], settings), start.name == "linear"
     )
-    estimate = fit_fast(
+    estimate, descent = fit_fast(
         parametrisation,
         [part.data for part in units],
         seed=settings.seed,
@@ -86,13 +85,12 @@ def fit_plain(
         monitor=monitor,
         mapper=mapper,
     )
-    result, factors = _result(estimate, start, units, rivals(), sfreq)
+    result, factors = _result(estimate, start, units, rivals(), sfreq, mapper)
 
-    assert estimate.descent is not None
     params, projector = estimate.system.params, visible_projector([scan.H for scan in scans])
     size = activation_size(params["s"][: len(projector)])
-    errors = connection_uncertainty(estimate.descent, params["W"] * size, start.held["W"], projector)
-    per_sample = rhythm_uncertainty(parametrisation, estimate.descent, estimate.states)
+    errors = connection_uncertainty(descent, params["W"] * size, start.held["W"], projector)
+    per_sample = rhythm_uncertainty(parametrisation, descent, estimate.states)
     frequency, damping = per_sample * sfreq / (2 * np.pi)
     return replace(
         result,
@@ -106,11 +104,16 @@ def fit_plain(
 
 
 def _result(
-    estimate: Estimate, start: Start, units: Sequence[Standardised], rivals: Sequence[Rivals], sfreq: float
+    estimate: Estimate,
+    start: Start,
+    units: Sequence[Standardised],
+    rivals: Sequence[Rivals],
+    sfreq: float,
+    mapper: Mapper,
 ) -> tuple[Result, np.ndarray]:
     """Judge an estimate and bring it to the scans' units. Also give the factor that scaled each state."""
     system, history = estimate.system, estimate.history
-    assessment = assess(system, estimate.states, units, rivals, sfreq)
+    assessment = assess(system, estimate.states, units, rivals, sfreq, mapper)
     slope = mean_slope(system.params, estimate.states.astype(float))
     H = [part.colouring @ H for part, H in zip(units, system.H, strict=True)]
     R = [symmetric(part.colouring @ R @ part.colouring.T) for part, R in zip(units, system.R, strict=True)]

@@ -170,22 +170,27 @@ class EIParametrisation:
             uniform = half[:, None] * between
             self.coarse.append({"coupling": uniform * n / max(uniform.sum(), 1)})
 
-    def system(self, values: Arrays) -> System:
-        local = values["local"] + values["pooled"][:_N_LOCAL]
-        params = {
+    def params(self, values: Arrays) -> Arrays:
+        """Give the network's parameters for one value of each block."""
+        return {
             name: np.where(self._held[name], self._start.params[name], value) if name in self._held else value
-            for name, value in self._network(values, local).items()
+            for name, value in self._network(values).items()
         }
-        Q = self._start.Q if "Q" in self._held else _square(self._Q_root(values, local))
+
+    def system(self, values: Arrays) -> System:
+        """Give the network and its noise for one value of each block."""
+        Q = self._start.Q if "Q" in self._held else _square(self._Q_root(values))
         gains = [self._gain(values, k) for k in range(len(self._R_roots))]
         R = self._start.R
         if "R" not in self._held:
             R = [_square(self._R_root(values, k)) for k in range(len(R))]
-        return System(params, Q, [gain * H for gain, H in zip(gains, self._start.H, strict=True)], R)
+        return System(
+            self.params(values), Q, [gain * H for gain, H in zip(gains, self._start.H, strict=True)], R
+        )
 
     def pull_back(self, values: Arrays, recording: int, gradient: Arrays) -> Arrays:
-        local = values["local"] + values["pooled"][:_N_LOCAL]
-        params, n = self._network(values, local), local.shape[1]
+        """Turn the gradient that `SharedFilter` gives for one recording into that of each block."""
+        params, local, n = self._network(values), _local(values), values["local"].shape[1]
         free = {name: gradient[name] * ~self._held.get(name, np.False_) for name in params}
         s, decay = params["s"], params["decay"]
         result = {"coupling": free["W"] / activation_size(s[:n]), "local": np.zeros_like(local)}
@@ -201,7 +206,7 @@ class EIParametrisation:
 
         result["pooled"] = pooled = np.zeros_like(values["pooled"])
         if "Q" not in self._held:
-            root = self._Q_root(values, local)
+            root = self._Q_root(values)
             adjoint = 2 * gradient["Q"] @ root
             pooled[-1] = np.vdot(adjoint[n:], root[n:])
             shared = adjoint[n:, :n] * self._sd_r(values)
@@ -224,7 +229,8 @@ class EIParametrisation:
             pooled[row + 1] = gradient["log_gain"] - 2 * np.vdot(gradient["R"], R)
         return result
 
-    def _network(self, values: Arrays, local: np.ndarray) -> Arrays:
+    def _network(self, values: Arrays) -> Arrays:
+        local = _local(values)
         s = np.exp(local[_LOG_S])
         size_p, size_r = activation_size(s)
         coupling = values["coupling"].copy()
@@ -237,8 +243,8 @@ class EIParametrisation:
             "c": local[_C].ravel(),
         }
 
-    def _Q_root(self, values: Arrays, local: np.ndarray) -> np.ndarray:
-        log_sd, share = local[_NOISE, :, None]
+    def _Q_root(self, values: Arrays) -> np.ndarray:
+        log_sd, share = _local(values)[_NOISE, :, None]
         identity, sd_r = np.eye(len(share)), self._sd_r(values)
         mix_p = self._root_p @ (identity + values["mix_p"])
         mix_r = self._root_r @ (identity + values["mix_r"])
@@ -254,6 +260,11 @@ class EIParametrisation:
     def _gain(self, values: Arrays, recording: int) -> float:
         """Give the factor on a recording's H. The first one's is 1, which defines the scale of the states."""
         return float(np.exp(values["pooled"][_N_LOCAL + 2 * recording + 1, 0])) if recording else 1.0
+
+
+def _local(values: Arrays) -> np.ndarray:
+    """Give each region's local parameters: the pooled values, plus its own deviations."""
+    return values["local"] + values["pooled"][:_N_LOCAL]
 
 
 def _square(root: np.ndarray) -> np.ndarray:

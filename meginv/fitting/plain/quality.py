@@ -9,12 +9,14 @@ import numpy as np
 
 from meginv.estimation.autoregression import Autoregression, lagged_moments, least_squares
 from meginv.estimation.riccati import FilterDiverged, SteadyState, steady_state
+from meginv.estimation.threads import Mapper, meanwhile
 from meginv.estimation.time_domain.descent import Descent
-from meginv.estimation.time_domain.parametrisation import Parametrisation, System
-from meginv.estimation.time_domain.shared_filter import FixedGainPass, warmup_for
-from meginv.estimation.time_domain.windows import gather
+from meginv.estimation.time_domain.parametrisation import System
+from meginv.estimation.time_domain.shared_filter import FixedGainPass
+from meginv.estimation.time_domain.windows import gather, warmup_for
 from meginv.fitting.cautions import VAR_ORDERS
 from meginv.fitting.checks import free_run_errors, one_step_scores
+from meginv.fitting.plain.parametrisation import EIParametrisation
 from meginv.fitting.plain.units import BASELINE_ORDER, Standardised
 from meginv.model.ei_network import EINetwork
 from meginv.model.interface import Arrays, Layout, cast
@@ -44,17 +46,24 @@ class Assessment:
 
 
 def assess(
-    system: System, states: np.ndarray, scans: Sequence[Standardised], rivals: Sequence[Rivals], sfreq: float
+    system: System,
+    states: np.ndarray,
+    scans: Sequence[Standardised],
+    rivals: Sequence[Rivals],
+    sfreq: float,
+    mapper: Mapper,
 ) -> Assessment:
     """Judge a system in standardised units, given a sample of its filtered `states`."""
-    network = EINetwork(system.params)
+    network, free_run = (
+        EINetwork(system.params),
+        meanwhile(mapper, lambda: _run_free(system, scans[0], sfreq)),
+    )
     F = network.mean_jacobian(states.astype(float))[0]
     predicted = [_predict(network, states, system, k, scan, rivals[k]) for k, scan in enumerate(scans)]
     quality: dict[str, Any] = {
         name: float(np.mean([part.quality[name] for part in predicted])) for name in predicted[0].quality
     }
-    free = _run_free(system, scans[0], sfreq)
-    radius = float(np.abs(np.linalg.eigvals(F)).max())
+    radius, free = float(np.abs(np.linalg.eigvals(F)).max()), free_run()
     quality |= free.quality | {"spectral_radius": radius, "stable": radius < 1}
     return Assessment(quality, predicted[0].diagnostics | free.diagnostics)
 
@@ -84,12 +93,13 @@ def _predict(
 
     data, scored = windows.y.swapaxes(0, 1), windows.scored.T > 0
     errors = {"heldout_r2": innovations.swapaxes(0, 1), "persistence_r2": np.diff(data, axis=1, prepend=0)}
-    errors |= {f"var{order}_r2": rivals[order].errors(data) for order in (1, BASELINE_ORDER)}
+    theirs = {order: rival.errors(data) for order, rival in rivals.items()}
+    errors |= {f"var{order}_r2": theirs[order] for order in (1, BASELINE_ORDER)}
     noise = np.linalg.inv(steady.precision)
     quality, diagnostics = one_step_scores(data, errors, scored, noise, scan.colouring)
     quality["heldout_loss"] = _loss(errors["heldout_r2"][scored], noise)
     for order in VAR_ORDERS:
-        quality[f"var{order}_loss"] = _loss(rivals[order].errors(data)[scored], rivals[order].noise)
+        quality[f"var{order}_loss"] = _loss(theirs[order][scored], rivals[order].noise)
     return Assessment(quality, diagnostics)
 
 
@@ -114,6 +124,7 @@ def _loss(errors: np.ndarray, noise: np.ndarray) -> float:
     return float(surprise + np.linalg.slogdet(noise)[1]) / len(noise)
 
 
+@np.errstate(all="ignore")
 def _run_free(system: System, scan: Standardised, sfreq: float) -> Assessment:
     """Compare the model under noise alone with the training data, at all frequencies."""
     segments, H = scan.data.training, system.H[0]
@@ -187,7 +198,9 @@ def connection_uncertainty(
     return Trust(sd * ~held, well_determined, share)
 
 
-def rhythm_uncertainty(parametrisation: Parametrisation, descent: Descent, states: np.ndarray) -> np.ndarray:
+def rhythm_uncertainty(
+    parametrisation: EIParametrisation, descent: Descent, states: np.ndarray
+) -> np.ndarray:
     """Give the standard errors of each loop's angle and rate, shape (2, n), from draws of its parameters."""
     layout = Layout({name: block.start for name, block in parametrisation.blocks.items()})
     values = layout.split(descent.vector)
@@ -195,6 +208,6 @@ def rhythm_uncertainty(parametrisation: Parametrisation, descent: Descent, state
     rng, draws = np.random.default_rng(0), []
     for _ in range(_N_DRAWS):
         drawn = {name: values[name] + sd[name] * rng.standard_normal(sd[name].shape) for name in sd}
-        params = parametrisation.system(values | drawn).params
+        params = parametrisation.params(values | drawn)
         draws.append(angle_and_rate(params, mean_slope(params, states)))
     return np.hypot(np.std(draws, axis=0), _BIAS_OF_WEIGHT * np.abs(np.mean(draws, axis=0)))

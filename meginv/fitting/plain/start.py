@@ -13,7 +13,7 @@ from meginv.errors import InputError
 from meginv.estimation.autoregression import least_squares
 from meginv.estimation.riccati import symmetric
 from meginv.estimation.time_domain.parametrisation import System
-from meginv.estimation.time_domain.shared_filter import count_samples
+from meginv.estimation.time_domain.windows import count_samples
 from meginv.fitting.plain.units import BASELINE_ORDER, Standardised, scale_states, settle_signs
 from meginv.fitting.settings import FitSettings, factor_between, held_entries, require_usable
 from meginv.fitting.stored_model import model_of

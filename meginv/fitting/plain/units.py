@@ -8,8 +8,7 @@ from meginv.errors import InputError
 from meginv.estimation.autoregression import lagged, lagged_moments, least_squares
 from meginv.estimation.threads import Mapper
 from meginv.estimation.time_domain.parametrisation import System
-from meginv.estimation.time_domain.shared_filter import count_samples
-from meginv.estimation.time_domain.windows import Measurements, held_out_share, hold_out
+from meginv.estimation.time_domain.windows import Measurements, count_samples, held_out_share, hold_out
 from meginv.spectra.epochs import MIN_SEGMENT, Epochs, require_full_rank, require_samples
 from meginv.spectra.observed import Observed, filled_like_the_data
 from meginv.storage.scan import Scan
