@@ -117,9 +117,9 @@ def read_records(path: Path, ending: str, column: str, warnings: list[str]) -> l
         return []
     table = read_table(file, lambda row: column in map(str.lower, row), f"Head a column `{column}`.")
     warnings += table.warnings
+    keys = [heading.lower().replace(" ", "_") for heading in table.header]
     return [
-        {key.lower(): cell for key, cell in zip(table.header, row, strict=True) if cell.lower() != "n/a"}
-        for row in table.rows
+        {k: cell for k, cell in zip(keys, row, strict=True) if cell.lower() != "n/a"} for row in table.rows
     ]
 
 

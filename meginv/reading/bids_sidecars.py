@@ -224,9 +224,11 @@ def _status(row: Row) -> str:
 
 
 def _filters(row: Row) -> Filters:
+    # A spreadsheet may have written 0,5. In a list of notches, commas part the numbers.
+    cutoffs = (re.sub(r"^(\d+),(\d+)$", r"\1.\2", row.get(f"{end}_cutoff", "")) for end in ("low", "high"))
     low, high, notches = (
-        [float(number) for number in re.findall(r"\d*\.?\d+(?:e[+-]?\d+)?", row.get(column, "").lower())]
-        for column in ("low_cutoff", "high_cutoff", "notch")
+        [float(number) for number in re.findall(r"\d*\.?\d+(?:e[+-]?\d+)?", cell.lower())]
+        for cell in (*cutoffs, row.get("notch", ""))
     )
     edges = (low or [0.0])[0], (high or [0.0])[0] or np.inf
     # Data sets differ in which of the two they take for the high-pass.

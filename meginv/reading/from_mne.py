@@ -50,9 +50,8 @@ def from_mne(
     if modality == "eeg" or not (meg or modality):
         _require_potentials(info, kinds)
     if not {"meg": meg, "eeg": eeg, None: meg + eeg}[modality]:
-        raise InputError(
-            f"it has no {(modality or 'MEG or EEG').upper()} channels. Check the file and its channel types."
-        )
+        wanted = modality.upper() if modality else "MEG or EEG"
+        raise InputError(f"it has no {wanted} channels. Check the file and its channel types.")
     if meg and modality != "eeg":
         layout = _meg_layout(info, meg, kinds)
     else:

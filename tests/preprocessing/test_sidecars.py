@@ -74,6 +74,14 @@ def test_filters_and_references_of_the_table(dataset, with_template):
     np.testing.assert_array_equal(by_table.leadfield, by_name.leadfield)
 
 
+def test_tables_that_went_through_a_spreadsheet(dataset):
+    channels = channel_rows(low_cutoff="0,5", high_cutoff="45,5", notch="50,60")
+    events = [("Onset", "Duration", "Trial Type"), (1, 2, "bad")]
+    recording = read_bids(dataset(channels_tsv=channels, events_tsv=events), ReadOptions())
+    assert set(recording.channel_filters.values()) == {(0.5, 45.5, (50, 60))}
+    assert recording.bad_spans == [(160, 480, "marked bad")]
+
+
 @pytest.mark.parametrize("delimiter", [" ", "+", None])
 def test_the_delimiter_of_the_channel_column(dataset, delimiter):
     rows = [
