@@ -27,6 +27,13 @@ _UNITS = {"mag": (1e15, "fT"), "grad": (1e13, "fT/cm"), "eeg": (1e6, "µV")}
 _MAX_TRIANGLES = 60_000
 
 _KINDS = {"mag": "magnetometers and axial gradiometers", "grad": "planar gradiometers", "eeg": "electrodes"}
+_CAPTIONS = {
+    "singular-values": "Singular values of the lead field. H keeps those above the cut.",
+    "visibility": "How well each region is seen: 1 if H tells it from all others, 0 if it leaves no trace.",
+    "sensor-amplitudes": "RMS of the cleaned signal at each sensor, from above. A lone bright sensor is "
+    "probably noisy.",
+    "source-amplitudes": "Minimum-norm amplitude of each region, corrected for its visibility.",
+}
 
 
 class View(NamedTuple):
@@ -66,11 +73,9 @@ def geometry_figure(evidence: Evidence, view: View) -> Figure:
 
 def region_map(scan: Scan, head: Head, values: np.ndarray, label: str) -> Drawing:
     """Paint values by region on the template, or on the head's own cortex if the atlas has no template."""
-    return (
-        own_cortex_map(head, values, label)
-        if labels_32k(scan) is None
-        else region_figure(values, scan, label)
-    )
+    if labels_32k(scan) is None:
+        return own_cortex_map(head, values, label)
+    return region_figure(values, scan, label)
 
 
 def own_cortex_map(head: Head, values: np.ndarray, label: str) -> Figure:
@@ -163,21 +168,16 @@ def _draw_surface(axes: Axes, surface: Surface, view: View, colour: np.ndarray, 
     stride = 1 + len(shown) // _MAX_TRIANGLES  # a dense mesh is thinned, and its edges fill the gaps
     shown = shown[::stride]
     colours = np.broadcast_to(colour, (len(corners), 3))[shown] * (1 - contrast * (1 - facing[shown, None]))
-    polygons = PolyCollection(
-        corners[shown, :, :2],  # type: ignore[arg-type]
-        facecolors=colours,
-        edgecolors=colours,
-        linewidths=0.3 * stride,
-        rasterized=True,
-        zorder=0.5,
-    )
-    axes.add_collection(polygons)
+    style: dict[str, Any] = {"color": colours, "linewidths": 0.3 * stride, "rasterized": True, "zorder": 0.5}
+    axes.add_collection(PolyCollection(corners[shown, :, :2], **style))  # type: ignore[arg-type]
     axes.autoscale_view()
 
 
 def write_scan_page(scan: Scan, evidence: Evidence, path: Path) -> None:
-    visibility = region_visibility(scan)
+    visibility, head, amplitudes = region_visibility(scan), evidence.geometry.head, evidence.sensor_amplitudes
     geometry, leadfield = _head_pictures(scan, evidence, visibility)
+    at_sensors = sensor_map(evidence.sensors, amplitudes / amplitudes.max(), "Relative amplitude")
+    at_sources = region_map(scan, head, source_amplitudes(scan), "Relative amplitude")
     write_page(
         path,
         "scan.html",
@@ -185,13 +185,17 @@ def write_scan_page(scan: Scan, evidence: Evidence, path: Path) -> None:
         record=scan.provenance,
         seconds=len(scan.y) / scan.sfreq,
         condition=float(np.linalg.cond(scan.H)),
-        scalp_is_estimated=evidence.geometry.head.scalp_is_estimated,
+        scalp_is_estimated=head.scalp_is_estimated,
         geometry=geometry,
         spectra=[spectrum_picture(kind, spectra) for kind, spectra in evidence.spectra.items()],
         leadfield=leadfield,
-        signal=_signal_pictures(scan, evidence),
+        signal=[_picture(at_sensors, "sensor-amplitudes"), _picture(at_sources, "source-amplitudes")],
         least_seen=[(scan.regions[index], float(visibility[index])) for index in np.argsort(visibility)],
     )
+
+
+def _picture(drawing: Drawing, name: str) -> Picture:
+    return embed(drawing, name, _CAPTIONS[name])
 
 
 def region_visibility(scan: Scan) -> np.ndarray:
@@ -209,56 +213,25 @@ def source_amplitudes(scan: Scan) -> np.ndarray:
 
 def _head_pictures(scan: Scan, evidence: Evidence, visibility: np.ndarray) -> list[list[Picture]]:
     """Draw the geometry and the lead field, or recall them: they are slow, and alike under one cap."""
-    head = evidence.geometry.head
-    inputs = [
-        *head.scalp,
-        *head.cortex,
-        head.shell.vertices,
-        head.centre,
-        head.labels,
+    head, cut = evidence.geometry.head, scan.provenance["settings"]["max_condition"]
+    inputs = [*head.scalp, *head.cortex, head.shell.vertices, head.centre, head.labels, evidence.head_points]
+    inputs += [
+        evidence.sensors,
+        evidence.singular_values,
+        visibility,
         np.array(scan.regions),
+        np.array([len(scan.H), cut]),
     ]
-    inputs += [evidence.head_points, evidence.sensors, evidence.singular_values, visibility]
-    inputs += [np.array([len(scan.H), scan.provenance["settings"]["max_condition"]])]
 
     def draw() -> list[list[Picture]]:
         views = [
             embed(geometry_figure(evidence, view), f"geometry-{number}", f"From {view.name}.")
             for number, view in enumerate(VIEWS, start=1)
         ]
-        return [views, _leadfield_pictures(scan, evidence, visibility)]
+        values = _picture(
+            singular_value_figure(evidence.singular_values, len(scan.H), cut), "singular-values"
+        )
+        return [views, [values, _picture(region_map(scan, head, visibility, "Visibility"), "visibility")]]
 
     drawn = disk_cached("pictures", [*inputs, mpl.__version__], draw)
     return [[Picture(*fields) for fields in group] for group in drawn]
-
-
-def _leadfield_pictures(scan: Scan, evidence: Evidence, visibility: np.ndarray) -> list[Picture]:
-    cut = scan.provenance["settings"]["max_condition"]
-    return [
-        embed(
-            singular_value_figure(evidence.singular_values, len(scan.H), cut),
-            "singular-values",
-            "Singular values of the lead field. H keeps those above the cut.",
-        ),
-        embed(
-            region_map(scan, evidence.geometry.head, visibility, "Visibility"),
-            "visibility",
-            "How well each region is seen: 1 if H tells it from all others, 0 if it leaves no trace.",
-        ),
-    ]
-
-
-def _signal_pictures(scan: Scan, evidence: Evidence) -> list[Picture]:
-    at_sensors = evidence.sensor_amplitudes / evidence.sensor_amplitudes.max()
-    return [
-        embed(
-            sensor_map(evidence.sensors, at_sensors, "Relative amplitude"),
-            "sensor-amplitudes",
-            "RMS of the cleaned signal at each sensor, from above. A lone bright sensor is probably noisy.",
-        ),
-        embed(
-            region_map(scan, evidence.geometry.head, source_amplitudes(scan), "Relative amplitude"),
-            "source-amplitudes",
-            "Minimum-norm amplitude of each region, corrected for its visibility.",
-        ),
-    ]

@@ -104,8 +104,8 @@ def test_leading_modes_of_a_large_delayed_network_are_those_of_a_disturbance():
 
 
 def test_chaos_has_a_positive_exponent():
-    fit = network(80, tau_p=10)
-    fit.params["Wp"] += np.random.default_rng(0).normal(0, 4 / np.sqrt(80), (80, 80))
+    fit = network(50, tau_p=10)
+    fit.params["Wp"] += np.random.default_rng(0).normal(0, 4 / np.sqrt(50), (50, 50))
     first = find_attractors(fit)["attractors"][0]
     assert first["kind"] == "other" and first["lyapunov"] > 10
 

@@ -31,15 +31,9 @@ def main_measure(experiment: Predictions) -> str | None:
 def findings(experiment: Predictions) -> list[str]:
     """Give the answer by area; then that by region, where there is one."""
     clear = [row for row in experiment.table if row.is_clear or not experiment.has_intervals]
-    sentences = [
-        _answer(
-            experiment,
-            clear,
-            "with its 90 % interval" if experiment.has_intervals else "with no interval",
-            "The interval excludes zero",
-            "every 90 % interval holds zero, so the fit does not settle it",
-        )
-    ]
+    intervals = "with its 90 % interval" if experiment.has_intervals else "with no interval"
+    none = "every 90 % interval holds zero, so the fit does not settle it"
+    sentences = [_answer(experiment, clear, intervals, "The interval excludes zero", none)]
     hertz = [f"at {f:g} Hz" for f in experiment.frequencies]
     if experiment.response is not None:
         places = [f"after {1000 * t:.0f} ms" for t in experiment.times]

@@ -19,13 +19,13 @@ def drawn_model(fit: FitRecord, rng: np.random.Generator, share: float = 1.0, rh
     of_loops = 2 * np.pi / fit.sfreq * np.array([fit.uncertainty.get(name, np.zeros(n)) for name in RHYTHM])
     # The diagonal is part of a region's loop, and counts only where the loop's own uncertainty is not given.
     drawn = 1 - np.eye(n) * (of_loops.any() or not rhythms)
-    errors = np.vstack([fit.uncertainty.get(name, 0) * drawn for name in WEIGHTS]) * rng.standard_normal(
-        (2 * n, n)
+    sds = np.vstack([fit.uncertainty.get(name, 0) * drawn for name in WEIGHTS])
+    errors, changes = (
+        sds * rng.standard_normal((2 * n, n)),
+        share * rhythms * of_loops * rng.standard_normal((2, n)),
     )
     model = replace(model, params=model.params | {"W": model.params["W"] + share * errors})
-    return model.changed(
-        model.weights, retuned(model.loops[0], *share * rhythms * of_loops * rng.standard_normal((2, n)))
-    )
+    return model.changed(model.weights, retuned(model.loops[0], *changes))
 
 
 def model_spectrum(fit: FitRecord, frequencies: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:

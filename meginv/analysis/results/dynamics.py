@@ -1,9 +1,8 @@
 """`meginv dynamics` as a function: a fit's attractors, how sure they are, and their description."""
 
 from collections import Counter
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -33,8 +32,7 @@ _PLURALS = {"fixed point": "fixed points", "cycle": "cycles", "other": "irregula
 _SURE = 0.9  # share of the draws
 
 
-@dataclass
-class FreeDynamics:
+class FreeDynamics(NamedTuple):
     network: FreeNetwork
     starts: np.ndarray
     attractors: list[Attractor]
@@ -73,11 +71,8 @@ def free_dynamics(fit: FitRecord, with_draws: bool = True) -> FreeDynamics:
         starts = np.vstack([data, _random_starts(network, N_STARTS - len(data), rng)])
         window = max(_LEAST_WINDOW, round(_WINDOW_SECONDS * fit.sfreq))
         found = attractors_from(network, starts, Effort(window, 2, 8 * window))
-        survives, verdict = (
-            _survival(fit, network, found, Effort(window // 2, 1, 3 * window), rng)
-            if with_draws
-            else ([None] * len(found), None)
-        )
+        n_draws = N_DRAWS * (with_draws and "Wp" in fit.uncertainty)
+        survives, verdict = _survival(fit, network, found, Effort(window // 2, 1, 3 * window), n_draws, rng)
         entries = [
             _entry(one, network, fit) | {"survives": share} | _visits(one, data, fit)
             for one, share in zip(found, survives, strict=True)
@@ -89,7 +84,7 @@ def free_dynamics(fit: FitRecord, with_draws: bool = True) -> FreeDynamics:
         "regions": list(fit.regions),
         "n_starts": N_STARTS,
         "n_starts_from_data": len(data),
-        "n_draws": 0 if verdict is None else N_DRAWS,
+        "n_draws": n_draws,
         "attractors": entries,
         "unstable_fixed_points": unstable,
         "verdict_survives": verdict,
@@ -153,13 +148,11 @@ def _taking_part(sizes: np.ndarray, fit: FitRecord, least: float) -> list[str]:
 
 def _unstable_points(network: FreeNetwork, found: list[Attractor], fit: FitRecord) -> list[dict[str, Any]]:
     """Find the unstable fixed points near zero, and at the centres of the motions."""
-    known, points = [one.centre for one in found if one.kind == FIXED_POINT], []
+    known, points = [one.centre * network.gains for one in found if one.kind == FIXED_POINT], []
     for guess in [np.zeros(2 * network.n), *(one.centre for one in found[:_MOST_TRIED] if one.orbit)]:
         x = network.fixed_point_near(guess)
-        if x is not None and not any(
-            np.allclose(x * network.gains, y * network.gains, atol=1e-3) for y in known
-        ):
-            known.append(x)
+        if x is not None and not any(np.allclose(x * network.gains, y, atol=1e-3) for y in known):
+            known.append(x * network.gains)
             points.append(_fixed_point(x, network, fit))
     return [point for point in points if point["lyapunov"] >= 0]
 
@@ -181,15 +174,20 @@ def _visits(attractor: Attractor, data: np.ndarray, fit: FitRecord) -> dict[str,
 
 
 def _survival(
-    fit: FitRecord, network: FreeNetwork, found: list[Attractor], effort: Effort, rng: np.random.Generator
+    fit: FitRecord,
+    network: FreeNetwork,
+    found: list[Attractor],
+    effort: Effort,
+    n_draws: int,
+    rng: np.random.Generator,
 ) -> tuple[list[float | None], float | None]:
     """Give the share of draws in which each attractor keeps its kind, and in which the verdict holds."""
     shares: list[float | None] = [None] * len(found)
-    if "Wp" not in fit.uncertainty:
+    if not n_draws:
         return shares, None
     tried, kinds, kept, whole = found[:_MOST_TRIED], {one.kind for one in found}, [], []
     on_them = np.array([one.state[: 2 * network.n] for one in tried])
-    for _ in range(N_DRAWS):
+    for _ in range(n_draws):
         nudges = _NUDGE * rng.standard_normal(on_them.shape) / network.gains.clip(1e-12)
         starts = np.vstack([on_them + nudges, _random_starts(network, _OTHER_STARTS, rng)])
         ends = attractors_from(FreeNetwork(drawn_model(fit, rng)), starts, effort)

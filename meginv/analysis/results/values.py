@@ -213,13 +213,9 @@ def confirmed_pathways(fit: FitRecord) -> list[ConfirmedPathway]:
     for name in set(WEIGHTS) & set(fit.well_determined) if looked_for_pathways(fit) else ():
         marks, sds = np.asarray(fit.well_determined[name], bool), fit.uncertainty.get(name)
         for i, j in np.argwhere(marks & ~np.eye(len(marks), dtype=bool)):
-            weight = float(fit.params[name][i, j])
-            low, high = (
-                None if sds is None else weight + side * SDS_OF_INTERVAL * float(sds[i, j])
-                for side in (-1, 1)
-            )
+            weight, ends = float(fit.params[name][i, j]), (fit.regions[j], fit.regions[i])
+            reach = None if sds is None else SDS_OF_INTERVAL * float(sds[i, j])
+            interval = (None, None) if reach is None else (weight - reach, weight + reach)
             sign = "positive" if weight > 0 else "negative"
-            found.append(
-                ConfirmedPathway(fit.regions[j], fit.regions[i], POPULATIONS[name], sign, weight, low, high)
-            )
+            found.append(ConfirmedPathway(*ends, POPULATIONS[name], sign, weight, *interval))
     return sorted(found, key=lambda one: (-abs(one.weight), one[:3]))
