@@ -96,7 +96,7 @@ def region_figure(
     drawn = np.nan_to_num(values) if hidden.all() else values[~hidden]
     is_log = is_log and bool((drawn > 0).all())
     if (labels := labels_32k(owner)) is None:
-        return Plot(partial(_dots, values, hidden, label, is_log), 2.4)
+        return Plot(partial(_dots, values, hidden, label, is_log), 2.9)
     margin = 0.01 * (abs(drawn[0]) or 1) * (np.ptp(drawn) <= 1e-6 * np.abs(drawn).max())
     reach = reach or float(np.abs(drawn).max()) or 1
     limits = (-reach, reach) if signed else (drawn.min() - margin, drawn.max() + margin)

@@ -123,7 +123,6 @@ def _templates() -> jinja2.Environment:
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,
-        optimized=False,  # a template is compiled for one use
     )
     environment.filters.update(number=number, percent=percent, references=references)
     environment.filters["figures"] = partial(figures, digits=3)

@@ -1,12 +1,17 @@
+import base64
+from xml.etree import ElementTree
+
 import numpy as np
 import pytest
 from made_up_fits import keep_only_required_fields, made_up_fit
+from matplotlib.figure import Figure
 
 from meginv import write_fit
 from meginv.meshes.template import Parcellation, region_names
 from meginv.pages.cortex import region_figure
+from meginv.pages.drawings import Spectra
 from meginv.pages.fit import report_fit
-from meginv.pages.page import as_figure
+from meginv.pages.page import as_figure, embed
 
 pytestmark = pytest.mark.slow
 
@@ -64,3 +69,20 @@ def test_left_visual_cortex_is_painted_at_the_back_of_the_left_hemisphere():
     height, width, _ = image.shape
     assert columns.max() < width / 2
     assert columns[rows < height / 2].mean() > width / 3 and columns[rows > height / 2].mean() < width / 6
+
+
+def test_a_pages_spectrum_has_its_points_at_the_ticks_of_their_values():
+    spectra = Spectra(np.array([2.0, 10, 20]), {"a": np.array([-10.0, 0, -20])}, ["black"], "dB", [])
+    svg = ElementTree.fromstring(base64.b64decode(embed(spectra, "a", "").uri.split(",")[1]))
+    points = np.array([pair.split(",") for pair in svg.find("{*}polyline").get("points").split()], float)
+    ticks = {text.text: text.attrib for text in svg.findall(".//{*}text")}
+    assert points[:, 0] == pytest.approx([float(ticks[at]["x"]) for at in ("2", "10", "20")], abs=0.1)
+    middles = [float(ticks[at]["y"]) - 3.5 for at in ("−10", "0", "−20")]  # a label's place is its baseline
+    assert points[:, 1] == pytest.approx(middles, abs=0.1)
+
+
+def test_limits_from_zero_give_a_power_a_linear_scale():
+    rhythm = {"alpha_power": np.geomspace(1, 50, 12)}
+    fit = made_up_fit("a", "1", regions=region_names()[::9], rhythm=rhythm)
+    bar = fit.plot_regions("alpha_power", limits=(0, 60), ax=Figure().add_subplot()).axes[1]
+    assert (bar.get_yscale(), bar.get_ylim()) == ("linear", (0, 60))
