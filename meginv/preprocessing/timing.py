@@ -23,6 +23,7 @@ from scipy.sparse.csgraph import breadth_first_order, minimum_spanning_tree
 from meginv.preprocessing.faults import window_starts
 from meginv.preprocessing.signals import Signals
 from meginv.reading.recording import Notes
+from meginv.storage.cache import disk_cached
 
 _LOWEST, _LOW, _HIGH, _BAND_WIDTH = 3, 18, 45, 3  # Hz; the first is for the coarse search alone
 _MOST_WINDOWS = 600  # of one second; more would change no delay
@@ -44,7 +45,9 @@ class Timing(NamedTuple):
 
 def align_channels(signals: Signals, rows: np.ndarray, notes: Notes) -> Timing:
     """Shift these channels to one clock, if they clearly have several."""
-    timing = _find_timing(signals, rows)
+    spectra = _fourier_values(signals, rows)
+    # One recording is often preprocessed again, with other conditions or another head.
+    timing = Timing(*disk_cached("timing", [*spectra, scipy.__version__], lambda: _find_timing(*spectra)))
     if timing.delays.any():
         for stretch in signals.stretches():
             for row, delay in zip(rows, timing.delays, strict=True):
@@ -64,8 +67,8 @@ def align_channels(signals: Signals, rows: np.ndarray, notes: Notes) -> Timing:
     return timing
 
 
-def _find_timing(signals: Signals, rows: np.ndarray) -> Timing:
-    m, (frequencies, values) = len(rows), _fourier_values(signals, rows)
+def _find_timing(frequencies: np.ndarray, values: np.ndarray) -> Timing:
+    m = values.shape[2]
     none, high = Timing(np.zeros(m), np.empty((m, 0))), frequencies >= _LOW
     if np.count_nonzero(high) < 2 * _BAND_WIDTH or values.shape[1] * _BAND_WIDTH < 2 * m:
         return none

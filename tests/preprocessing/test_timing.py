@@ -35,6 +35,14 @@ def test_delays_between_channels_are_found_named_and_undone(delays):
     assert np.std((signals.data - true)[:, 20:-20]) < 0.05 * true.std()
 
 
+def test_delays_are_recalled_exactly(monkeypatch):
+    first, again = (recorded(0.003 * (np.arange(M) > 12)) for _ in range(2))
+    assert align_channels(first, np.arange(M), Notes()).delays.any()
+    monkeypatch.setattr("meginv.preprocessing.timing._find_timing", None)
+    align_channels(again, np.arange(M), Notes())
+    np.testing.assert_array_equal(again.data, first.data)
+
+
 def test_a_later_reference_is_undone_too_and_other_mixing_is_told():
     delays = np.arange(M) / M / SFREQ
     signals, true = recorded(delays), recorded(np.full(M, delays.mean())).data
