@@ -15,8 +15,7 @@ from scipy import stats
 
 from meginv.analysis.comparison.members import Member
 from meginv.analysis.comparison.selection import read_members
-from meginv.analysis.contrast.hypothesis import LEVELS, Hypothesis
-from meginv.analysis.contrast.results import ALPHA, Results, run_tests
+from meginv.analysis.contrast.results import ALPHA, LEVELS, Hypothesis, Results, run_tests
 from meginv.analysis.contrast.study import make_study
 from meginv.analysis.contrast.variables import Variable
 from meginv.analysis.results.values import tested_values
@@ -45,7 +44,7 @@ def main() -> None:
     parser.add_argument("--labellings", type=int, default=200)
     options, rng = parser.parse_args(), np.random.default_rng(0)
     groups = [
-        read_members(paths, lambda fit, _: Hypothesis().needed(tested_values(fit))).members
+        read_members(paths, lambda fit: Hypothesis().needed(tested_values(fit))).members
         for paths in (options.without, options.planted)
     ]
     everybody, found = groups[0] + groups[1], []

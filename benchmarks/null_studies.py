@@ -8,17 +8,15 @@ the same table, design and tests as the command's, with 199 rearrangements.
 
 import argparse
 import tempfile
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 from known_networks import random_network
 
 from meginv import Fit
-from meginv.analysis.comparison.members import Member, member_of
+from meginv.analysis.comparison.members import Member
 from meginv.analysis.comparison.selection import Selection
-from meginv.analysis.contrast.hypothesis import Hypothesis
-from meginv.analysis.contrast.results import ALPHA, run_tests
+from meginv.analysis.contrast.results import ALPHA, Hypothesis, run_tests
 from meginv.analysis.contrast.study import make_study
 from meginv.analysis.contrast.variables import read_variables
 from meginv.model.ei_network import split_populations
@@ -67,7 +65,7 @@ def blank_member() -> Member:
         regions=regions,
         loss=np.ones(1),
     )
-    return member_of(fit, Path("fit.h5"), {})
+    return Member(fit, Path("fit.h5"), {})
 
 
 def features_of(values: np.ndarray) -> dict[str, np.ndarray]:
@@ -77,7 +75,9 @@ def features_of(values: np.ndarray) -> dict[str, np.ndarray]:
 
 def has_finding(design: str, seed: int, blank: Member, table: Path) -> bool:
     values, columns = study_of(design, np.random.default_rng([seed, DESIGNS.index(design)]))
-    members = [replace(blank, subject=f"s{k}", features=features_of(own)) for k, own in enumerate(values)]
+    members = [blank.with_features(features_of(own)) for own in values]
+    for k, member in enumerate(members):
+        member.subject = f"s{k}"
     rows = [
         ["subject", *columns],
         *([f"s{k}", *(cells[k] for cells in columns.values())] for k in range(len(values))),

@@ -17,10 +17,19 @@ BANDS = {"theta": (4.0, 8.0), "alpha": (8.0, 13.0), "beta": (15.0, 28.0)}  # Hz
 POWER_UNIT = "A²/m²/Hz"  # of a dipole moment, in A·m, for each square metre of cortex
 LOG_RATIO = "ln ratio"
 
+_BAND = {band: f"The {band} band was {low:g} to {high:g} Hz." for band, (low, high) in BANDS.items()}
+_POWER = "Power was the mean of a region's modelled spectrum over a band, and was log-transformed."
+_SHARE = "A share was the part of a region's power that one rhythm contributed."
+_COHERENCY = "Imaginary coherency (Nolte et al., 2004) came from the model's cross-spectra."
+_WEIGHTS = (
+    "Wp and Wr were the weights of one region's activity on another's excitatory and inhibitory populations."
+)
+_NORMALISED = "Normalised measures were taken against the participant's median region."
+
 
 @dataclass(frozen=True)
 class Measure:
-    """`words` name it within a sentence, and `meaning` explains it in a caption."""
+    """`words` name it within a sentence, `meaning` explains it in a caption, and `methods` in a paper."""
 
     words: str
     meaning: str
@@ -33,6 +42,7 @@ class Measure:
     relative_to: str = ""  # the measure of which it is each region's difference from the median region
     formula: Callable[[Mapping[str, np.ndarray]], np.ndarray] | None = None  # from those that a fit stores
     at: str = ""  # the unit of the time or frequency at which an experiment reaches it
+    methods: tuple[str, ...] = ()  # sentences; one that several tested measures share is said once
 
     @property
     def effect_unit(self) -> str:
@@ -40,9 +50,11 @@ class Measure:
         return LOG_RATIO if self.is_logged else self.unit
 
 
-def _power(band: str) -> Measure:
+def _power(band: str, *remarks: str) -> Measure:
     meaning = "The mean of a region's spectrum from {:g} to {:g} Hz.".format(*BANDS[band])
-    return Measure(f"{band} power", meaning, POWER_UNIT, is_logged=True)
+    return Measure(
+        f"{band} power", meaning, POWER_UNIT, is_logged=True, methods=(_POWER, _BAND[band], *remarks)
+    )
 
 
 def _frequency(rhythm: str, by_default: bool = True) -> Measure:
@@ -52,40 +64,55 @@ def _frequency(rhythm: str, by_default: bool = True) -> Measure:
 
 def _damping(rhythm: str, by_default: bool = True) -> Measure:
     meaning = f"Half the width of a region's {rhythm} peak, so lower is sharper."
-    return Measure(f"{rhythm} damping", meaning, "Hz", needs=rhythm, by_default=by_default)
+    methods = ("Damping was half the width of a rhythm's spectral peak.",)
+    return Measure(f"{rhythm} damping", meaning, "Hz", needs=rhythm, by_default=by_default, methods=methods)
 
 
 def _share(source: str, by_default: bool = True) -> Measure:
     meaning = f"The {source} part of a region's power, from 0 to 1."
-    return Measure(f"{source} share", meaning, by_default=by_default)
+    return Measure(f"{source} share", meaning, by_default=by_default, methods=(_SHARE,))
 
 
 def _outflow(band: str, coherency: str) -> Measure:
     meaning = f"How far a region leads all others in {band}, as its summed imaginary coherency."
-    return Measure(f"{band} outflow", meaning, is_signed=True, formula=lambda fit: fit[coherency].sum(0))
+    words, summed = (
+        f"{band} outflow",
+        "A region's outflow was the sum of its imaginary coherency with all others.",
+    )
+    methods = _COHERENCY, _BAND[band], summed
+    return Measure(words, meaning, is_signed=True, formula=lambda fit: fit[coherency].sum(0), methods=methods)
 
 
 def _lagged_coherence(band: str) -> Measure:
     meaning = "The model's imaginary coherency from {:g} to {:g} Hz, positive where the source leads."
-    words = f"{band} imaginary coherency"
-    return Measure(words, meaning.format(*BANDS[band]), of="connection", is_signed=True, by_default=False)
+    words, meaning = f"{band} imaginary coherency", meaning.format(*BANDS[band])
+    methods = _COHERENCY, _BAND[band]
+    return Measure(words, meaning, of="connection", is_signed=True, by_default=False, methods=methods)
 
 
 def _weight(name: str, population: str) -> Measure:
     meaning = (
         f"Effective connectivity: the weight of a region's activity on another's {population} population."
     )
-    return Measure(name, meaning, "per sample", "connection", is_signed=True)
-
-
-def _local(name: str, meaning: str) -> Measure:
-    return Measure(name, meaning, of="plain model")
+    return Measure(name, meaning, "per sample", "connection", is_signed=True, methods=(_WEIGHTS,))
 
 
 def _predicted(words: str, unit: str, at: str = "") -> Measure:
     return Measure(words, f"The {words}, as the model predicts it.", unit, "experiment", at=at)
 
 
+_LOCAL = {
+    "Wp_self": "Excitation of a region's excitatory population by itself.",
+    "Wr_self": "Excitation of a region's inhibitory population by its excitatory one.",
+    "Jp": "Inhibition of the excitatory population.",
+    "Jr": "Inhibition of the inhibitory population.",
+    "tau_p": "Divisor of the excitatory state at each sample; nearer 1 is slower.",
+    "tau_r": "Divisor of the inhibitory state at each sample; nearer 1 is slower.",
+    "s_p": "Gain of the excitatory activation.",
+    "s_r": "Gain of the inhibitory activation.",
+    "c_p": "Offset of the excitatory activation.",
+    "c_r": "Offset of the inhibitory activation.",
+}
 MEASURES = {
     "frequency": _frequency("alpha"),
     "damping": _damping("alpha"),
@@ -94,9 +121,11 @@ MEASURES = {
     "theta_frequency": _frequency("theta", by_default=False),
     "theta_damping": _damping("theta", by_default=False),
     "alpha_power": _power("alpha"),
-    "beta_power": _power("beta"),
+    "beta_power": _power("beta", "Beta power included any harmonic of alpha."),
     "theta_power": _power("theta"),
-    "harmonic_share": Measure("harmonic share", "The part of beta power that is alpha's second harmonic."),
+    "harmonic_share": Measure(
+        "harmonic share", "The part of beta power that is alpha's second harmonic.", methods=(_SHARE,)
+    ),
     "alpha_share": _share("alpha"),
     "beta_share": _share("beta"),
     "theta_share": _share("theta"),
@@ -118,6 +147,7 @@ MEASURES = {
         "per sample",
         "connection",
         by_default=False,
+        methods=(_WEIGHTS, "A connection's strength was the sum of their absolute values."),
     ),
     "lagged_coherence": _lagged_coherence("alpha"),
     "beta_lagged_coherence": _lagged_coherence("beta"),
@@ -127,16 +157,7 @@ MEASURES = {
     "driven_power_change": _predicted("change in power at the sine's frequency", "dB", "Hz"),
     **{f"{band}_power_change": _predicted(f"change in {band} power", "dB") for band in BANDS},
     "peak_gain": _predicted("peak gain to the target", "ratio", "Hz"),
-    "Wp_self": _local("Wp_self", "Excitation of a region's excitatory population by itself."),
-    "Wr_self": _local("Wr_self", "Excitation of a region's inhibitory population by its excitatory one."),
-    "Jp": _local("Jp", "Inhibition of the excitatory population."),
-    "Jr": _local("Jr", "Inhibition of the inhibitory population."),
-    "tau_p": _local("tau_p", "Divisor of the excitatory state at each sample; nearer 1 is slower."),
-    "tau_r": _local("tau_r", "Divisor of the inhibitory state at each sample; nearer 1 is slower."),
-    "s_p": _local("s_p", "Gain of the excitatory activation."),
-    "s_r": _local("s_r", "Gain of the inhibitory activation."),
-    "c_p": _local("c_p", "Offset of the excitatory activation."),
-    "c_r": _local("c_r", "Offset of the inhibitory activation."),
+    **{name: Measure(name, meaning, of="plain model") for name, meaning in _LOCAL.items()},
 }
 MEASURES |= {
     f"relative_{name}": replace(
@@ -147,13 +168,14 @@ MEASURES |= {
         is_logged=False,
         is_signed=True,
         relative_to=name,
+        methods=(*MEASURES[name].methods, _NORMALISED),
     )
     for name in ("frequency", "damping", "alpha_power", "beta_power")
 }
 
 WEIGHTS = "Wp", "Wr"
 RHYTHM = "frequency", "damping"  # of a region's own loop, which every model has
-LOCAL = tuple(name for name, one in MEASURES.items() if one.of == "plain model")
+LOCAL = tuple(_LOCAL)
 # For each band: the matrix of who leads whom, and the sums of its columns.
 LEADS = {"alpha": ("lagged_coherence", "outflow"), "beta": ("beta_lagged_coherence", "beta_outflow")}
 

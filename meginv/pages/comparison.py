@@ -9,9 +9,9 @@ from matplotlib.figure import Figure
 from scipy.spatial.distance import squareform
 
 from meginv.analysis.comparison import wording
-from meginv.analysis.comparison.members import COVARIANCE, Member, family_numbers
+from meginv.analysis.comparison.members import Member, family_numbers, subject_numbers
 from meginv.analysis.comparison.similarity import pairs_by_kind
-from meginv.analysis.comparison.summary import Reliability, entries_of, subject_numbers
+from meginv.analysis.comparison.summary import COVARIANCE, Reliability, entries_of
 from meginv.analysis.methods.comparison import methods
 from meginv.analysis.results.values import network_means
 from meginv.measures import WEIGHTS

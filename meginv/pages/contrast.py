@@ -7,9 +7,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from meginv.analysis.contrast import wording
-from meginv.analysis.contrast.hypothesis import regional_values
 from meginv.analysis.contrast.linear_model import estimate
-from meginv.analysis.contrast.results import Results, Row, strongest, survives
+from meginv.analysis.contrast.results import Results, Row, regional_values, strongest, survives
 from meginv.analysis.methods.contrast import methods
 from meginv.measures import MEASURES, label
 from meginv.meshes.areas import Route, network_areas
@@ -90,7 +89,7 @@ def _effect_map(results: Results, name: str) -> Drawing:
     study, first, title = results.study, results.study.members[0], f"Effect on {_effect_label(name)}"
 
     def effects(values: np.ndarray) -> np.ndarray:
-        found = estimate(study.design, study.by_person(values))
+        found = estimate(study.design, study.to_people @ values)
         return np.where(found.varies, found.effect, np.nan)
 
     values, networks = regional_values(study.members, name), network_areas(first.regions)
@@ -124,15 +123,15 @@ def _intervals(rows: list[Row]) -> Figure:
 
 def _people(results: Results, row: Row) -> Figure:
     study, name, (figure, axes) = results.study, row["measure"], new_axes()
-    model, simple = (None if own is None else study.by_person(own) for own in results.values(row))
-    assert model is not None
+    tested = next(one for one in results.tests if one[:4] == tuple(row.values())[:4])
+    model, simple = study.to_people @ tested.values, tested.minimum_norm
     is_level = MEASURES[name].is_logged and not (study.paired or study.change or "-" in row["target"])
     shown = np.exp if is_level else np.asarray
     axes.set(
         yscale="log" if is_level else "linear", ylabel=plain(label(name)) if is_level else _effect_label(name)
     )
     if study.paired:
-        columns = {"Model": model} | ({} if simple is None else {"Minimum norm": simple})
+        columns = {"Model": model} | ({} if simple is None else {"Minimum norm": study.to_people @ simple})
         axes.plot(np.array(list(columns.values())), color=GREY, linewidth=0.4, alpha=0.6)
         axes.axhline(0, **ZERO_LINE)
         axes.set_xlabel(plain(study.direction))

@@ -4,12 +4,17 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from meginv.analysis.comparison.members import UNRELATED, shared_notices, unknown_relatives
-from meginv.analysis.comparison.selection import fit_cautions, keep_comparable, read_members
+from meginv.analysis.comparison.labels import UNRELATED, require_kept, unknown_relatives
+from meginv.analysis.comparison.selection import (
+    Fits,
+    fit_cautions,
+    keep_comparable,
+    read_members,
+    shared_notices,
+)
 from meginv.analysis.contrast import wording
 from meginv.analysis.contrast.conditions import ConditionPair
-from meginv.analysis.contrast.hypothesis import Hypothesis
-from meginv.analysis.contrast.results import COLUMNS, run_tests
+from meginv.analysis.contrast.results import COLUMNS, Hypothesis, run_tests
 from meginv.analysis.contrast.study import confounds, make_study, require_one_prior
 from meginv.analysis.contrast.variables import read_variables
 from meginv.analysis.results.values import tested_values
@@ -20,7 +25,6 @@ from meginv.storage.atomic import check_writable
 from meginv.storage.checks import checked_count
 from meginv.storage.origins import setting_aside
 from meginv.storage.tables import TableSource, csv_text, write_csv
-from meginv.workflows.given_fits import Fits, as_files, cohort_identity, require_kept, without_folder
 
 _MOST_PERMUTATIONS = 1_000_000
 
@@ -105,10 +109,7 @@ def contrast_fits(
             f"The limit is {_MOST_PERMUTATIONS:,} permutations. The default is enough for a p of 0.001."
         )
     require_kept(labels, files := [output / "tests.csv", output / "report.html"])
-    with as_files(fits, output) as paths:
-        selection = read_members(
-            paths, pair.change if pair else lambda fit, _: hypothesis.needed(tested_values(fit))
-        )
+    selection = read_members(fits, pair.values if pair else lambda fit: hypothesis.needed(tested_values(fit)))
     try:
         variables = []
         if labels is not None:
@@ -117,8 +118,9 @@ def contrast_fits(
         if pair and not by:
             study, left_out = pair.study(selection.members, variables)
         else:
-            study, left_out = make_study(selection.members, variables, paired)
-            study.change = " minus ".join(pair.levels[::-1]) if pair else ""
+            study, left_out = (pair.study_of_changes if pair else make_study)(
+                selection.members, variables, paired
+            )
         require_one_prior(study.members)
         for message in unknown_relatives(study.members, families):
             raise InputError(message)
@@ -129,15 +131,17 @@ def contrast_fits(
     warnings = wording.weaknesses(results) + confounds(study) + selection.warnings + left_out
     warnings += fit_cautions(study.fits) + shared_notices(study.fits)
     design = study.x.tolist(), study.taken, study.direction, paired, repr(hypothesis)
-    with setting_aside(files, [cohort_identity(study.members), *design, permutations, seed], warnings):
+    with setting_aside(
+        files, [[one.identity for one in study.members], *design, permutations, seed], warnings
+    ):
         write_csv(files[0], [csv_text([COLUMNS, *(row.values() for row in results.rows)])])
-        write_contrast_page(files[1], results, without_folder(selection.failures + warnings, paths))
+        write_contrast_page(files[1], results, selection.without_folder(selection.failures + warnings))
     return {
         "tests": results.rows,
         "findings": wording.findings(results),
         "warnings": warnings,
         "failures": selection.failures,
-        "n_people": 1 if study.of_blocks else len(study.people),
+        "n_people": 1 if study.of_blocks else study.n_people,
         "n_fits": len(study.fits),
     }
 

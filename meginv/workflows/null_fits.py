@@ -1,28 +1,28 @@
-"""The fits of the two controls: which are needed, how long they take, and making them."""
+"""The fits of the two controls: which are needed, and making them."""
 
 import sys
-import timeit
 from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from meginv import __version__
 from meginv.analysis.comparison.members import Member
 from meginv.analysis.comparison.null_verdict import add_verdicts, draws_needed
-from meginv.analysis.comparison.summary import entries_of
+from meginv.analysis.comparison.summary import correlated_values, entries_of
 from meginv.analysis.results.values import weights_hash
 from meginv.analysis.simulation.controls import common_brain, control_scans, fitted_mask, unrelated_brain
 from meginv.fitting.scans_to_fit import fit_scans, settings_like
 from meginv.storage.file_names import safe_names
-from meginv.storage.fit import FitRecord, read_record
+from meginv.storage.fit import FitRecord, read_record, write_fit
 from meginv.words import some
 from meginv.workflows.cohort.execute import Checkpoints
-from meginv.workflows.cohort.progress import duration
-from meginv.workflows.cohort.runner import run_tasks, run_with_progress, share_out
+from meginv.workflows.cohort.runner import run_tasks, run_with_progress
 from meginv.workflows.cohort.task import RunOptions, Task
 
 
@@ -31,14 +31,18 @@ class NullTask(Task):
 
     kind = "fit"
 
-    def __init__(self, member: Member, draw: int, folder: Path, donor: Member | None = None) -> None:
+    def __init__(
+        self, member: Member, draw: int, folder: Path, files: dict[Member, Path], donor: Member | None = None
+    ) -> None:
         ending = f"{draw}" if donor is None else f"common_{donor.weights_hash[:8]}"
         super().__init__(
             path=folder / f"{safe_names([member.path.stem])[0]}_{member.weights_hash[:8]}_{ending}.h5",
             label=str(member.path),
-            inputs=(member.path,) if donor is None else (member.path, donor.path),
+            inputs=tuple(files[one] for one in (member, donor) if one),
             record={"draw": draw},
-            memory=max(Task.memory, 100 * _n_samples(member) * member.measures["rank"]),
+            memory=max(
+                Task.memory, 100 * member.measures["seconds"] * member.sfreq * member.measures["rank"]
+            ),
         )
 
     def make(self, monitor: Checkpoints, threads: int) -> FitRecord:
@@ -63,16 +67,19 @@ def add_null(
     """Fit both controls for each scan that has a retest, and add the outcome to the summary."""
     chosen, warnings = _choose(members)
     n_scans = Counter(member.subject for member in chosen)
-    n_draws, donor = draws_needed(n_scans.values()), _most_typical(chosen, summary)
-    unrelated = {member: [NullTask(member, k + 1, folder) for k in range(n_draws)] for member in chosen}
-    common = {member: NullTask(member, 0, folder, donor) for member in chosen if len(n_scans) > 1}
-    owners = {task: member for member, own in unrelated.items() for task in own}
-    owners |= {task: member for member, task in common.items()}
-    if progress and owners:
-        print(_announcement(owners, folder, options), file=sys.stderr, flush=True)
-        outcomes = run_with_progress("Lead-field controls", list(owners), options)
-    else:
-        outcomes = run_tasks(list(owners), options)
+    likeness = {row["file"]: row["similarity_to_others"] or 0 for row in summary["fits"]}
+    n_draws = draws_needed(n_scans.values())
+    donor = max(chosen, key=lambda member: likeness[str(member.path)]) if len(n_scans) > 1 else None
+    with _as_files(chosen, folder.parent) as files:
+        unrelated = {one: [NullTask(one, k + 1, folder, files) for k in range(n_draws)] for one in chosen}
+        common = {one: NullTask(one, 0, folder, files, donor) for one in chosen if donor}
+        owners = {task: member for member, own in unrelated.items() for task in own}
+        owners |= {task: member for member, task in common.items()}
+        if progress and owners:
+            print(_announcement(list(owners), len(chosen), folder), file=sys.stderr, flush=True)
+            outcomes = run_with_progress("Lead-field controls", list(owners), options)
+        else:
+            outcomes = run_tasks(list(owners), options)
     failures = {
         member: f"{member.path}: its lead-field control failed: {outcome.reason}"
         for member, outcome in zip(owners.values(), outcomes, strict=True)
@@ -80,11 +87,10 @@ def add_null(
     }
     has_common = any(outcome.ok for outcome in outcomes[len(chosen) * n_draws :])
     complete = _retested([member for member in chosen if member not in failures])
-
     add_verdicts(
         entries_of(summary),
-        {member: [task.path for task in unrelated[member]] for member in complete},
-        {member: common[member].path for member in complete if member in common},
+        {one: [correlated_values(read_record(task.path)) for task in unrelated[one]] for one in complete},
+        {one: correlated_values(read_record(common[one].path)) for one in complete if donor},
     )
     summary["warnings"] += warnings
     summary["null"] = {
@@ -96,9 +102,15 @@ def add_null(
     }
 
 
-def _most_typical(members: list[Member], summary: dict[str, Any]) -> Member | None:
-    likeness = {row["file"]: row["similarity_to_others"] or 0 for row in summary["fits"]}
-    return max(members, key=lambda member: likeness[str(member.path)], default=None)
+@contextmanager
+def _as_files(members: list[Member], output: Path) -> Iterator[dict[Member, Path]]:
+    """Yield each one's file. A fit that was given as an object lies in `output`, where a cluster sees it."""
+    output.mkdir(parents=True, exist_ok=True)
+    with TemporaryDirectory(prefix=".", dir=output) as folder:
+        saved = {one: Path(folder) / one.path for one in members if isinstance(one.source, FitRecord)}
+        for member, path in saved.items():
+            write_fit(member.source, path)
+        yield {member: member.path for member in members} | saved
 
 
 def _choose(members: list[Member]) -> tuple[list[Member], list[str]]:
@@ -130,37 +142,11 @@ def _obstacle(member: Member) -> str | None:
     return None
 
 
-def _n_samples(member: Member) -> float:
-    return member.measures["seconds"] * member.sfreq
-
-
-def _announcement(tasks: dict[NullTask, Member], folder: Path, options: RunOptions) -> str:
-    waiting = {task: member for task, member in tasks.items() if not task.path.exists()}
-    if not waiting:
+def _announcement(tasks: list[NullTask], n_scans: int, folder: Path) -> str:
+    if not (n_waiting := sum(not task.path.exists() for task in tasks)):
         return f"All {len(tasks)} fits of the lead-field controls are already in {folder}."
-    seconds = sum(map(_multiplications, waiting.values())) / _multiplications_per_second()
-    if options.scheduler is None:
-        length = f"roughly {duration(seconds / share_out(list(waiting), options.jobs)[0])}"
-    else:
-        length = f"roughly {duration(seconds)} on one core of this machine, and less on the cluster"
     return (
-        f"The lead-field controls fit {len(waiting)} simulated scans, which will take {length}. "
+        f"The lead-field controls fit {n_waiting} simulated scans, which will take roughly "
+        f"{n_waiting / n_scans:.2g} times as long as the {n_scans} real ones did. "
         f"Finished fits are kept in {folder}, so you can stop and resume."
     )
-
-
-def _multiplications(member: Member) -> float:
-    """Give the work of repeating a fit, in units of a plain matrix product's. The factors are measured."""
-    n_states = 2 * len(member.regions)
-    per_sample = n_states * (n_states + 200)
-    if member.settings["recipe"] == "paper":
-        return member.n_iterations * 5000 * n_states * per_sample
-    if member.method == "full":  # mostly the same for any length of data
-        return (4e6 + 30 * _n_samples(member)) * per_sample
-    return member.n_iterations * 3.5 * (_n_samples(member) + 100 * n_states) * per_sample
-
-
-def _multiplications_per_second() -> float:
-    matrix = np.ones((200, 200), np.float32)
-    with threadpool_limits(1):
-        return 200**3 / float(np.median(timeit.repeat(lambda: matrix @ matrix, number=1, repeat=20)))

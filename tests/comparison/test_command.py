@@ -9,8 +9,8 @@ import pytest
 from made_up_fits import keep_only_required_fields, made_up_fit, schaefer_names, write_cohort
 
 from meginv import write_fit
-from meginv.analysis.comparison.selection import select_fits
 from meginv.errors import InputError
+from meginv.workflows.compare import select_fits
 
 pytestmark = pytest.mark.slow
 

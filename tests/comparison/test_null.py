@@ -7,8 +7,8 @@ import pytest
 from made_up_fits import keep_only_required_fields, made_up_fit, write_cohort
 from networks import network_fields, random_network
 
-from meginv import read_fit, write_fit
-from meginv.analysis.comparison.members import read_member
+from meginv import compare_scans, read_fit, write_fit
+from meginv.analysis.comparison.members import Member
 from meginv.analysis.comparison.null_verdict import (
     ALLOWANCE,
     add_verdicts,
@@ -16,6 +16,7 @@ from meginv.analysis.comparison.null_verdict import (
     against_unrelated,
     draws_needed,
 )
+from meginv.analysis.comparison.summary import correlated_values
 from meginv.analysis.simulation.from_fit import random_measurement, simulate_scan
 from meginv.fitting.scans_to_fit import fit_scans
 from meginv.fitting.settings import FitSettings
@@ -128,6 +129,17 @@ def test_a_control_that_fails_is_named_and_the_rest_is_still_written(compare, fi
         assert "first.h5: its lead-field control failed" in text and "grow without limit" in text
 
 
+def test_the_controls_are_given_fits_that_have_no_file(tmp_path, monkeypatch):
+    monkeypatch.setattr("meginv.workflows.compare.write_comparison_page", lambda *_: None)
+    monkeypatch.setattr(null_fits, "control_scans", lambda fit, *_: fit)
+    monkeypatch.setattr(null_fits, "fit_scans", lambda fit, *_: fit)
+    fits = [made_up_fit(subject, scan) for subject in "ab" for scan in "12"]
+    summary = compare_scans(fits, tmp_path, null=True, options=RunOptions(jobs=1))
+    entry = summary["parameters"]["Wp"]
+    assert entry["null"]["mean"] == pytest.approx(entry["within"]["mean"]) and entry["above_null"] is False
+    assert not list(tmp_path.glob(".*/[ab]_*.h5"))
+
+
 def test_fits_that_cannot_be_repeated_get_no_verdict_and_the_reason(compare, tmp_path):
     write_cohort(tmp_path, {"a": 2, "b": 2, "c": 1})
     keep_only_required_fields(tmp_path / "0.h5")
@@ -141,7 +153,8 @@ def test_fits_that_cannot_be_repeated_get_no_verdict_and_the_reason(compare, tmp
 def test_the_control_is_fitted_under_the_same_mask_and_held_noise(tmp_path):
     mask = np.random.default_rng(0).random((N, N)) < 0.5
     write_scan_fit(tmp_path / "a.h5", 0, 0, 0, mask=mask, fixed=("R",))
-    task = NullTask(read_member(tmp_path / "a.h5"), 1, tmp_path / "null")
+    member = Member(read_fit(tmp_path / "a.h5"), tmp_path / "a.h5", {})
+    task = NullTask(member, 1, tmp_path / "null", {member: member.path})
     (outcome,) = run_tasks([task], RunOptions())
     fit, control = read_fit(tmp_path / "a.h5"), read_fit(outcome.path)
     assert np.array_equal(control.params["Wp"][BETWEEN] != 0, mask[BETWEEN])
@@ -183,17 +196,16 @@ def test_the_common_control_holds_although_its_fits_are_noisier_or_cleaner_than_
 def test_power_gets_no_verdict_in_its_favour(tmp_path):
     """Each person has maps of their own, which neither control has."""
 
-    def written(subject, scan, seed):
+    def member(subject, scan, seed):
         values = np.random.default_rng(seed).normal(size=40) + 0.05 * rng.normal(size=40)
         fit = made_up_fit(
             subject, scan, 40, rhythm={"beta_frequency": 20 + values, "alpha_power": np.exp(values)}
         )
-        write_fit(fit, path := tmp_path / f"{rng.integers(10**9)}.h5")
-        return path
+        return Member(fit, tmp_path, correlated_values(fit))
 
     rng, runs = np.random.default_rng(0), [(str(k), scan, k) for k in range(6) for scan in "12"]
-    members = [read_member(written(*run)) for run in runs]
-    unrelated = {one: [written(one.subject, one.scan, 100 + k)] for k, one in enumerate(members)}
+    members = [member(*run) for run in runs]
+    unrelated = {one: [member(one.subject, one.scan, 100 + k).features] for k, one in enumerate(members)}
     entries = {name: {"between": {"mean": 0.0}} for name in ("beta_frequency", "alpha_power", "Wp", "Wr")}
-    add_verdicts(entries, unrelated, {one: written(one.subject, one.scan, 99) for one in members})
+    add_verdicts(entries, unrelated, {one: member(one.subject, one.scan, 99).features for one in members})
     assert [entry["above_null"] for entry in entries.values()][:2] == [True, None]

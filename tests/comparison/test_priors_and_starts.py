@@ -7,10 +7,9 @@ import pytest
 from made_up_fits import made_up_fit
 
 from meginv import compare_scans
-from meginv.analysis.comparison.selection import select_fits
 from meginv.analysis.comparison.summary import similarity_summary
 from meginv.fitting.settings import FitSettings
-from meginv.workflows.given_fits import as_files
+from meginv.workflows.compare import select_fits
 
 BETWEEN = ~np.eye(12, dtype=bool)
 
@@ -46,7 +45,7 @@ def test_a_shared_prior_raises_the_weights_similarity_but_not_that_of_the_depart
 
 
 @pytest.mark.parametrize("how", ["start", "start of an older release", "prior", "one prior for all"])
-def test_a_retest_counts_only_if_neither_scan_helped_the_other_more_than_it_helped_strangers(tmp_path, how):
+def test_a_retest_counts_only_if_neither_scan_helped_the_other_more_than_it_helped_strangers(how):
     fits = cohort()
     if how == "start":
         fits[0] = helped(fits[0], [fits[1]], start="an earlier fit of that scan")
@@ -56,8 +55,7 @@ def test_a_retest_counts_only_if_neither_scan_helped_the_other_more_than_it_help
         fits[0] = helped(fits[0], fits[1::2], prior="group")
     else:
         fits = [helped(fit, fits, prior="group") for fit in fits]
-    with as_files(fits, tmp_path) as paths:
-        selection, is_fair = select_fits(paths, None), how == "one prior for all"
+    selection, is_fair = select_fits(fits, None), how == "one prior for all"
     assert len(selection.members) == 5 + is_fair
     assert any("a_1.h5 is left out" in text and "helped" in text for text in selection.warnings) != is_fair
 

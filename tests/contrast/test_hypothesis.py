@@ -178,9 +178,10 @@ def test_a_measure_with_a_formula_is_one_entry(fits, tmp_path, monkeypatch):
     def ratio(stored):
         return stored["alpha_power"] / stored["beta_power"]
 
-    monkeypatch.setitem(
-        MEASURES, "ratio", Measure("ratio", "Alpha over beta.", is_logged=True, formula=ratio)
+    entry = Measure(
+        "ratio", "Alpha over beta.", is_logged=True, formula=ratio, methods=("It was a quotient.",)
     )
+    monkeypatch.setitem(MEASURES, "ratio", entry)
     named = {"conditions": ["rest", "move"], "measures": "ratio", "regions": "LH_SomMot"}
     (of_people,) = contrast_fits(fits, tmp_path / "people", **named)["tests"]
     (of_blocks,) = contrast_fits([alternating(40, 0.2)], tmp_path / "blocks", **named)["tests"]
@@ -188,6 +189,9 @@ def test_a_measure_with_a_formula_is_one_entry(fits, tmp_path, monkeypatch):
         changes(fits, lambda one: np.log(ratio(one.rhythm))[LEFT].mean()).mean()
     )
     assert of_blocks["effect"] == pytest.approx(0.2, abs=0.01)
+    assert (
+        "It was a quotient." in (tmp_path / "people/report.html").read_text("utf-8").split('id="methods"')[1]
+    )
     export_fit(fits[0], tmp_path)
     for kind in "regions", "networks", "conditions":
         table = pd.read_csv(tmp_path / f"fit_{kind}.csv")

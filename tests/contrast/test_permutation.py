@@ -147,6 +147,16 @@ def test_tests_of_three_people_do_not_hide_one_of_twelve():
     assert found[0] < 0.01
 
 
+def test_whoever_would_take_a_missing_persons_place_moves_on_along_the_cycle():
+    kept = np.random.default_rng(0).random(20) < 0.3
+    moves = rearrangements(design_of(np.arange(20)), 30, 0)[0]
+    for row, shortened in zip(moves.rows, moves.among(kept).rows, strict=True):
+        for place, found in zip(row[kept], shortened, strict=True):
+            while not kept[place]:
+                place = row[place]
+            assert np.flatnonzero(kept)[found] == place
+
+
 def test_the_smallest_p_counts_the_mirror_image():
     for design, expected in [
         (design_of([0, 0, 0, 1, 1, 1]), 2 / 20),

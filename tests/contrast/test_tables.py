@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from made_up_fits import made_up_fit
 
-from meginv import InputError, compare_scans, contrast_fits, write_fit
+from meginv import InputError, compare_scans, contrast_fits
 from meginv.storage.tables import column_numbers
 from meginv.workflows import contrast
 
@@ -15,17 +15,17 @@ SITES = np.arange(N) // 6
 
 
 @pytest.fixture(scope="module")
-def fits(tmp_path_factory):
+def fits():
     """Frequencies are 2 Hz higher at the second site, and after treatment in the odd people."""
-    folder, rng = tmp_path_factory.mktemp("fits"), np.random.default_rng(0)
+    fits, rng = [], np.random.default_rng(0)
     for k, session in np.ndindex(N, 2):
         frequency = rng.normal(10, 0.1, 6) + 2 * (SITES[k] == 1) + 2 * session * (k % 2)
         scan, rhythm = (
             f"ses-{['pre', 'post'][session]}_run-01",
             {"frequency": frequency, "damping": np.ones(6)},
         )
-        write_fit(made_up_fit(f"s{k:02}", scan, 6, rhythm=rhythm), folder / f"{k:02}_{session}.h5")
-    return folder
+        fits.append(made_up_fit(f"s{k:02}", scan, 6, rhythm=rhythm))
+    return fits
 
 
 @pytest.fixture
@@ -165,7 +165,8 @@ def test_a_column_that_suggests_relatives_is_not_passed_over(run):
     ("heading", "named", "used"),
     [("Family_ID", None, True), ("Mother_ID", "none", False), ("home", "home", True)],
 )
-def test_families_are_used(run, fits, tmp_path, heading, named, used):
+def test_families_are_used(run, fits, tmp_path, monkeypatch, heading, named, used):
+    monkeypatch.setattr("meginv.workflows.compare.write_comparison_page", lambda *_: None)
     _, _, result = run(f"subject,group,{heading}", lambda k: f"@,{k // 2 % 2},f{k // 2}", families=named)
     assert ("9 families" in result["findings"][-1]) == used
     summary = compare_scans(fits, tmp_path / "c", labels=tmp_path / "t.csv", families=named)

@@ -2,11 +2,13 @@
 
 import re
 from collections import defaultdict
+from collections.abc import Callable, Iterable
 from pathlib import Path, PurePosixPath
 
-from meginv.analysis.comparison.members import IF_UNRELATED, UNRELATED, Member
-from meginv.errors import InputError
-from meginv.storage.tables import Table, TableSource, category_key, read_table
+from meginv.analysis.comparison.members import HCP_SOURCES, Member
+from meginv.analysis.comparison.selection import Selection
+from meginv.errors import InputError, OutputError
+from meginv.storage.tables import Table, TableSource, category_key, read_table, readings
 from meginv.words import some
 
 _ENTITIES = {
@@ -18,6 +20,7 @@ _ENTITIES = {
 }
 
 NAMING = "file", "subject", "scan"
+_LABELS = {"subject", "scan", "group", "family"}
 _ROLES = {
     "file": ("file", "filename", "filepath", "path", "fit", "fitfile"),
     "subject": ("subject", "subjectid", "participant", "participantid"),
@@ -26,8 +29,10 @@ _ROLES = {
     "group": ("group",),
 }
 _MISSING = ("", "n/a", "#n/a")  # as BIDS and spreadsheets write; NA could be someone's initials
-_NO_GROUP = (*_MISSING, "na", "nan")
+_NO_VALUE = re.compile(r"(?i)|#?n[/.]?a\.?|nan|null|[?.]|#(value!|div/0!|ref!|num!|name\?|null!|nv)")
 
+UNRELATED = "none"  # in place of the column of families
+_IF_UNRELATED = f"If nobody is related, add --families {UNRELATED}."
 _FAMILY = re.compile(r"(rel)?(family|pedigree|sibship|twinpair)(id|code|no|nr|number)?|famid|fid")
 _KINSHIP = re.compile(
     r"famil(?!.*hist)|twin|sibl|zygos|(mother|father|parent)id|pedigree|household|kinship|^pair"
@@ -35,21 +40,33 @@ _KINSHIP = re.compile(
 _FEWEST_FAMILIES = 4  # a column `family` with fewer values is more likely a family history
 
 
-def apply_labels(source: TableSource, members: list[Member], families: str | None) -> list[str]:
-    """Relabel the members in place, and return warnings about rows and fits that found no match."""
+def apply_labels(source: TableSource, selection: Selection, families: str | None) -> None:
+    """Relabel the members in place, and warn of rows and fits that found no match."""
     remedy = (
         "Head the columns `file` and any of `subject`, `scan`, `group` and `family`, or `subject` and either "
         "of the last two."
     )
     table = read_headed(source, {"file", "subject"}, remedy)
-    groups = _role_columns(table, ("group",))
-    cells = {name: _spelt_alike([row[k] for row in table.rows]) for name, k in groups.items()}
-    labels = LabelTable(table, members, cells, set(groups.values()), families)
+    labels = LabelTable(table, selection, _role_columns(table, ("group",)), families)
     if all(set(row) <= set(labels.naming) for row in labels.rows) and not labels.warnings:
         raise InputError(f"{table.path}: no usable header; {table.header} gives no label. {remedy}")
-    for member, given in labels.by_member("keep their labels").items():
-        vars(member).update(given)
-    return labels.warnings
+    labels.apply("keep their labels")
+
+
+def unknown_relatives(members: list[Member], named: str | None) -> list[str]:
+    of_hcp = {member.subject for member in members if member.scan_record.get("source") in HCP_SOURCES}
+    if named == UNRELATED or len(of_hcp) < 2 or any(member.family for member in members):
+        return []
+    return [
+        "Most of HCP's subjects are twins or siblings, but here all count as unrelated, which gives false "
+        "findings. Add the column `Family_ID` of HCP's restricted data to the table given as --labels. "
+        + _IF_UNRELATED
+    ]
+
+
+def require_kept(table: "TableSource | None", results: Iterable[Path]) -> None:
+    if isinstance(table, str | Path) and Path(table).resolve() in [path.resolve() for path in results]:
+        raise OutputError(f"{table} would be overwritten by the results. Choose another output folder.")
 
 
 def read_headed(source: TableSource, roles: set[str], remedy: str) -> Table:
@@ -62,19 +79,18 @@ def read_headed(source: TableSource, roles: set[str], remedy: str) -> Table:
 class LabelTable:
     """The cells that the user filled in, row by row. Those under `naming` say which fits a row is about.
 
-    `naming` is "file" alone; or any of "subject", "scan" and BIDS entities such as "ses". `cells` are those
-    of the columns that are `used`, to which the columns that name fits and families are added.
+    `naming` is "file" alone; or any of "subject", "scan" and BIDS entities such as "ses". A row holds these,
+    the family, and the `wanted` columns, each under its key there.
     """
 
     def __init__(
-        self,
-        table: Table,
-        members: list[Member],
-        cells: dict[str, list[str]],
-        used: set[int | None],
-        families: str | None,
+        self, table: Table, selection: Selection, wanted: dict[str, int], families: str | None
     ) -> None:
-        self._path, self._members, self.warnings = table.path, members, list(table.warnings)
+        self._path, self._selection, self.warnings = table.path, selection, list(table.warnings)
+        members, used = selection.members, set(wanted.values())
+        cells = {
+            name: _spelt_alike([row[k] for row in table.rows], _number_or_name) for name, k in wanted.items()
+        }
         if "file" not in (columns := _role_columns(table, NAMING)):
             choosing, unused = _recording_columns(table, {member.scan for member in members}, used)
             columns |= {entity: k for entity, k in choosing.items() if k not in columns.values()}
@@ -83,9 +99,9 @@ class LabelTable:
             refusal = f"{table.path}: no column names the fits. Add a column `subject`."
             raise InputError("\n".join([refusal, *self.warnings]))
         for name, k in columns.items():
-            cells = cells | {name: ["" if row[k].lower() in _MISSING else row[k] for row in table.rows]}
+            cells[name] = ["" if row[k].lower() in _MISSING else row[k] for row in table.rows]
         if (family := _family_column(table, families, used)) is not None:
-            cells["family"] = _spelt_alike([row[family] for row in table.rows])
+            cells["family"] = _spelt_alike([row[family] for row in table.rows], category_key)
         rows = ({name: own[k] for name, own in cells.items() if own[k]} for k in range(len(table.rows)))
         self.rows, self.naming = list(filter(None, rows)), ("file",) if "file" in columns else tuple(columns)
         self._index: dict[object, list[Member]] = defaultdict(list)
@@ -93,10 +109,10 @@ class LabelTable:
             for key in self._keys(member):
                 self._index[key].append(member)
 
-    def by_member(self, without_row: str) -> dict[Member, dict[str, str]]:
-        """Give the cells about each member, less those that name it. `without_row` says what others do."""
+    def apply(self, without_row: str) -> dict[Member, dict[str, str]]:
+        """Relabel the members that have a row, and give their cells. `without_row` says what others do."""
         labels: dict[Member, dict[str, str]] = {}
-        unused, naming, first = [], self.naming, self._members[0]
+        unused, naming, first = [], self.naming, self._selection.members[0]
         for row in self.rows:
             matches = self._of_file(row.get("file", "")) if "file" in naming else self._of_names(row)
             if not matches:
@@ -115,9 +131,13 @@ class LabelTable:
                 f"{self._path}: no row matches a fit. Name fits as in `{example}`, in a column formatted "
                 "as text so that leading zeros survive."
             )
-        unlisted = [member.path.name for member in self._members if member not in labels]
+        unlisted = [member.path.name for member in self._selection.members if member not in labels]
         messages = {"These rows match no fit": unused, f"These fits have no row and {without_row}": unlisted}
-        self.warnings += [f"{self._path.name}: {text}: {some(own)}." for text, own in messages.items() if own]
+        self._selection.warnings += self.warnings + [
+            f"{self._path.name}: {text}: {some(own)}." for text, own in messages.items() if own
+        ]
+        for member, given in labels.items():
+            vars(member).update({key: given[key] for key in given.keys() & _LABELS})
         return labels
 
     def _keys(self, member: Member) -> set[tuple[str, ...]]:
@@ -138,7 +158,10 @@ class LabelTable:
 
     def _of_names(self, row: dict[str, str]) -> list[Member]:
         """Find a row's fits by its subject, in the strictest spelling that has any, and by its recording."""
-        name, choices = row.get("subject", ""), [self._members] if set(row) & set(self.naming) else []
+        name, choices = (
+            row.get("subject", ""),
+            [self._selection.members] if set(row) & set(self.naming) else [],
+        )
         if "subject" in self.naming:
             keys = ("exactly", name), ("exactly", name.removeprefix("sub-")), ("loosely", _loosely(name))
             choices = [self._index[key] for key in keys]
@@ -164,7 +187,7 @@ def _role_columns(table: Table, roles: tuple[str, ...]) -> dict[str, int]:
     return dict(found)
 
 
-def _family_column(table: Table, named: str | None, used: set[int | None]) -> int | None:
+def _family_column(table: Table, named: str | None, used: set[int]) -> int | None:
     """Give the column that the user named, or that is headed as HCP's is. A doubtful one is refused."""
     if named == UNRELATED:
         return None
@@ -178,14 +201,12 @@ def _family_column(table: Table, named: str | None, used: set[int | None]) -> in
         raise InputError(
             f"{table.path}: the column `{table.header[k]}` suggests that some people are related, and "
             "relatives who are taken for strangers give false findings. Name the column that gives each "
-            f"person's family with --families. {IF_UNRELATED}"
+            f"person's family with --families. {_IF_UNRELATED}"
         )
     return None
 
 
-def _recording_columns(
-    table: Table, scans: set[str], used: set[int | None]
-) -> tuple[dict[str, int], list[str]]:
+def _recording_columns(table: Table, scans: set[str], used: set[int]) -> tuple[dict[str, int], list[str]]:
     """Find the column of each BIDS entity, and warn of one that names none of these scans."""
     columns, warnings = {}, []
     telling = scans if scans != {"1"} else set()  # a recording with no label is called 1, in any session
@@ -227,10 +248,19 @@ def _plain(label: str) -> str:
     return str(int(label)) if label.isdecimal() else label
 
 
-def _spelt_alike(cells: list[str]) -> list[str]:
-    """Spell names that differ only in case, spacing or a full stop as the first of them."""
-    first: dict[str, str] = {}
-    return ["" if cell.lower() in _NO_GROUP else first.setdefault(category_key(cell), cell) for cell in cells]
+def _spelt_alike(cells: list[str], key: Callable[[str], object]) -> list[str]:
+    """Spell each cell as the first that has the same key, and empty the missing ones."""
+    first: dict[object, str] = {}
+    # Among numbers a dash is a gap. Among words it may be a value, as beside a plus.
+    gaps = ("-", "–") if any(map(readings, cells)) else ()
+    return [
+        "" if _NO_VALUE.fullmatch(one) or one in gaps else first.setdefault(key(one), one) for one in cells
+    ]
+
+
+def _number_or_name(cell: str) -> float | str:
+    values = set(readings(cell).values())
+    return values.pop() if len(values) == 1 else category_key(cell)
 
 
 def _loosely(subject: str) -> str:

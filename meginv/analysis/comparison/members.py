@@ -1,22 +1,13 @@
-"""The part of each fit that a comparison needs, and who is related to whom."""
+"""The part of each fit that a cohort's commands need, and who is related to whom."""
 
-from collections import Counter
-from dataclasses import dataclass
+from copy import copy
 from functools import lru_cache
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
-from meginv.analysis.methods.recording import HCP_SOURCES, Acquisition, acquisition, what_was_chosen
-from meginv.analysis.results.values import (
-    as_compared,
-    has_local_parameters,
-    local_parameters,
-    stored_values,
-    weights_hash,
-    withheld,
-)
+from meginv.analysis.results.values import weights_hash
 from meginv.errors import InputError
 from meginv.fitting.cautions import (
     SCORES,
@@ -28,91 +19,53 @@ from meginv.fitting.cautions import (
     scan_provenance,
 )
 from meginv.fitting.settings import start_hash
-from meginv.measures import MEASURES, RHYTHM, WEIGHTS
-from meginv.storage.fit import FitRecord, read_record
+from meginv.model.interface import Arrays
+from meginv.storage.fit import FitRecord
 
-COVARIANCE, AUTOREGRESSION = BASELINES = "source_covariance", "var2"
-DEPARTURES = {f"{name}_departure": name for name in (*WEIGHTS, *RHYTHM)}  # from the prior
 NUISANCES = "noise_share", "muscle_share", "leadfield_size"
-METHODS = {
-    "full": "the full model",
-    "outdated": "the full model of an earlier meginv",
-    "plain": "the plain model",
-    "paper": "the paper's recipe",
-    "unknown": "a method that is not recorded",
-}
-
-UNRELATED = "none"  # in place of a column
-IF_UNRELATED = f"If nobody is related, add --families {UNRELATED}."
+HCP_SOURCES = "rmegpreproc", "raw"
 
 
-@dataclass(kw_only=True, eq=False)
 class Member:
-    """One fit in a comparison.
+    """What is kept of one fit of a cohort, since whole fits would fill the memory.
 
-    `data` holds a hash of each scan that it was fitted to, and `scan_record` says how the first was made.
-    `helped_by` holds the hashes of the scans behind its start or its group's prior.
+    `features` are the values that are compared or tested. A user's table may change the four labels.
     """
 
-    path: Path
-    subject: str
-    scan: str
-    group: str = ""
-    family: str = ""
-    sfreq: float
-    regions: tuple[str, ...]
-    features: dict[str, np.ndarray]
-    data: frozenset[str]
-    helped_by: frozenset[str]
-    start_hash: str
-    scan_record: dict[str, Any]
-    weights_hash: str
-    settings: dict[str, Any]
-    method: str
-    band: tuple[float, float] | None
-    version: str | None
-    n_iterations: int
-    measures: dict[str, Any]
-    shown: dict[str, np.ndarray]
-    confirmed: np.ndarray  # of each connection; true of all if the fit does not say
-    flags: list[str]
-    notices: list[str]
-    warnings: list[str]
-    acquisition: Acquisition | None
-    choices: tuple[str, ...]  # sentences for a methods paragraph
-    vertex_labels: np.ndarray | None
+    def __init__(self, fit: FitRecord, path: Path, features: Arrays) -> None:
+        self.path, self.features = path, features
+        self.source: FitRecord | Path = path  # where the whole fit is
+        self.subject, self.scan, self.group, self.family = fit.subject, fit.scan, "", ""
+        self.sfreq, self.regions, self.vertex_labels = fit.sfreq, fit.regions, fit.vertex_labels
+        self.band = tuple(fit.per_scan[0]["band"].tolist()) if fit.per_scan else None
+        self.settings, self.quality, self.method = fit.settings, fit.quality, _method(fit)
+        self.measures, self.shown = _measures(fit), fit.shown
+        self.has_conditions, self.is_joint = bool(fit.conditions), len(fit.per_scan) > 1
+        # Of each connection; true of all if the fit does not say.
+        self.confirmed = np.any(list(fit.well_determined.values()) or [np.ones(1)], 0)
+        self.flags, self.warnings = list(failed_checks(fit)), other_warnings(fit)
+        self.notices, self.scan_record = data_notices(fit), scan_provenance(fit)
+        self.weights_hash, self.start_hash = weights_hash(fit), start_hash(fit)
+        # The scans that it was fitted to, and those behind its start or its group's prior.
+        self.data, self.helped_by = _hashes(fit, "data"), _hashes(fit, "helped_by")
+        runs, trials, versions = map(fit.provenance.get, ("scans", "trials", "versions"))
+        self.n_runs = len(runs) if isinstance(runs, list) else 1
+        self.trials: dict[str, int] = trials if isinstance(trials, dict) else {}
+        self.version: str | None = versions.get("meginv") if isinstance(versions, dict) else None
+
+    @property
+    def identity(self) -> list[str]:
+        """Give what tells the results of this cohort from those of another."""
+        return [self.weights_hash, self.subject, self.scan, self.group, self.family]
+
+    def with_features(self, features: Arrays) -> Self:
+        """Give a copy that stands for one of the fit's conditions or blocks, or for a change."""
+        other = copy(self)
+        other.features = features
+        return other
 
 
-def off_diagonal(matrix: np.ndarray) -> np.ndarray:
-    return matrix[~np.eye(len(matrix), dtype=bool)]
-
-
-def read_member(path: Path) -> Member:
-    fit = read_record(path)
-    return member_of(fit, path, correlated_values(fit))
-
-
-def correlated_values(fit: FitRecord) -> dict[str, np.ndarray]:
-    """Give each vector by which `meginv compare-scans` correlates this fit with others."""
-    n, stored = len(fit.regions), {k: v for k, v in stored_values(fit).items() if MEASURES[k].by_default}
-    features = {name: off_diagonal(fit.params[name]) for name in WEIGHTS} | as_compared(stored)
-    features |= local_parameters(fit.params) if has_local_parameters(fit) else {}
-    features = withheld(features, fit.shown)
-    if _is_usable(covariance := np.asarray(fit.source_covariance), (n, n)):
-        features[COVARIANCE] = covariance[np.triu_indices(n, 1)].astype(float)
-    if _is_usable(lags := np.asarray(fit.source_autoregression), (2, n, n)):
-        features[AUTOREGRESSION] = np.concatenate([off_diagonal(lag) for lag in lags], dtype=np.float32)
-    for departure, name in DEPARTURES.items():
-        usual = np.asarray(fit.prior.get(name))
-        if name in WEIGHTS and _is_usable(usual, (n, n)):
-            features[departure] = (features[name] - off_diagonal(usual)).astype(np.float32)
-        elif fit.group and name in features and _is_usable(usual, (n,)):  # else it is one value everywhere
-            features[departure] = features[name] - usual
-    return features
-
-
-def _is_usable(values: np.ndarray, shape: tuple[int, ...]) -> bool:
-    return values.shape == shape and values.dtype.kind == "f" and bool(np.isfinite(values).all())
+member_of = Member
 
 
 @lru_cache(8)  # a pooled cohort's fits all list all its scans
@@ -125,50 +78,12 @@ def _hashes(fit: FitRecord, key: str) -> frozenset[str]:
     return _as_set(tuple(map(str, hashes if isinstance(hashes, list) else [hashes])))
 
 
-def member_of(fit: FitRecord, path: Path, features: dict[str, np.ndarray]) -> Member:
-    versions = fit.provenance.get("versions")
-    return Member(
-        path=path,
-        subject=fit.subject,
-        scan=fit.scan,
-        sfreq=fit.sfreq,
-        regions=fit.regions,
-        features=features,
-        helped_by=_hashes(fit, "helped_by"),
-        data=_hashes(fit, "data"),
-        start_hash=start_hash(fit),
-        scan_record=scan_provenance(fit),
-        weights_hash=weights_hash(fit),
-        settings=fit.settings,
-        method=_method(fit),
-        band=tuple(fit.per_scan[0]["band"].tolist()) if fit.per_scan else None,
-        version=versions.get("meginv") if isinstance(versions, dict) else None,
-        n_iterations=len(fit.loss),
-        measures=_measures(fit),
-        shown=fit.shown,
-        confirmed=np.any(list(fit.well_determined.values()) or [np.ones(1)], 0),
-        flags=list(failed_checks(fit)),
-        notices=data_notices(fit),
-        warnings=other_warnings(fit),
-        acquisition=acquisition(fit),
-        choices=what_was_chosen(fit),
-        vertex_labels=fit.vertex_labels,
-    )
-
-
-def shared_notices(members: list[Member]) -> list[str]:
-    counts = Counter(notice for member in members for notice in member.notices)
-    return [
-        text if n == len(members) else f"For {n} of {len(members)} fits: {text}" for text, n in counts.items()
-    ]
-
-
 def _method(fit: FitRecord) -> str:
-    """Give the key in `METHODS` of how the fit was made."""
+    """Say how the fit was made: "full", "outdated", "plain", "paper" or "unknown"."""
     recipe, model = fit.settings.get("recipe"), fit.quality.get("model")
     if recipe != "fast":
         return "paper" if recipe == "paper" else "unknown"
-    return "outdated" if fit.quality.get("outdated") else model if model in METHODS else "unknown"
+    return "outdated" if fit.quality.get("outdated") else model if model in ("full", "plain") else "unknown"
 
 
 def _measures(fit: FitRecord) -> dict[str, Any]:
@@ -199,6 +114,10 @@ def _sensor_distance(fit: FitRecord) -> float | None:
     return recorded_number(record["coregistration"], "median_sensor_mm") if placed else None
 
 
+def subject_numbers(members: list[Member]) -> np.ndarray:
+    return np.unique([member.subject for member in members], return_inverse=True)[1]
+
+
 def family_numbers(members: list[Member]) -> np.ndarray:
     """Number each fit's family from 0. A person with no family is alone in one."""
     families: dict[str, str] = {}
@@ -210,14 +129,3 @@ def family_numbers(members: list[Member]) -> np.ndarray:
             )
     keys = [f"of {families[m.subject]}" if m.subject in families else f"alone {m.subject}" for m in members]
     return np.unique(keys, return_inverse=True)[1]
-
-
-def unknown_relatives(members: list[Member], named: str | None) -> list[str]:
-    of_hcp = {member.subject for member in members if member.scan_record.get("source") in HCP_SOURCES}
-    if named == UNRELATED or len(of_hcp) < 2 or any(member.family for member in members):
-        return []
-    return [
-        "Most of HCP's subjects are twins or siblings, but here all count as unrelated, which gives false "
-        "findings. Add the column `Family_ID` of HCP's restricted data to the table given as --labels. "
-        + IF_UNRELATED
-    ]

@@ -1,18 +1,17 @@
 """Whether a subject's fits are more alike than their head alone makes them."""
 
-from collections.abc import Collection, Iterable
-from itertools import combinations, groupby, product
+from collections.abc import Collection
+from itertools import combinations, groupby
 from math import comb
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from scipy.special import stdtrit
 
 from meginv.analysis.comparison import similarity as stats
-from meginv.analysis.comparison.members import DEPARTURES, Member, family_numbers, read_member
-from meginv.analysis.comparison.summary import subject_numbers
+from meginv.analysis.comparison.members import Member, family_numbers, subject_numbers
 from meginv.measures import WEIGHTS, scales_with_power
+from meginv.model.interface import Arrays
 
 # The controls' networks come from fits and not from brains, so they err however many fits they have.
 ALLOWANCE, RATIO_ALLOWANCE = 0.1, 0.05
@@ -29,14 +28,17 @@ def draws_needed(n_scans: Collection[int]) -> int:
 
 
 def add_verdicts(
-    entries: dict[str, dict], unrelated: dict[Member, list[Path]], common: dict[Member, Path]
+    entries: dict[str, dict], unrelated: dict[Member, list[Arrays]], common: dict[Member, Arrays]
 ) -> None:
-    """Give each entry `null`, `common` and `above_null`. Members are in order of subject."""
-    observed, control = _unrelated_pairs(list(entries), unrelated)
-    members, repeats = list(common), [read_member(path) for path in common.values()]
+    """Give each entry `null`, `common` and `above_null`, from the features of each member's controls.
+
+    Members are in order of subject.
+    """
+    members = list(common)
     for name, entry in entries.items():
-        entry["null"] = against_unrelated(observed[name], control[name], entry["between"]["mean"])
-        real, simulated = _similarity(name, members), _similarity(name, repeats)
+        entry["null"] = against_unrelated(*_unrelated_pairs(name, unrelated), entry["between"]["mean"])
+        real = stats.correlations([member.features.get(name) for member in members])
+        simulated = stats.correlations([features.get(name) for features in common.values()])
         entry["common"] = against_common(real, simulated, subject_numbers(members), family_numbers(members))
         passed = [entry[key]["passed"] for key in ("null", "common")]
         # A lead field's errors scale each region's power, and the controls have only those that a fit found.
@@ -44,48 +46,32 @@ def add_verdicts(
         entry["above_null"] = False if False in passed else None if None in passed or is_power else True
         entry["judged_on"] = name
     # The prior that fits share would swamp what the data add to the weights.
-    for departure, name in DEPARTURES.items():
-        if (
-            name in WEIGHTS
-            and entries.get(departure, {}).get("null", {}).get("n") == entries[name]["null"]["n"] > 0
-        ):
-            difference = entries[name]["difference"]["mean"]
+    for name in WEIGHTS:
+        entry, departure = entries[name], f"{name}_departure"
+        if departure in entries and entries[departure]["null"]["n"] == entry["null"]["n"] > 0:
+            difference = entry["difference"]["mean"]
             trifling = difference is not None and difference < LEAST_DIFFERENCE
-            entries[name] |= {
-                "above_null": not trifling and entries[departure]["above_null"],
-                "judged_on": departure,
-            }
+            entry |= {"above_null": not trifling and entries[departure]["above_null"], "judged_on": departure}
 
 
 def _unrelated_pairs(
-    names: list[str], paths: dict[Member, list[Path]]
-) -> tuple[dict[str, list[list[float]]], dict[str, list[list[float]]]]:
+    name: str, controls: dict[Member, list[Arrays]]
+) -> tuple[list[list[float]], list[list[float]]]:
     """Give each subject's real correlations, and their controls'. A pair counts only with its controls."""
-    observed: dict[str, list[list[float]]] = {name: [] for name in names}
-    control: dict[str, list[list[float]]] = {name: [] for name in names}
-    for _, group in groupby(paths, lambda member: member.subject):
-        draws = {member: [read_member(path) for path in paths[member]] for member in group}
-        for name in names:
-            own, simulated = [], []
-            for a, b in combinations(draws, 2):
-                matrices = [_similarity(name, pair) for pair in [(a, b), *product(draws[a], draws[b])]]
-                if all(matrix.size for matrix in matrices):
-                    own.append(float(matrices[0][0, 1]))
-                    simulated += [float(matrix[0, 1]) for matrix in matrices[1:]]
-            if own:
-                observed[name].append(own)
-                control[name].append(simulated)
+    observed, control = [], []
+    for _, group in groupby(controls, lambda member: member.subject):
+        own, simulated = [], []
+        for a, b in combinations(group, 2):
+            fits, middle = [a.features, b.features, *controls[a], *controls[b]], 2 + len(controls[a])
+            similarity = stats.correlations([features.get(name) for features in fits])
+            pairs = [float(similarity[0, 1]), *similarity[2:middle, middle:].ravel().tolist()]
+            if not np.isnan(pairs).any():
+                own.append(pairs[0])
+                simulated += pairs[1:]
+        if own:
+            observed.append(own)
+            control.append(simulated)
     return observed, control
-
-
-def _similarity(name: str, members: Iterable[Member]) -> np.ndarray:
-    """Correlate these fits in one feature. The matrix is empty unless every fit has a correlation."""
-    rows = [member.features.get(name) for member in members]
-    is_held = rows and all(row is not None for row in rows)
-    if not (is_held and stats.varies(features := np.array(rows, float)).all()):
-        return np.empty((0, 0))
-    similarity = stats.correlations(features)
-    return np.empty((0, 0)) if np.isnan(similarity).any() else similarity
 
 
 def against_unrelated(
@@ -119,7 +105,7 @@ def against_common(
     the one-sided 95 % limit of the difference and RATIO_ALLOWANCE.
     """
     entry = dict.fromkeys(("within", "between", "ratio", "observed", "threshold", "passed"))
-    if not (observed.size and control.size) or (n := len(set(families))) < 2:
+    if np.isnan([observed, control]).any() or (n := len(set(families))) < 2:
         return entry
     kinds = stats.pairs_by_kind(subjects, families)
     (own, own_variance, _), (ratio, variance, means) = (

@@ -4,9 +4,11 @@
 None.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from scipy.sparse import csr_array
 from scipy.special import ndtri, stdtrit
 
 N_RESAMPLES = 2000  # puts 50 in each tail of a 95 % interval
@@ -18,24 +20,30 @@ IDENTIFICATION = "identification", "identification_of_retested", "identification
 FORM = "ICC(1,1): one-way random effects, absolute agreement, single scan"
 
 
-def varies(features: np.ndarray) -> np.ndarray:
-    """Mark each row that differs across its entries by more than single-precision rounding."""
-    if features.shape[1] < 2:
-        return np.zeros(len(features), bool)
-    high, low = np.fmax.reduce(features, 1), np.fmin.reduce(features, 1)
-    return high - low > 1e-6 * np.maximum(np.abs(high), np.abs(low))
+def correlations(rows: Sequence[np.ndarray | None]) -> np.ndarray:
+    """Give Pearson's correlation between fits, shape (n_fits, n_fits), with NaN where there is none.
 
-
-def correlations(features: np.ndarray) -> np.ndarray:
-    """Give Pearson's correlation between rows, shape (n_fits, n_fits). Every row must vary.
-
-    Entries that are NaN in either row are left out, and a pair with too few others has no correlation.
+    A fit has none if its row is None, or is constant up to single-precision rounding.
     """
-    centred = features - np.nanmean(features, 1, keepdims=True)
+    usable = [k for k, row in enumerate(rows) if row is not None and _varies(row)]
+    similarity = np.full((len(rows), len(rows)), np.nan)
+    if usable:
+        similarity[np.ix_(usable, usable)] = _pearson(np.array([rows[k] for k in usable], float))
+    return similarity
+
+
+def _varies(row: np.ndarray) -> bool:
+    high, low = (float(extreme.reduce(row, initial=np.nan)) for extreme in (np.fmax, np.fmin))
+    return high - low > 1e-6 * max(abs(high), abs(low))
+
+
+def _pearson(features: np.ndarray) -> np.ndarray:
+    """Leave out the entries that are NaN in either row. A pair with too few others has no correlation."""
     if (given := ~np.isnan(features)).all():  # one product in place of four, for thousands of weights
-        centred /= np.sqrt(np.vecdot(centred, centred))[:, None]
-        return (centred @ centred.T).clip(-1, 1)
-    centred, weights = np.nan_to_num(centred), given.astype(float)
+        features -= features.mean(1, keepdims=True)
+        features /= np.sqrt(np.vecdot(features, features))[:, None]
+        return (features @ features.T).clip(-1, 1)
+    centred, weights = np.nan_to_num(features - np.nanmean(features, 1, keepdims=True)), given.astype(float)
     counts = weights @ weights.T
     sums, squares = centred @ weights.T, centred**2 @ weights.T
     with np.errstate(invalid="ignore", divide="ignore"):
@@ -53,6 +61,13 @@ def complete(similarity: np.ndarray) -> np.ndarray:
         kept[worst := (counts * kept).argmax()] = False
         counts -= lacking[worst]
     return kept
+
+
+def summing(numbers: np.ndarray, weights: np.ndarray | float = 1.0) -> csr_array:
+    """Give the matrix that adds up the weighted rows of each number, shape (n_numbers, n_rows)."""
+    matrix = csr_array((weights * np.ones(len(numbers)), (numbers, np.arange(len(numbers)))))
+    matrix.eliminate_zeros()  # or a row of no weight would pass on its NaN
+    return matrix
 
 
 def describe(values: np.ndarray) -> dict[str, Any]:
@@ -82,9 +97,9 @@ def resampled_intervals(
     """
     n_scans = np.bincount(families)
     n_families, own = len(n_scans), pairs_by_kind(subjects, families)["within"]
-    membership = np.eye(n_families)[families]
-    sums = membership.T @ similarity @ membership
-    own_sums, own_counts = similarity.sum(1, where=own) @ membership, own.sum(1) @ membership
+    by_family = summing(families)
+    sums = by_family @ (by_family @ similarity).T
+    own_sums, own_counts = by_family @ similarity.sum(1, where=own), by_family @ own.sum(1)
     np.fill_diagonal(sums, 0)
     draws = np.random.default_rng(0).multinomial(n_families, [1 / n_families] * n_families, N_RESAMPLES)
     with np.errstate(invalid="ignore", divide="ignore"):  # a draw may hold no pair of one kind
@@ -115,9 +130,9 @@ def identification(similarity: np.ndarray, subjects: np.ndarray) -> dict[str, fl
     nearest = np.where(np.eye(len(similarity), dtype=bool), -np.inf, similarity).argmax(1)
     hits = subjects[nearest] == subjects
     n_partners = np.bincount(subjects)[subjects] - 1
-    rng = np.random.default_rng(0)
-    shuffles = (rng.permutation(subjects) for _ in range(N_PERMUTATIONS))
-    n_as_good = sum(np.count_nonzero(labels[nearest] == labels) >= hits.sum() for labels in shuffles)
+    shuffles = np.tile(subjects.astype(np.min_scalar_type(subjects.max())), (N_PERMUTATIONS, 1))
+    np.random.default_rng(0).permuted(shuffles, axis=1, out=shuffles)
+    n_as_good = np.count_nonzero((shuffles.take(nearest, 1) == shuffles).sum(1) >= hits.sum())
     chance, p = n_partners.mean() / (len(subjects) - 1), (n_as_good + 1) / (N_PERMUTATIONS + 1)
     scores = hits.mean(), hits[n_partners > 0].mean(), chance, p
     return dict(zip(IDENTIFICATION, map(float, scores), strict=True))
@@ -130,8 +145,7 @@ def intraclass_correlation(features: np.ndarray, subjects: np.ndarray) -> np.nda
     numbers of scans enter through the analysis of variance's effective group size.
     A column needs two subjects, one of them with two scans. Values that are NaN are left out.
     """
-    own = (subjects == np.unique(subjects)[:, None]).astype(float)
-    given = ~np.isnan(features)
+    own, given = summing(subjects), ~np.isnan(features)
     with np.errstate(invalid="ignore", divide="ignore"):
         n_scans = own @ given
         n_fits, n_subjects = n_scans.sum(0), np.count_nonzero(n_scans, 0)

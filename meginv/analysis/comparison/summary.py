@@ -8,22 +8,18 @@ import numpy as np
 from scipy.spatial.distance import squareform
 
 from meginv.analysis.comparison import similarity as stats
-from meginv.analysis.comparison.members import (
-    AUTOREGRESSION,
-    BASELINES,
-    COVARIANCE,
-    DEPARTURES,
-    Member,
-    family_numbers,
-    shared_notices,
-)
-from meginv.analysis.comparison.selection import Selection
-from meginv.analysis.results.values import finite_mean, network_means
-from meginv.measures import WEIGHTS
+from meginv.analysis.comparison.members import Member, family_numbers, subject_numbers
+from meginv.analysis.comparison.selection import Selection, shared_notices
+from meginv.analysis.results import values as of_fit
+from meginv.measures import MEASURES, RHYTHM, WEIGHTS
 from meginv.meshes.areas import regions_by_network
+from meginv.model.interface import Arrays
+from meginv.storage.fit import FitRecord
 from meginv.storage.origins import software_versions
 from meginv.storage.tables import csv_text
 
+COVARIANCE, AUTOREGRESSION = BASELINES = "source_covariance", "var2"
+DEPARTURES = {f"{name}_departure": name for name in (*WEIGHTS, *RHYTHM)}  # from the prior
 PAPER = {
     "source": "Singh, Wang, Cole and Ching: five HCP subjects with three MEG scans each",
     "Wp": {"within": {"mean": 0.71, "sd": 0.06}, "between": {"mean": 0.35, "sd": 0.04}},
@@ -54,26 +50,43 @@ class Reliability:
     group_mean: np.ndarray | None
 
 
-def subject_numbers(members: list[Member]) -> np.ndarray:
-    return np.unique([member.subject for member in members], return_inverse=True)[1]
+def correlated_values(fit: FitRecord) -> Arrays:
+    """Give each vector by which `meginv compare-scans` correlates this fit with others."""
+    n = len(fit.regions)
+    between = ~np.eye(n, dtype=bool)
+    stored = {name: own for name, own in of_fit.stored_values(fit).items() if MEASURES[name].by_default}
+    features = {name: fit.params[name][between] for name in WEIGHTS} | of_fit.as_compared(stored)
+    features |= of_fit.local_parameters(fit.params) if of_fit.has_local_parameters(fit) else {}
+    features = of_fit.withheld(features, fit.shown)
+    if _is_usable(covariance := np.asarray(fit.source_covariance), (n, n)):
+        features[COVARIANCE] = covariance[np.triu_indices(n, 1)].astype(float)
+    if _is_usable(lags := np.asarray(fit.source_autoregression), (2, n, n)):
+        features[AUTOREGRESSION] = lags[:, between].ravel().astype(np.float32)
+    for departure, name in DEPARTURES.items():
+        usual = np.asarray(fit.prior.get(name))
+        if name in WEIGHTS and _is_usable(usual, (n, n)):
+            features[departure] = (features[name] - usual[between]).astype(np.float32)
+        elif fit.group and name in features and _is_usable(usual, (n,)):  # else it is one value everywhere
+            features[departure] = features[name] - usual
+    return features
+
+
+def _is_usable(values: np.ndarray, shape: tuple[int, ...]) -> bool:
+    return values.shape == shape and values.dtype.kind == "f" and bool(np.isfinite(values).all())
 
 
 def measure_reliability(name: str, members: list[Member]) -> Reliability:
     present = np.array([name in member.features for member in members])
-    rows = [member.features[name] for member in members if name in member.features]
-    features = np.array(rows, float) if rows else np.empty((0, 0))
     subjects, families = subject_numbers(members), family_numbers(members)
-    usable, varying = present.copy(), stats.varies(features)
-    usable[present] = varying
-    similarity = np.full((len(members), len(members)), np.nan)
-    if usable.any():
-        similarity[np.ix_(usable, usable)] = stats.correlations(
-            features if varying.all() else features[varying]
-        )
-        usable[usable] = stats.complete(similarity[np.ix_(usable, usable)])
-        similarity[~usable] = similarity[:, ~usable] = np.nan
+    similarity = stats.correlations([member.features.get(name) for member in members])
+    usable = stats.complete(similarity)
+    similarity[~usable] = similarity[:, ~usable] = np.nan
 
-    summary = similarity_summary(similarity[np.ix_(usable, usable)], subjects[usable], families[usable])
+    def among(fits: np.ndarray) -> dict[str, Any]:
+        return similarity_summary(similarity[np.ix_(fits, fits)], subjects[fits], families[fits])
+
+    summary = among(usable)
+    features = np.array([member.features[name] for member in members if name in member.features], float)
     if not usable.all():
         cause = "is the same in every region" if present.all() else "is not stored"
         cause = "was detected in too few regions" if np.isnan(features).any() else cause
@@ -82,23 +95,20 @@ def measure_reliability(name: str, members: list[Member]) -> Reliability:
         summary["reasons"] = [lack, *(left if usable.any() else [])]
     groups = np.array([member.group for member in members])
     if name in WEIGHTS and (groups != "").any():
-        chosen = {group: usable & (groups == group) for group in sorted(set(groups.tolist()) - {""})}
-        summary["groups"] = {
-            group: similarity_summary(similarity[np.ix_(fits, fits)], subjects[fits], families[fits])
-            for group, fits in chosen.items()
-        }
+        names = sorted(set(groups.tolist()) - {""})
+        summary["groups"] = {group: among(usable & (groups == group)) for group in names}
 
     regions = members[0].regions
     icc, summary["icc"] = None, None
     if 1 < len(set(subjects[present])) < present.sum():
         icc = _shaped(name, stats.intraclass_correlation(features, subjects[present]), len(regions))
-        by_network = network_means(icc, regions_by_network(regions)) or None
-        summary["icc"] = {"form": stats.FORM, "mean": finite_mean(icc), "by_network": by_network}
+        by_network = of_fit.network_means(icc, regions_by_network(regions)) or None
+        summary["icc"] = {"form": stats.FORM, "mean": of_fit.finite_mean(icc), "by_network": by_network}
     group_mean = None
     if name in WEIGHTS:  # each subject weighs the same, however many scans they have
         n_scans = np.bincount(subjects)
         group_mean = _shaped(name, (1 / n_scans[subjects]) @ features / len(n_scans), len(regions))
-    return Reliability(summary, similarity[~np.tri(len(members), dtype=bool)], icc, group_mean)
+    return Reliability(summary, squareform(similarity, checks=False), icc, group_mean)
 
 
 def _shaped(name: str, values: np.ndarray, n_regions: int) -> np.ndarray:
@@ -223,7 +233,7 @@ def outliers(values: np.ndarray, least_spread: float) -> np.ndarray:
     return distance > 3.5 * max(1.4826 * np.nanmedian(distance), least_spread)
 
 
-def pairs_table(members: list[Member], pairs: dict[str, np.ndarray]) -> Iterator[str]:
+def pairs_table(members: list[Member], pairs: Arrays) -> Iterator[str]:
     """Give pairs.csv in blocks. Each measure's correlations are in the order of `np.triu_indices`."""
     yield csv_text([[*(f"{label}_{side}" for side in "ab" for label in _LABELS), "kind", *pairs]])
     # Names are quoted once and numbers formatted a row at a time: there may be millions of rows.

@@ -2,8 +2,7 @@
 
 from typing import Any
 
-from meginv.analysis.comparison.members import AUTOREGRESSION, COVARIANCE, DEPARTURES
-from meginv.analysis.comparison.summary import entries_of
+from meginv.analysis.comparison.summary import AUTOREGRESSION, COVARIANCE, DEPARTURES, entries_of
 from meginv.fitting.cautions import TEMPLATE
 from meginv.measures import LOCAL, MEASURES, WEIGHTS
 from meginv.words import counted, span

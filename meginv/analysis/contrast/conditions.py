@@ -1,16 +1,16 @@
 """Two conditions within fits, as a study of people or, for one person, of their blocks."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import groupby
-from pathlib import Path
 
 import numpy as np
 import scipy.linalg
 
 from meginv.analysis.comparison.members import Member
-from meginv.analysis.contrast.hypothesis import Hypothesis
+from meginv.analysis.comparison.similarity import summing
 from meginv.analysis.contrast.linear_model import Design
+from meginv.analysis.contrast.results import Hypothesis
 from meginv.analysis.contrast.study import Study, make_study
 from meginv.analysis.contrast.variables import Variable
 from meginv.analysis.results.values import (
@@ -25,18 +25,11 @@ from meginv.errors import InputError
 from meginv.measures import WEIGHTS, derived, in_own_units
 from meginv.model.interface import Arrays
 from meginv.storage.conditions import Blocks, Condition, no_such_condition
-from meginv.storage.fit import FitRecord
+from meginv.storage.fit import FitRecord, as_fit
 
 _FEWEST_BLOCKS = 4  # of each condition; with fewer, no p can fall below 0.05
 _BLOCKS_PER_DRIFT_TERM = 8
 _MOST_DRIFT_TERMS = 12  # each costs time; merged blocks alternate, so what drift is left favours neither
-
-
-@dataclass(frozen=True, eq=False)
-class _OfOneFit:
-    sides: list[Arrays]  # the measures in each of the two conditions
-    whole: Condition
-    blocks: Blocks | None
 
 
 class ConditionPair:
@@ -47,14 +40,13 @@ class ConditionPair:
             raise InputError(
                 f"`conditions` is {given!r}. Give two names; the effect is the second minus the first."
             )
-        self.levels, self._fits = list(map(str, given)), dict[Path, _OfOneFit]()
-        self._hypothesis = hypothesis
+        self.levels, self._hypothesis = list(map(str, given)), hypothesis
         self._sides = [{level, *(name.strip() for name in level.split(","))} for level in self.levels]
         if both := self._sides[0] & self._sides[1]:
             raise InputError(f"The condition {min(both)} is on both sides. Give two different ones.")
 
-    def change(self, fit: FitRecord, path: Path) -> Arrays:
-        """Give a fit's change from the first condition to the second, and keep what `study` needs."""
+    def values(self, fit: FitRecord) -> Arrays:
+        """Give a fit's measures, each with a first axis for the two conditions."""
         sides = []
         for level in self.levels:
             names = [level] if level in fit.conditions else [name.strip() for name in level.split(",")]
@@ -63,12 +55,20 @@ class ConditionPair:
             own = [tested_values(fit.conditions[name], fit) for name in names]
             weights = [fit.conditions[name].seconds or 1 for name in names]
             sides.append({key: np.average([one[key] for one in own], 0, weights) for key in own[0]})
-        whole = Condition(rhythm=fit.rhythm, params=fit.params)
-        first, second = sides = [self._hypothesis.needed(with_relative(side)) for side in sides]
-        self._fits[path] = _OfOneFit(sides, whole, fit.blocks)
-        return {key: second[key] - first[key] for key in first if key in second}
+        first, second = (self._hypothesis.needed(with_relative(side)) for side in sides)
+        return {key: np.array([first[key], second[key]]) for key in first if key in second}
+
+    def study_of_changes(
+        self, members: list[Member], variables: list[Variable], paired: bool
+    ) -> tuple[Study, list[str]]:
+        """Test whether the change from the first condition to the second differs with the first variable."""
+        for member in members:
+            member.features = {key: second - first for key, (first, second) in member.features.items()}
+        study, warnings = make_study(members, variables, paired)
+        return replace(study, change=" minus ".join(self.levels[::-1])), warnings
 
     def study(self, members: list[Member], covariates: list[Variable]) -> tuple[Study, list[str]]:
+        """Test the change itself."""
         if len({member.subject for member in members}) == 1:
             if covariates:
                 raise InputError(
@@ -76,9 +76,9 @@ class ConditionPair:
                 )
             return self._of_blocks(members), []
         sides = {
-            replace(member, features=features): (member, level)
+            member.with_features({key: own[k] for key, own in member.features.items()}): (member, level)
             for member in members
-            for features, level in zip(self._fits[member.path].sides, self.levels, strict=True)
+            for k, level in enumerate(self.levels)
         }
         tested = Variable("condition", {side: level for side, (_, level) in sides.items()}, order=self.levels)
         others = [
@@ -91,24 +91,21 @@ class ConditionPair:
         """Make a study of blocks. Neighbours of one condition are merged, so that drifts favour neither."""
         units, sides, drifts = [], [], []
         for member in members:
-            if (blocks := (own := self._fits[member.path]).blocks) is None:
+            if (blocks := (fit := as_fit(member.source)).blocks) is None:
                 raise InputError(
                     f"{member.path} holds no blocks, which a test of one person needs. Fit it again."
                 )
             side = {
                 k: s for k, name in enumerate(blocks.conditions) for s in (0, 1) if name in self._sides[s]
             }
+            whole = as_compared(stored_values(Condition(rhythm=fit.rhythm)))
             for run in np.unique(blocks.runs[list(side)]):
                 merged = [
                     list(rows) for _, rows in groupby((k for k in side if blocks.runs[k] == run), side.get)
                 ]
                 for rows in merged:
-                    changes = {
-                        key: np.average(value[rows], 0, blocks.seconds[rows])
-                        for key, value in blocks.changes.items()
-                    }
-                    features = _of_a_block(own.whole, changes, blocks.factor_of)
-                    units.append(replace(member, features=self._hypothesis.needed(features)))
+                    features = _merged_values(whole, fit.params, blocks, rows)
+                    units.append(member.with_features(self._hypothesis.needed(features)))
                     sides.append(side[rows[0]])
                 drifts.append(_drift_terms(len(merged)))
         x, nuisance = np.array(sides, float), scipy.linalg.block_diag(*drifts)
@@ -120,10 +117,8 @@ class ConditionPair:
                 f"{_FEWEST_BLOCKS} times or more within runs. Give the fits of six or more people; each "
                 "fit's page shows its own change."
             )
-        design, names = Design(x, nuisance, False, np.arange(len(x))), [str(k) for k in range(len(x))]
-        return Study(
-            "condition", self.levels, [], units, names, x, np.eye(len(x)), design, [], of_blocks=True
-        )
+        design = Design(x, nuisance, False, each := np.arange(len(x)))
+        return Study("condition", self.levels, [], units, x, summing(each), design, [], of_blocks=True)
 
 
 def _drift_terms(n_blocks: int) -> np.ndarray:
@@ -132,13 +127,14 @@ def _drift_terms(n_blocks: int) -> np.ndarray:
     return np.cos(np.pi * np.outer((np.arange(n_blocks) + 0.5) / n_blocks, orders))
 
 
-def _of_a_block(whole: Condition, changes: Arrays, factor_of: np.ndarray | None) -> Arrays:
-    """Add a block's changes to the whole fit."""
-    compared = as_compared(stored_values(whole))
-    features = {name: compared[name] + changes[name] for name in compared.keys() & changes.keys()}
+def _merged_values(whole: Arrays, params: Arrays, blocks: Blocks, rows: list[int]) -> Arrays:
+    """Add the mean change of these blocks to the whole fit's measures and weights."""
+    shares = blocks.seconds[rows] / blocks.seconds[rows].sum()
+    changes = {key: own[rows].T @ shares for key, own in blocks.changes.items() if own.ndim == 2}
+    features = {name: whole[name] + changes[name] for name in whole.keys() & changes.keys()}
     features |= as_compared(derived(in_own_units(features)))
     features |= {name: own for name, own in changes.items() if name.startswith(MINIMUM_NORM)}
     if "weight_factors" in changes:
-        weights = {name: whole.params[name] * (1 + changes["weight_factors"][factor_of]) for name in WEIGHTS}
-        features |= weight_values(weights, whole.params)
+        factors = 1 + changes["weight_factors"][blocks.factor_of]
+        features |= weight_values({name: params[name] * factors for name in WEIGHTS}, params)
     return with_relative(features)

@@ -4,13 +4,18 @@ Its standard error lets every family have a covariance of its own (the CR2 sandw
 For unrelated people that is HC2, which gives Welch's t for two groups and Student's for one.
 """
 
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
-from scipy.special import fdtri, stdtr, stdtrit
+from scipy.sparse import csr_array
+from scipy.special import fdtri, stdtrit
+
+from meginv.analysis.comparison.similarity import summing
 
 FEWEST_PER_GROUP, FEWEST_DOF = 3, 2  # with fewer, a variance is not worth the name
 _CONSTANT = 1e-6  # of a column's size, below which its residuals are single-precision rounding
@@ -31,10 +36,21 @@ class Design:
     def dof(self) -> int:
         return len(self.tested) - 1 - self.nuisance.shape[1]
 
+    @property
+    def n_families(self) -> int:
+        return int(self.families.max()) + 1
+
     @cached_property
-    def membership(self) -> np.ndarray:
-        """Mark each family's people, shape (n_families, n_people)."""
-        return np.arange(self.families.max() + 1)[:, None] == self.families
+    def by_family(self) -> csr_array:
+        """Add up each family's people, shape (n_families, n_people)."""
+        return summing(self.families)
+
+    @cached_property
+    def siblings(self) -> list[np.ndarray]:
+        """List the people of the families of each size, with shape (n_such_families, size)."""
+        people = np.argsort(self.families, kind="stable")
+        sizes = np.bincount(self.families)[self.families[people]]
+        return [people[sizes == size].reshape(-1, size) for size in np.unique(sizes)]
 
     @cached_property
     def basis(self) -> np.ndarray:
@@ -56,42 +72,48 @@ class Design:
     def error_weights(self) -> np.ndarray:
         """Weigh the residuals so that their sums by family, squared, add up to the squared error."""
         weights = np.zeros(len(self.tested))
-        for own in self.membership:
-            left, patterns = np.linalg.eigh(np.eye(own.sum()) - self.basis[own] @ self.basis[own].T)
+        for people in self.siblings:
+            own = self.basis[people]
+            left, patterns = np.linalg.eigh(np.eye(people.shape[1]) - own @ own.mT)
             inflation = (left > _NO_FREEDOM) / np.sqrt(left.clip(_NO_FREEDOM))
-            weights[own] = patterns @ (inflation * (self.basis[own, -1] @ patterns))
+            weights[people] = np.einsum("fik,fk,fjk,fj->fi", patterns, inflation, patterns, own[..., -1])
         return weights
 
-    @cached_property
-    def error_terms(self) -> np.ndarray:
-        """Map the values to each family's term of the error, shape (n_families, n_people)."""
-        terms = self.membership * self.error_weights
-        return terms - terms @ self.basis @ self.basis.T
+    def error_terms(self, values: np.ndarray) -> np.ndarray:
+        """Give each family's weighted sum of these columns, shape (n_families, n_columns)."""
+        return self.by_family @ (self.error_weights[:, None] * values)
 
-    def as_rare_in(self, other: "Design", squares: np.ndarray) -> np.ndarray:
-        """Give the t² that is as rare in the other design as each of these is in this one."""
-        if other is self:
-            return squares
-        own, others = (
-            _degrees_of_freedom(one, one.error_terms, np.sum(one.error_terms**2, 1, keepdims=True))
-            for one in (self, other)
-        )
-        return stdtrit(others, stdtr(own, -np.sqrt(squares)).clip(1e-100)) ** 2
+    def degrees_of_freedom(self, variances: np.ndarray | None = None) -> np.ndarray:
+        """Give Satterthwaite's, from each family's share of the squared error, or else for equal spreads.
+
+        The families of one group are taken to vary alike. For white values their terms of the error have the
+        covariance diag(sizes) - fitted fitted', which is never formed, since it grows with their square.
+        """
+        sizes, fitted = self.by_family @ self.error_weights**2, self.error_terms(self.basis)
+        expected = sizes - np.vecdot(fitted, fitted)
+        variances = expected[:, None] if variances is None else variances
+        groups, doubt = np.zeros(self.n_families), np.zeros(variances.shape[1])
+        if len(set(self.tested)) == 2:
+            groups = np.sign(self.by_family @ np.where(self.tested == self.tested.max(), 1, -1))
+        for own in (groups == group for group in set(groups)):
+            squares = sizes[own] @ (2 * expected - sizes)[own] + np.square(fitted[own].T @ fitted[own]).sum()
+            share = variances[own].sum(0) / variances.sum(0)
+            doubt += share**2 * squares / (expected[own].sum() ** 2 + 1e-300)
+        return 1 / doubt.clip(1e-9, 1)
 
 
-def complete_cases(design: Design, values: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Give the columns that lack the same people's values, and the people who have them, if enough do.
+def complete_cases(design: Design, values: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, Design]]:
+    """Give the columns that lack the same people's values, the others and their design, if they are enough.
 
     A family is left out as a whole, since it is rearranged as one.
     """
-    lacking = (design.membership @ np.isnan(values))[design.families]
-    if not lacking.any():
-        yield np.arange(values.shape[1]), np.ones(len(values), bool)
-        return
-    patterns, numbers = np.unique(np.packbits(lacking, 0), axis=1, return_inverse=True)
-    for columns in (np.flatnonzero(numbers == k) for k in range(patterns.shape[1])):
-        if (kept := ~lacking[:, columns[0]]).all() or _is_testable(design.among(kept), set(design.tested)):
-            yield columns, kept
+    alike = defaultdict(list)
+    for column, lacking in enumerate((design.by_family @ np.isnan(values)).T > 0):
+        alike[lacking.tobytes()].append(column)
+    for lacking, columns in alike.items():
+        kept = ~np.frombuffer(lacking, bool)[design.families]
+        if (own := design.among(kept)) is design or _is_testable(own, set(design.tested)):
+            yield np.array(columns), kept, own
 
 
 def _is_testable(design: Design, levels: set[float]) -> bool:
@@ -103,8 +125,7 @@ def _is_testable(design: Design, levels: set[float]) -> bool:
     )
 
 
-@dataclass
-class Estimates:
+class Estimates(NamedTuple):
     effect: np.ndarray
     margin: np.ndarray  # half the width of its 95 % interval
     t: np.ndarray
@@ -118,34 +139,14 @@ class Estimates:
 def estimate(design: Design, values: np.ndarray) -> Estimates:
     """Estimate the tested coefficient in each column. A value that a person lacks is NaN."""
     found = np.zeros((4, values.shape[1]))
-    for columns, kept in complete_cases(design, values):
-        found[:, columns] = _estimate(design.among(kept), values[np.ix_(kept, columns)])
+    for columns, kept, own in complete_cases(design, values):
+        y, tested = own.without_nuisance(given := values[np.ix_(kept, columns)]), own.basis[:, -1]
+        along, unit, size = tested @ y, tested @ own.tested, np.linalg.norm(given, axis=0)
+        variances = np.square(own.error_terms(y - np.outer(tested, along))) + np.square(1e-12 * size + 1e-70)
+        error, varies = np.sqrt(variances.sum(0)), np.linalg.norm(y, axis=0) > _CONSTANT * size
+        margin = stdtrit(own.degrees_of_freedom(variances), 0.975) * error / unit
+        found[:, columns] = along / unit, margin, along / error, len(y) * varies
     return Estimates(*found)
-
-
-def _estimate(design: Design, values: np.ndarray) -> list[np.ndarray]:
-    basis, size = design.basis, np.linalg.norm(values, axis=0)
-    y, unit = design.without_nuisance(values), basis[:, -1] @ design.tested
-    by_family = design.error_terms
-    variances = np.square(by_family @ y) + np.square(1e-12 * size + 1e-70)
-    error, along = np.sqrt(variances.sum(0)), basis[:, -1] @ y
-    margin = stdtrit(_degrees_of_freedom(design, by_family, variances), 0.975) * error / unit
-    return [along / unit, margin, along / error, len(y) * (np.linalg.norm(y, axis=0) > _CONSTANT * size)]
-
-
-def _degrees_of_freedom(design: Design, by_family: np.ndarray, variances: np.ndarray) -> np.ndarray:
-    """Give Satterthwaite's degrees of freedom, taking the families of one group to vary alike."""
-    groups = np.zeros(len(by_family))
-    if len(set(design.tested)) == 2:
-        groups = np.sign(
-            2 * (design.membership @ (design.tested == design.tested.max())) - design.membership.sum(1)
-        )
-    doubt = np.zeros(variances.shape[1])
-    for group in set(groups):
-        overlaps = by_family[groups == group] @ by_family[groups == group].T
-        share = variances[groups == group].sum(0) / variances.sum(0)
-        doubt += share**2 * np.square(overlaps).sum() / (np.trace(overlaps) ** 2 + 1e-300)
-    return 1 / doubt.clip(1e-9, 1)
 
 
 def group_spreads(design: Design, values: np.ndarray) -> np.ndarray:

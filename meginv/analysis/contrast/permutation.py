@@ -16,6 +16,8 @@ from math import comb, factorial
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import triu
+from scipy.special import stdtr, stdtrit
 
 from meginv.analysis.contrast.linear_model import Design, complete_cases, group_spreads
 
@@ -34,10 +36,14 @@ class Rearrangements:
 
     def among(self, kept: np.ndarray) -> "Rearrangements":
         """Keep some people. Whoever would take another's place moves on, to where that person would go."""
-        rows = self.rows[:, kept]
+        if kept.all():
+            return self
+        rows = self.rows.compress(kept, axis=1)
         if not self.flips:
-            while not kept[rows].all():
-                rows = np.where(kept[rows], rows, np.take_along_axis(self.rows, rows, 1))
+            places, moving = rows.ravel(), np.flatnonzero(~kept[rows])
+            while len(moving):
+                places[moving] = further = self.rows[moving // rows.shape[1], places[moving]]
+                moving = moving[~kept[further]]
             rows = (kept.cumsum() - 1)[rows]
         return replace(self, rows=rows)
 
@@ -62,7 +68,7 @@ def rearrangements(design: Design, count: int, seed: int, complete: bool = True)
 
 def _sign_flips(design: Design, count: int, rng: np.random.Generator) -> Rearrangements:
     """Flip signs, with all of a family's together."""
-    n = len(design.membership)
+    n = design.n_families
     exact = 2**n <= count
     signs = list(product((1, -1), repeat=n)) if exact else [np.ones(n), *rng.choice((1, -1), (count, n))]
     return Rearrangements(np.array(signs)[:, design.families], True, exact)
@@ -70,18 +76,17 @@ def _sign_flips(design: Design, count: int, rng: np.random.Generator) -> Rearran
 
 def _permutations(design: Design, count: int, rng: np.random.Generator, complete: bool) -> Rearrangements:
     """Permute the families of each size, and the people within each family."""
-    n, sizes, later = len(design.tested), design.membership.sum(1), design.tested == design.tested.max()
+    n, later = len(design.tested), design.tested == design.tested.max()
     two_groups = complete and len(set(design.tested)) == 2 and design.nuisance.shape[1] == 1
-    if sizes.max() == 1 and two_groups and comb(n, later.sum()) <= count:
+    if design.n_families == n and two_groups and comb(n, later.sum()) <= count:
         order, every = np.argsort(~later, kind="stable"), []
         for chosen in combinations(order, later.sum()):
             every.append(order[np.argsort([*chosen, *(k for k in order if k not in chosen)])])
         return Rearrangements(np.array(every), False, True)
-    if sizes.max() == 1 and factorial(n) <= count:
+    if design.n_families == n and factorial(n) <= count:
         return Rearrangements(np.array(list(permutations(range(n)))), False, True)
     rows = np.tile(np.arange(n), (count + 1, 1))
-    for size in np.unique(sizes):
-        people = np.nonzero(design.membership[sizes == size])[1].reshape(-1, size)
+    for people in design.siblings:
         order = rng.permuted(np.tile(np.arange(len(people)), (count, 1)), axis=1)
         rows[1:, people] = rng.permuted(people[order], axis=2)
     return Rearrangements(rows, False, False)
@@ -114,15 +119,22 @@ def _of_a_level(
     design: Design, values: np.ndarray, moves: Rearrangements
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     (observed, alone), largest = np.zeros((2, values.shape[1])), np.zeros(len(moves.rows))
-    for columns, kept in complete_cases(design, values):
-        own = design.among(kept)
-        squares, alone[columns], most = _against_rearrangements(
-            own, values[np.ix_(kept, columns)], moves.among(kept)
-        )
-        # A test of few people has a large t by chance, and would hide every other.
-        observed[columns] = own.as_rare_in(design, squares)
-        np.maximum(largest, own.as_rare_in(design, most), out=largest)
+    for columns, kept, own in complete_cases(design, values):
+        given = values[np.ix_(kept, columns)]
+        squares, alone[columns], most = _against_rearrangements(own, given, moves.among(kept))
+        if own is not design:
+            # A test of few people has a large t by chance, and would hide every other. So its t² is replaced
+            # by the one that is as rare among all, where that could be the largest.
+            few, every = own.degrees_of_freedom(), design.degrees_of_freedom()
+            matters = most >= _as_rare(largest.min(), every, few) * _ROUNDING_TOLERANCE
+            most[matters], most[~matters] = _as_rare(most[matters], few, every), 0
+            squares = _as_rare(squares, few, every)
+        observed[columns], largest = squares, np.maximum(largest, most)
     return observed, alone, largest
+
+
+def _as_rare(squares: np.ndarray, dof: np.ndarray, other_dof: np.ndarray) -> np.ndarray:
+    return stdtrit(other_dof, stdtr(dof, -np.sqrt(squares)).clip(1e-100)) ** 2
 
 
 def _share_reaching(draws: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -140,15 +152,13 @@ def _against_rearrangements(
     y = design.without_nuisance(values)
     spreads = np.ones(len(y)) if moves.flips else group_spreads(design, y)
     y /= spreads[:, None] * np.linalg.norm(y, axis=0)
-    basis, weights, tested = design.basis, design.error_weights * spreads, design.basis[:, -1]
-    by_family = design.membership * design.error_weights
-    left, sizes, right = np.linalg.svd(by_family @ basis, full_matrices=False)
+    basis, weights = design.basis, design.error_weights
+    left, sizes, right = np.linalg.svd(design.error_terms(basis), full_matrices=False)
     # In these axes that sum is |u|² + sum_k b_k (b_k - 2 a_k).
     used = sizes > 1e-9
-    terms = (
-        np.vstack([tested, (sizes[:, None] * right @ basis.T)[used], (left.T @ by_family)[used]]) * spreads
-    )
-    first, second = np.nonzero(np.triu(design.families[:, None] == design.families))
+    b, a = (sizes[:, None] * right @ basis.T)[used], (left[design.families].T * weights)[used]
+    terms, weights = np.vstack([basis[:, -1], b, b - 2 * a]) * spreads, weights * spreads
+    first, second = triu(design.by_family.T @ design.by_family).coords
     observed, reached, largest = np.zeros(y.shape[1]), np.zeros(y.shape[1]), np.zeros(len(moves.rows))
     for start in range(0, y.shape[1], _COLUMNS_AT_ONCE):
         columns = slice(start, start + _COLUMNS_AT_ONCE)
@@ -157,16 +167,14 @@ def _against_rearrangements(
         unmoved = (weights[first] * weights[second]) @ pairs
         for top in range(0, len(moves.rows), n_rows := _TESTS_AT_ONCE // max(part.shape[1], len(y))):
             rows = moves.rows[top : top + n_rows]
-            moved = terms[:, None] * rows if moves.flips else terms[:, rows]
-            b, a = np.split(moved[1:], 2)
-            variance = ((b @ part) * ((b - 2 * a) @ part)).sum(0)
-            variance += (
-                unmoved if moves.flips else (weights[rows[:, first]] * weights[rows[:, second]]) @ pairs
-            )
-            squares = np.square(moved[0] @ part) / np.maximum(variance, _LEAST_ERROR / len(y), out=variance)
+            moved = terms[:, None] * rows if moves.flips else terms.take(rows, 1)
+            products = (moved.reshape(-1, len(y)) @ part).reshape(len(terms), len(rows), -1)
+            variance = np.einsum("krc,krc->rc", *np.split(products[1:], 2))
+            own = None if moves.flips else weights[rows]
+            variance += unmoved if own is None else (own[:, first] * own[:, second]) @ pairs
+            squares = np.square(products[0]) / np.maximum(variance, _LEAST_ERROR / len(y), out=variance)
             if not top:
                 observed[columns] = squares[0]
             reached[columns] += np.count_nonzero(squares >= observed[columns] * _ROUNDING_TOLERANCE, axis=0)
-            own = largest[top : top + n_rows]
-            np.maximum(own, squares.max(1), out=own)
+            largest[top : top + n_rows] = np.maximum(largest[top : top + n_rows], squares.max(1))
     return observed, reached / len(moves.rows), largest

@@ -4,8 +4,10 @@ from collections import Counter
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.sparse import csr_array
 
-from meginv.analysis.comparison.members import Member, family_numbers
+from meginv.analysis.comparison.members import Member, family_numbers, subject_numbers
+from meginv.analysis.comparison.similarity import summing
 from meginv.analysis.contrast.linear_model import FEWEST_DOF, FEWEST_PER_GROUP, Design, estimate
 from meginv.analysis.contrast.variables import OF_THE_FIT, Variable, doubts, how_taken
 from meginv.errors import InputError
@@ -37,29 +39,30 @@ _NAMES = {
 
 @dataclass(eq=False)
 class Study:
-    """`to_people` takes values by fit to values by person: their mean, or if paired their change."""
+    """`to_people` takes values by fit to values by person: their mean, or if paired their change.
+
+    It is sparse, so a person lacks a value, which is NaN, only if one of their own fits does.
+    """
 
     column: str
     levels: list[str]  # the two values, in order; empty for a number
     covariates: list[str]
     members: list[Member]
-    people: list[str]
     x: np.ndarray  # the tested column, for each fit
-    to_people: np.ndarray
+    to_people: csr_array
     design: Design
     taken: list[str]  # how each column was read
     step: str = "unit"  # of the tested column, if it is a quantity
-    of_blocks: bool = False  # then `members` and `people` are one person's blocks
+    of_blocks: bool = False  # then the design's people are one person's blocks
     change: str = ""  # between conditions, if that is what the measures are
 
     @property
     def fits(self) -> list[Member]:
         return list({member.path: member for member in self.members}.values())
 
-    def by_person(self, values: np.ndarray) -> np.ndarray:
-        """Apply `to_people`. A person lacks a value, which is NaN, if one of their fits does."""
-        lacking = (self.to_people != 0) @ np.isnan(values) if np.isnan(values).any() else False
-        return np.where(lacking, np.nan, self.to_people @ np.nan_to_num(values))
+    @property
+    def n_people(self) -> int:
+        return len(self.design.tested)
 
     @property
     def paired(self) -> bool:
@@ -103,21 +106,20 @@ def make_study(members: list[Member], variables: list[Variable], paired: bool) -
             f"{some(both)} {'has' if len(both) == 1 else 'have'} fits of both {levels[0]} and {levels[1]}, "
             "and one person cannot be in two groups. Add --paired to compare conditions within people."
         )
-    people, numbers = np.unique([member.subject for member in members], return_inverse=True)
-    means = np.eye(len(people))[numbers].T / np.bincount(numbers)[:, None]
-    to_people = _slopes(means, x) if paired else means
-    terms = [
-        column
-        for variable in variables[1:]
-        for column in _terms(_covariate_values(variable, members), means, to_people, variable.name).T
-    ]
-    nuisance = np.array([np.ones(len(people))] * (not paired) + terms).reshape(-1, len(people)).T
-    families = family_numbers(members)[means.argmax(1)]
-    by_person = np.ones(len(people)) if paired else (means @ x).round(12) if levels else means @ x
+    people = subject_numbers(members)
+    n_fits = np.bincount(people)
+    means = to_people = summing(people, 1 / n_fits[people])
+    if paired:  # each person's slope against x, which for two conditions is the difference of means
+        centred = x - (means @ x)[people]
+        to_people = summing(people, centred / np.bincount(people, centred**2)[people])
+    terms = [_terms(variable, members, means, to_people) for variable in variables[1:]]
+    nuisance = np.hstack([np.ones((len(n_fits), int(not paired))), *terms])
+    families = family_numbers(members)[np.unique(people, return_index=True)[1]]
+    by_person = np.ones(len(n_fits)) if paired else (means @ x).round(12) if levels else means @ x
     design = Design(by_person, nuisance, paired, families)
     names = [variable.name for variable in variables[1:]]
     taken, step = [how_taken(variable, members) for variable in variables], "day" if tested.days() else "unit"
-    study = Study(tested.name, levels, names, members, people.tolist(), x, to_people, design, taken, step)
+    study = Study(tested.name, levels, names, members, x, to_people, design, taken, step)
     warnings += [text for variable in variables for text in doubts(variable, members, variable is tested)]
     _require_testable(study)
     return study, warnings
@@ -139,31 +141,24 @@ def _tested_values(variable: Variable, members: list[Member]) -> tuple[list[str]
     return [], numbers
 
 
-def _slopes(means: np.ndarray, x: np.ndarray) -> np.ndarray:
-    """Map values to each person's slope against x, which for two conditions is the difference of means."""
-    centred = (x - (means @ x)[:, None]) * (means > 0)
-    return centred / (centred**2).sum(1, keepdims=True)
+def _terms(variable: Variable, members: list[Member], means: csr_array, to_people: csr_array) -> np.ndarray:
+    """Give a covariate by person: its change if that is paired and it has one, or else about its mean.
 
-
-def _covariate_values(variable: Variable, members: list[Member]) -> np.ndarray:
-    """Give the numbers, or an indicator for each name but the first; shape (n_fits, n_terms)."""
-    if len(variable.levels(members)) > 2 and (numbers := variable.numbers(members)) is not None:
-        return (numbers - numbers.mean())[:, None]
-    cells = np.array([variable.cells[member] for member in members])
-    return (cells[:, None] == variable.levels(members)[1:]).astype(float)
-
-
-def _terms(values: np.ndarray, means: np.ndarray, to_people: np.ndarray, name: str) -> np.ndarray:
-    """Give a covariate by person: its change if that is paired and it has one, or else about its mean."""
+    A column of names gets an indicator for each but the first.
+    """
+    if len(levels := variable.levels(members)) > 2 and (numbers := variable.numbers(members)) is not None:
+        values = (numbers - numbers.mean())[:, None]
+    else:
+        values = np.array([[variable.cells[one] == level for level in levels[1:]] for one in members], float)
     if not values.size or not np.ptp(values):
-        raise InputError(f"The covariate `{name}` is the same for every fit. Leave it out.")
+        raise InputError(f"The covariate `{variable.name}` is the same for every fit. Leave it out.")
     within = to_people is not means and np.abs(to_people @ values).max() > 1e-9 * np.abs(values).max()
     terms = to_people @ values if within else means @ values - (means @ values).mean(0)
     return terms / (np.linalg.norm(terms, axis=0) + 1e-9 * np.abs(values).max())
 
 
 def _require_testable(study: Study) -> None:
-    design, n = study.design, len(study.people)
+    design, n = study.design, study.n_people
     if study.levels and not study.paired:
         for number, level in enumerate(study.levels):
             if (size := len(set(design.families[design.tested == number]))) < FEWEST_PER_GROUP:
@@ -177,9 +172,9 @@ def _require_testable(study: Study) -> None:
             "counts once, however many scans they have. Add "
             f"people{', or drop a covariate' * bool(study.covariates)}."
         )
-    if len(design.membership) < FEWEST_PER_GROUP:
+    if design.n_families < FEWEST_PER_GROUP:
         raise InputError(
-            f"These people are of {len(design.membership)} families, and a test needs {FEWEST_PER_GROUP} or "
+            f"These people are of {design.n_families} families, and a test needs {FEWEST_PER_GROUP} or "
             "more. Check that the column of families gives each family a name of its own."
         )
     tested = design.tested - design.tested.mean() * (not study.paired)

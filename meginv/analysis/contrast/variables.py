@@ -14,11 +14,10 @@ from meginv.analysis.comparison.labels import NAMING, LabelTable, read_headed
 from meginv.analysis.comparison.members import NUISANCES, Member
 from meginv.analysis.comparison.selection import Selection
 from meginv.errors import InputError
-from meginv.storage.tables import TableSource, category_key, column_numbers, readings
+from meginv.storage.tables import TableSource, column_numbers, readings
 from meginv.words import some
 
 OF_THE_FIT = "rank", "seconds", "loss_above_var", *NUISANCES  # covariates that need no column
-_MISSING = re.compile(r"(?i)|#?n[/.]?a\.?|nan|null|[?.]|#(value!|div/0!|ref!|num!|name\?|null!|nv)")
 _DATE = re.compile(r"(19|20)\d\d(-?)\d\d\2\d\d")
 _CATEGORY = re.compile(
     r"(?i)(.*[\W_])?(site|cent(re|er)|scanner|lab|hospital|clinic|batch|cohort|device|system|operator|country"
@@ -100,18 +99,9 @@ def read_variables(
             f"--categorical names `{table.header[min(unused)]}`, which is neither tested nor a covariate. "
             "Add it to --covariates too, or leave it out."
         )
-    cells = {
-        f"column {name}": _spelt_alike([row[k] for row in table.rows])
-        for name, k in columns.items()
-        if k is not None
-    }
-    labels = LabelTable(table, selection.members, cells, set(columns.values()), families)
-    given = labels.by_member("are left out")
+    wanted = {f"column {name}": k for name, k in columns.items() if k is not None}
+    given = LabelTable(table, selection, wanted, families).apply("are left out")
     selection.members = [member for member in selection.members if member in given]
-    selection.warnings += labels.warnings
-    for member, row in given.items():
-        member.subject, member.scan = row.get("subject", member.subject), row.get("scan", member.scan)
-        member.family = row.get("family", "")
     commas = any(set(readings(cell)) == {","} for row in table.rows for cell in row)
     variables = []
     for name, k in columns.items():
@@ -126,22 +116,6 @@ def read_variables(
         is_category = k in declared or (is_coded and not is_quantity)
         variables.append(Variable(name, own, is_category, commas, continuous=is_quantity))
     return variables
-
-
-def _spelt_alike(cells: list[str]) -> list[str]:
-    """Spell cells as the first of the same name or number, and empty the missing ones."""
-    first: dict[str | float, str] = {}
-
-    def key(cell: str) -> str | float:
-        values = set(readings(cell).values())
-        return values.pop() if len(values) == 1 else category_key(cell)
-
-    # Among numbers a dash is a gap. Among words it may be a value, as beside a plus.
-    gaps = ("-", "–") if any(map(readings, cells)) else ()
-    return [
-        "" if _MISSING.fullmatch(cell) or cell in gaps else first.setdefault(key(cell), cell)
-        for cell in cells
-    ]
 
 
 def how_taken(variable: Variable, members: list[Member]) -> str:

@@ -4,8 +4,7 @@ import re
 
 import numpy as np
 
-from meginv.analysis.contrast.hypothesis import LEVELS
-from meginv.analysis.contrast.results import ALPHA, Results, Row, strongest, survives
+from meginv.analysis.contrast.results import ALPHA, LEVELS, Results, Row, strongest, survives
 from meginv.analysis.contrast.study import Study
 from meginv.fitting.cautions import PRIOR_BOUND
 from meginv.measures import LOG_RATIO, MEASURES, WEIGHTS
@@ -79,7 +78,7 @@ def in_order(results: Results) -> list[Row]:
 
 
 def who(study: Study) -> str:
-    n, fits = len(study.people), counted(len(study.fits), "fit")
+    n, fits = study.n_people, counted(len(study.fits), "fit")
     if study.of_blocks:
         counts = " against ".join(f"{study.levels[k]} ({np.sum(study.x == k)} blocks)" for k in (1, 0))
         subject = study.members[0].subject
@@ -93,7 +92,7 @@ def who(study: Study) -> str:
             or f"{study.column}, from {study.x.min():g} to {study.x.max():g},"
         )
         text = f"{what} {'within' if study.paired else 'across'} {n} people, from {fits}"
-    n_families = len(study.design.membership)
+    n_families = study.design.n_families
     text += f" and {n_families} families" * (n_families < n)
     return text + f", adjusted for {' and '.join(study.covariates)}" * bool(study.covariates)
 

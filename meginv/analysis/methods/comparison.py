@@ -2,9 +2,10 @@
 
 from typing import Any
 
-from meginv.analysis.comparison.members import COVARIANCE, DEPARTURES, Member
+from meginv.analysis.comparison.members import Member
 from meginv.analysis.comparison.null_verdict import ALLOWANCE, LEAST_DIFFERENCE, RATIO_ALLOWANCE
 from meginv.analysis.comparison.similarity import FEWEST_SHARED, FORM, N_PERMUTATIONS, N_RESAMPLES
+from meginv.analysis.comparison.summary import COVARIANCE, DEPARTURES
 from meginv.analysis.comparison.wording import worth_reading
 from meginv.analysis.methods.fitting import fitting_methods
 from meginv.words import counted

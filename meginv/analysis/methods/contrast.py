@@ -4,7 +4,6 @@ from meginv import __version__
 from meginv.analysis.contrast.results import ALPHA, Results
 from meginv.analysis.contrast.study import Study
 from meginv.analysis.methods.fitting import fitting_methods
-from meginv.analysis.methods.recording import definitions
 from meginv.measures import MEASURES
 from meginv.meshes.areas import places_named
 from meginv.words import counted, in_a_list
@@ -31,7 +30,7 @@ def methods(results: Results) -> str:
 
 
 def _design(study: Study) -> list[str]:
-    n, adjusted = len(study.people), f", adjusting for {in_a_list(study.covariates)}" * bool(study.covariates)
+    n, adjusted = study.n_people, f", adjusting for {in_a_list(study.covariates)}" * bool(study.covariates)
     levels = [f"“{level}”" for level in study.levels]
     if study.of_blocks:
         sizes = [f"{counted(int((study.x == k).sum()), 'block')} of {levels[k]}" for k in (1, 0)]
@@ -73,8 +72,8 @@ def _what_was_tested(results: Results, names: list[str]) -> list[str]:
             ends = dict.fromkeys((row["source"], row["target"]) for row in rows)
             where = in_a_list([_place(source, target, regions) for source, target in ends])
         sentences.append(f"We tested {in_a_list([MEASURES[name].words for name in own])}, {where}.")
-    sentences += definitions(names)
-    if any(row["n"] < len(results.study.people) or MEASURES[row["measure"]].needs for row in results.rows):
+    sentences += dict.fromkeys(sentence for name in names for sentence in MEASURES[name].methods)
+    if any(row["n"] < results.study.n_people or MEASURES[row["measure"]].needs for row in results.rows):
         sentences.append("Frequency and damping were taken only from regions whose data showed that rhythm.")
     if any(row["effect_minimum_norm"] is not None for row in results.rows):
         sentences.append(
@@ -99,7 +98,7 @@ def _place(source: str, target: str, regions: tuple[str, ...]) -> str:
 
 def _statistics(results: Results) -> list[str]:
     study, n_tests = results.study, len(results.rows)
-    related = len(study.design.membership) < len(study.people)
+    related = study.design.n_families < study.n_people
     moves = in_a_list(
         [
             (f"all {len(own.rows):,}" if own.exact else f"{len(own.rows) - 1:,} random")

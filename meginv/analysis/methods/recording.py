@@ -1,17 +1,15 @@
-"""What a fit records of its recording and settings, as sentences for a paper, and the works that they cite.
+"""What a fit records of its recording, as sentences for a paper, and the works that they cite.
 
 No sentence holds what differs from scan to scan, so a cohort shares most of them.
 """
 
 import re
-from typing import Any, NamedTuple
+from typing import Any
 
-from meginv.fitting.cautions import SIMULATED, scan_provenance
-from meginv.measures import BANDS, LEADS, MEASURES, WEIGHTS
-from meginv.storage.fit import FitRecord
+from meginv.analysis.comparison.members import HCP_SOURCES
+from meginv.fitting.cautions import SIMULATED
 from meginv.words import in_a_list
 
-HCP_SOURCES = "rmegpreproc", "raw"
 # Each is cited by its first author and its year.
 _REFERENCES = (
     "Bell RM, McCaffrey DF (2002). Bias reduction in standard errors for linear regression with "
@@ -68,30 +66,6 @@ _CLEANING = {
     r"Maxwell filtering": "The lead field was restricted to the subspace that Maxwell filtering had left.",
     r"earlier cleaning": "The lead field was restricted to the subspace that earlier cleaning had left.",
 }
-
-
-def definitions(names: list[str]) -> list[str]:
-    """Say what these measures are, each kind once."""
-    bands = [
-        f"{band}, {low:g} to {high:g} Hz" for band, (low, high) in BANDS.items() if f"{band}_power" in names
-    ]
-    leads = [f"from {BANDS[band][0]:g} to {BANDS[band][1]:g} Hz for {band}" for band in LEADS]
-    words = " ".join(MEASURES[name].words for name in names)
-    sentences = {
-        f"Power was the mean of a region's modelled spectrum over the band ({'; '.join(bands)}), and was "
-        "log-transformed.": bands,
-        "Beta power included any harmonic of alpha.": "beta_power" in names,
-        "Damping was half the width of a rhythm's spectral peak.": "damping" in words,
-        "A share was the part of a region's power that one rhythm contributed.": "share" in words,
-        "Normalised measures were taken against the participant's median region.": "normalised" in words,
-        "Imaginary coherency (Nolte et al., 2004) came from the model's cross-spectra, "
-        f"{' and '.join(leads)}.": "coherency" in words or "outflow" in words,
-        "A region's outflow was the sum of its imaginary coherency with all others.": "outflow" in words,
-        "Wp and Wr were the weights of one region's activity on another's excitatory and inhibitory "
-        "populations.": {*WEIGHTS, "strength"} & set(names),
-        "A connection's strength was the sum of their absolute values.": "strength" in names,
-    }
-    return [sentence for sentence, holds in sentences.items() if holds]
 
 
 def references(text: str) -> list[str]:
@@ -160,62 +134,3 @@ def _head(record: dict[str, Any]) -> list[str]:
         f"Dipoles normal to the cortex were summed over each region of {atlas}. The lead field was given "
         "the same reference and projections as the data.",
     ]
-
-
-class Acquisition(NamedTuple):
-    """What differs from scan to scan, and is given as a range."""
-
-    modality: str  # with the system, if it is known
-    n_channels: int | None
-    sfreq: float
-    n_runs: int
-    trials: dict[str, int]
-
-
-def acquisition(fit: FitRecord) -> Acquisition | None:
-    record, runs, trials = scan_provenance(fit), fit.provenance.get("scans"), fit.provenance.get("trials")
-    match record:
-        case {"modality": str(kind), "original_sfreq": float(sfreq) | int(sfreq)}:
-            modality = kind.upper() + f" ({record.get('system')})" * bool(record.get("system"))
-            n_runs, count = len(runs) if isinstance(runs, list) else 1, record.get("n_channels")
-            n_channels = count if isinstance(count, int) else None
-            return Acquisition(
-                modality, n_channels, sfreq, n_runs, trials if isinstance(trials, dict) else {}
-            )
-    return None
-
-
-def what_was_chosen(fit: FitRecord) -> tuple[str, ...]:
-    settings, fixed = fit.settings, fit.settings.get("fixed")
-    iterations = settings.get("iterations")
-    rounds = (
-        "The search took {} minibatches."
-        if settings.get("recipe") == "paper"
-        else "The search was limited to {} iterations."
-    )
-    sentences = {
-        "All runs of a participant were fitted jointly.": len(fit.per_scan) > 1,
-        (
-            "Each condition was then estimated as a deviation from that model, in the regions' rhythms and "
-            "in the weights between networks, allowing for changes in background activity and sensor "
-            "noise. Conditions that shared a run were compared within it."
-        ): fit.conditions,
-        "Only the connections of a given mask were allowed.": settings.get("mask"),
-        (
-            "A structural connectome shaped the prior on the weights, since the data agreed with it."
-        ): fit.quality.get("connectome_weight"),
-        (
-            "A structural connectome agreed with the data no better than distance did, and was not used."
-        ): fit.quality.get("connectome_weight") == 0,
-        "Conduction delays were proportional to fibre lengths.": settings.get("lengths"),
-        "The prior on the weights depended on distance.": settings.get("distance_prior"),
-        "The search began from an earlier fit.": settings.get("start"),
-        f"We held {in_a_list(fixed if isinstance(fixed, list) else [])} fixed.": fixed,
-        rounds.format(iterations): iterations,
-        (
-            "The prior on the weights and rhythms was learned from a cohort's scans, without any group "
-            "labels."
-        ): settings.get("prior"),
-        "The parameters were edited after fitting.": fit.quality.get("edited"),
-    }
-    return tuple(sentence for sentence, holds in sentences.items() if holds)
