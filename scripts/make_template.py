@@ -163,6 +163,17 @@ def head() -> dict[str, np.ndarray]:
     }
 
 
+def coils() -> dict[str, np.ndarray]:
+    """Give the integration points of MNE's accurate coils: each one's type, and weight, place and normal."""
+    lines = (FSAVERAGE.parent / "coil_def.dat").read_text().splitlines()
+    rows, kinds, points = (line.split() for line in lines if line.strip() and line[0] != "#"), [], []
+    for _, kind, accuracy, n_points, *_ in rows:
+        own = [next(rows) for _ in range(int(n_points))]
+        if accuracy == "2":
+            kinds, points = kinds + [int(kind)] * len(own), points + own
+    return {"coil_types": np.array(kinds, np.uint16), "coil_points": np.array(points, float)}
+
+
 if __name__ == "__main__":
     with zipfile.ZipFile(sys.argv[1]) as archive:
-        np.savez_compressed(OUTPUT, **cortex(archive), **fsaverage(archive), **head())
+        np.savez_compressed(OUTPUT, **cortex(archive), **fsaverage(archive), **head(), **coils())

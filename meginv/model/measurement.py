@@ -6,7 +6,7 @@ y = filter(leakage(loudness (H p + background + sensor noise)))
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.fft
+import scipy  # its parts load when first used, and a page often needs none
 
 from meginv.model.model import covariance_root, on_grid
 

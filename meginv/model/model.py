@@ -19,8 +19,7 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
-import scipy.fft
-from scipy.linalg import get_lapack_funcs
+import scipy  # its parts load when first used, and a page often needs none
 
 from meginv.errors import InputError
 from meginv.model.interface import Arrays
@@ -147,7 +146,7 @@ class Model:
         """Give (I - M)^-1, from the regions' own activity to their whole activity."""
         system = np.eye(self.n, dtype=np.float32) - self.coupling(self.responses(angles), angles)
         # NumPy's own inverse would use double precision.
-        factorise, invert = get_lapack_funcs(("getrf", "getri"), (system,))
+        factorise, invert = scipy.linalg.get_lapack_funcs(("getrf", "getri"), (system,))
         return np.array([invert(*factorise(matrix)[:2], lwork=64 * self.n)[0] for matrix in system])
 
     def own_power(self, angles: np.ndarray) -> np.ndarray:

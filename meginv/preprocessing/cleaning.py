@@ -9,11 +9,11 @@ import numpy as np
 
 from meginv.errors import InputError
 from meginv.preprocessing import artefacts, filters
-from meginv.preprocessing.faults import joined
 from meginv.preprocessing.outliers import enough_channels
 from meginv.preprocessing.reduction import projector_without, type_weights
 from meginv.preprocessing.signals import Signals
 from meginv.reading.recording import Recording
+from meginv.storage.spans import joined
 
 _TONE_PROMINENCE = 3.0
 _ALPHA = 5.0, 15.0  # Hz, with the width of what is removed around a tone

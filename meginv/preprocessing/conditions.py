@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from meginv.errors import InputError
-from meginv.preprocessing.faults import without
 from meginv.preprocessing.settings import OWN_WINDOWS, Window
 from meginv.preprocessing.signals import Signals
 from meginv.reading.marks import reclaim_marks, trigger_marks
 from meginv.reading.recording import Mark, Recording, listing
+from meginv.storage.spans import without
 
 _SHORTEST = 0.25  # seconds; less cannot show a rhythm
 _FEWEST_TRIALS = 4  # the mean of fewer is mostly their own rhythms

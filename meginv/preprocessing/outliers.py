@@ -6,11 +6,11 @@ import numpy as np
 
 from meginv.errors import InputError
 from meginv.meshes.surfaces import unit
-from meginv.preprocessing.faults import runs_of
 from meginv.preprocessing.reduction import projector_without
 from meginv.preprocessing.signals import QUICK_BAND, Signals
 from meginv.reading.labels import split_label
 from meginv.reading.recording import Recording, listing
+from meginv.storage.spans import runs_of
 
 _MIN_CHANNELS = 4
 _SAMPLES_COMPARED = 5000

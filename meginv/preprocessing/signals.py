@@ -7,11 +7,12 @@ import numpy as np
 from scipy.sparse import csr_array, eye_array
 
 from meginv.errors import InputError
-from meginv.preprocessing.faults import correct_amplitudes, runs_of, usable_segments, window_starts, without
+from meginv.preprocessing.faults import correct_amplitudes, usable_segments, window_starts
 from meginv.preprocessing.filters import band_pass, resample, resampled_length
 from meginv.reading.frames import MOST_MOVEMENT, distance_moved, mean_pose
 from meginv.reading.recording import Recording, Tracking, back_to_back
 from meginv.storage.checks import MAX_SAMPLE_VALUES
+from meginv.storage.spans import runs_of, without
 
 _MIN_SAMPLES = 32
 _MIN_SEGMENT = 8

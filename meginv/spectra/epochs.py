@@ -9,8 +9,8 @@ import scipy.fft
 
 from meginv.errors import InputError
 from meginv.estimation.time_domain.windows import tile
-from meginv.preprocessing.faults import runs_of, without
 from meginv.storage.scan import Scan, conditions_at
+from meginv.storage.spans import runs_of, without
 
 MIN_SAMPLES, MIN_SEGMENT = 200, 24  # below these, a taper and a warm-up leave too little
 EPOCH_SECONDS = 2.0  # resolves bands 1 Hz wide, and still isolates a burst

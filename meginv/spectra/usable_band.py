@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.ndimage import grey_opening, median_filter
 
-from meginv.preprocessing.faults import joined
 from meginv.spectra.epochs import Epochs
+from meginv.storage.spans import joined
 
 LOWEST = 2.0  # below this an epoch holds too few cycles, and drifts and blinks dominate
 _HIGHEST_SHARE = 0.98  # of half the sampling rate

@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 
 from meginv.errors import InputError
 from meginv.preprocessing.arrays import scan_from_arrays
-from meginv.preprocessing.faults import without
 from meginv.preprocessing.filters import band_pass, resample, resampled_length
 from meginv.storage.scan import read_scan, write_scan
+from meginv.storage.spans import without
 
 
 def resampled(signal, step):

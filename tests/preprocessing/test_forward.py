@@ -1,6 +1,7 @@
 """The boundary element method against closed forms, and against MNE's."""
 
 from dataclasses import replace
+from itertools import cycle
 from pathlib import Path
 
 import mne
@@ -94,6 +95,9 @@ def test_fields_in_a_real_head_are_those_of_mne(is_eeg, monkeypatch, tmp_path):
     sensors = (
         electrodes(1.03 * scalp[scalp[:, 2] > 0][::20]) if is_eeg else from_mne(make_raw(), Path()).sensors
     )
+    if not is_eeg:  # of Neuromag, 4D, CTF, KIT and QuSpin
+        for channel, kind in zip(sensors.info["chs"], cycle([3012, 3024, 4001, 4002, 5001, 6001, 8002])):
+            channel["coil_type"] = kind
     layers, (positions, moments, _) = conductor(HEAD, is_eeg), vertex_dipoles(HEAD)
     dipoles = Dipoles(0.9 * positions[:6000:100] + 0.1 * HEAD.centre, moments[:6000:100], np.arange(60) // 3)
     (tmp_path / "head/bem").mkdir(parents=True)

@@ -6,8 +6,7 @@ a tenth of the time. All is in one frame, and in SI units.
 """
 
 from collections.abc import Callable, Iterator
-from functools import cache, partial, reduce
-from importlib.resources import files
+from functools import partial, reduce
 from typing import NamedTuple
 
 import mne
@@ -18,6 +17,7 @@ from scipy.spatial.distance import cdist
 
 from meginv.errors import InputError
 from meginv.meshes.surfaces import Surface, adjacency, joined, transform, unit
+from meginv.meshes.template import bundled
 from meginv.preprocessing.anatomy.head import Dipoles
 from meginv.storage.cache import disk_cached
 
@@ -25,7 +25,6 @@ CONDUCTIVITIES = (0.3, 0.006, 0.3)  # brain, skull and scalp, in S/m
 _MAGNETIC = 1e-7  # the permeability of space over 4 pi
 _EDGE_ON = np.pi / 1e6  # half a solid angle, below which a triangle is not seen
 _BLOCK = 32  # dipoles at once, whose fields stay in the processor's cache
-_ACCURATE = "2"  # the finest of MNE's descriptions of a coil
 
 Field = Callable[[np.ndarray, np.ndarray], np.ndarray]  # from positions and moments to (n_dipoles, n_points)
 
@@ -65,10 +64,12 @@ def coils_of(info: mne.Info) -> Coils:
     """Give the coils of its channels, in the head frame."""
     points, normals, weights = [], [], []
     for channel in info["chs"]:
-        if (shape := _coil_shapes().get(channel["coil_type"] & 0xFFFF)) is None:
+        # Each row holds a point's weight, place and normal.
+        shape = bundled("coil_points")[bundled("coil_types") == channel["coil_type"] & 0xFFFF]
+        if not len(shape):
             raise InputError(
-                f"MNE does not describe its coils, of type {channel['coil_type']}. Correct their type, or "
-                "give a forward solution as --forward."
+                f"meginv has no description of its coils, of type {channel['coil_type']}. Correct their "
+                "type, or give a forward solution as --forward."
             )
         origin, axes = channel["loc"][:3], channel["loc"][3:].reshape(3, 3)
         weights.append(shape[None, :, 0])
@@ -76,19 +77,6 @@ def coils_of(info: mne.Info) -> Coils:
         normals.append(unit(shape[:, 4:]) @ axes)
     coils = Coils(np.vstack(points), np.vstack(normals), csr_array(block_diag(weights)))
     return coils.moved(info["dev_head_t"]["trans"])
-
-
-@cache
-def _coil_shapes() -> dict[int, np.ndarray]:
-    """Read MNE's table, which gives each type of coil a row of weight, place and normal for each point."""
-    text = files("mne").joinpath("data/coil_def.dat").read_text("utf-8")
-    rows = (line.split() for line in text.splitlines() if line.strip() and not line.startswith("#"))
-    shapes = {}
-    for _, kind, accuracy, n_points, *_ in rows:
-        shape = np.array([next(rows) for _ in range(int(n_points))], float)
-        if accuracy == _ACCURATE:
-            shapes[int(kind)] = shape
-    return shapes
 
 
 def summed(field: Field, dipoles: Dipoles, n_labels: int) -> np.ndarray:
