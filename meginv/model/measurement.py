@@ -132,5 +132,6 @@ def _coloured_noise(colouring: np.ndarray, n_samples: int, rng: np.random.Genera
     n_blocks = -(-n_samples // half) + 1
     white = scipy.fft.rfft(rng.standard_normal((2 * half, n_blocks, m)), axis=0)
     window = np.sin(np.pi / 2 * np.sin(np.pi * (np.arange(2 * half) + 0.5) / (2 * half)) ** 2)
-    blocks = scipy.fft.irfft(white @ colouring, axis=0) * window[:, None, None]
+    real, imaginary = np.split(np.hstack([white.real, white.imag]) @ colouring, 2, 1)  # the roots are real
+    blocks = scipy.fft.irfft(real + 1j * imaginary, axis=0) * window[:, None, None]
     return (blocks[half:, :-1] + blocks[:half, 1:]).swapaxes(0, 1).reshape(-1, m)[:n_samples]

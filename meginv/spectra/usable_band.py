@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.ndimage import grey_opening, median_filter
+import scipy  # its parts load when first used, and a page often needs none
 
 from meginv.spectra.epochs import Epochs
 from meginv.storage.spans import joined
@@ -69,7 +69,7 @@ def find_usable_band(
     The spectrum is consulted even where the scan states a band, since headers often leave filters out.
     """
     decibels, step, top = 10 * np.log10(power + 1e-30), frequencies[1], _HIGHEST_SHARE * frequencies[-1]
-    level = median_filter(decibels.mean(1), 5, mode="nearest")
+    level = scipy.ndimage.median_filter(decibels.mean(1), 5, mode="nearest")
     low, high = (_edge(frequencies[1:], _without_peaks(frequencies[1:], level[1:]), way) for way in (-1, 1))
     if stated is not None:
         high = stated[1] if high * _SAME_EDGE_RATIO > stated[1] and stated[1] < top else high
@@ -87,7 +87,7 @@ def _without_peaks(frequencies: np.ndarray, level: np.ndarray) -> np.ndarray:
     """Cut off what rises and falls within an octave. A sharp rhythm's flank is as steep as a filter's."""
     octaves = np.log2(frequencies)
     even = np.arange(octaves[0], octaves[-1], 1 / _STEPS_PER_OCTAVE)
-    opened = grey_opening(np.interp(even, octaves, level), _STEPS_PER_OCTAVE, mode="nearest")
+    opened = scipy.ndimage.grey_opening(np.interp(even, octaves, level), _STEPS_PER_OCTAVE, mode="nearest")
     # What lies between two filters is a peak too, but far more so than any rhythm.
     floor = np.interp(octaves, even, opened)
     return np.where(level - floor < _TALLEST_PEAK, np.minimum(level, floor), level)
@@ -108,7 +108,9 @@ def _peaks_and_dips(frequencies: np.ndarray, decibels: np.ndarray, n_epochs: int
     step = frequencies[1]
     if step > _AROUND_HZ / 4:
         return []
-    excess = decibels - median_filter(decibels, (2 * round(_AROUND_HZ / step) + 1, 1), mode="nearest")
+    excess = decibels - scipy.ndimage.median_filter(
+        decibels, (2 * round(_AROUND_HZ / step) + 1, 1), mode="nearest"
+    )
     common, chance = excess.mean(1), 10 / np.log(10) / np.sqrt(n_epochs)
     lines = np.concatenate([np.arange(mains, frequencies[-1] + 1, mains) for mains in _MAINS])
     at_mains = (np.abs(frequencies - lines[:, None]) <= max(step, 0.5)).any(0)
