@@ -24,14 +24,14 @@ from meginv.model.recurrent_network import RecurrentNetwork
 
 # Many short stretches make a step cheap and noisy, which is what the search needs.
 _N_STREAMS, _SCORED_STEPS, _WARMUP = 128, 6, 2
-_STEPS_PER_GAIN = 2  # the Riccati equation would otherwise cost as much as the filter
+_STEPS_PER_GAIN = 3  # the Riccati equation would otherwise cost as much as the filter
 _SETTLING_STEPS, _MOST_SCORED_STEPS = 8, 40  # steps, when two starts are compared
 
 _MOMENTUM, _RATE = 0.7, 0.15
 _CLOSING_FADE = 0.3  # the fading at which the mask is as good as closed
-_STEPS_PER_ROUND, _PATIENCE, _TOLERANCE = 80, 2, 1e-4  # the last two in rounds, and in loss per measurement
+_STEPS_PER_ROUND, _PATIENCE, _TOLERANCE = 40, 3, 5e-5  # the last two in rounds, and in loss per measurement
 # Steps to close the mask, and as many to stop; then two backstops.
-_COOLING_STEPS, _MAX_STEPS, _MAX_RETREATS = 60, 4000, 6
+_COOLING_STEPS, _MAX_STEPS, _MAX_RETREATS = 40, 4000, 6
 
 # Starts fall with the square of the size, as their cost rises; large networks have fewer wrong minima.
 _MOST_STARTS, _SINGLE_START_NODES = 16, 80
@@ -46,11 +46,12 @@ class Streams:
 
     def __init__(self, data: Observations, rng: np.random.Generator) -> None:
         whitener = np.linalg.inv(np.linalg.cholesky(data.R))
-        self._y, self._H = (data.y @ whitener.T).astype(np.float32), (whitener @ data.H).astype(np.float32)
-        self._Q, length = data.Q.astype(np.float32), _SCORED_STEPS + _WARMUP
-        self._starts = np.concatenate([np.arange(a, b - length + 1, _SCORED_STEPS) for a, b in data.segments])
-        self._first_places = np.arange(_N_STREAMS) * len(self._starts) // _N_STREAMS
-        self._places = self._first_places + rng.integers(len(self._starts))
+        self._H, self._Q = (whitener @ data.H).astype(np.float32), data.Q.astype(np.float32)
+        steps = np.arange(_SCORED_STEPS + _WARMUP)
+        starts = np.concatenate([np.arange(a, b - steps[-1], _SCORED_STEPS) for a, b in data.segments])
+        self._stretches = (data.y @ whitener.T).astype(np.float32)[starts[:, None] + steps]
+        self._first_places = np.arange(_N_STREAMS) * len(starts) // _N_STREAMS
+        self._places = self._first_places + rng.integers(len(starts))
         self.states = np.tile(data.guess.astype(np.float32), (_N_STREAMS, 1)).T  # a column for each stream
         self.blur = 0.0
         self.restart_gain()
@@ -74,14 +75,13 @@ class Streams:
         """Filter each stream's next few samples. Give the innovations' covariance and the loss's gradient."""
         if self._n_steps % _STEPS_PER_GAIN == 0:
             self._update_gain(params)
-        starts = self._starts[self._places % len(self._starts)]
-        y = self._y[starts + np.arange(_SCORED_STEPS + _WARMUP)[:, None]]
+        y = self._stretches.take(self._places, axis=0, mode="wrap").transpose(1, 2, 0)
         self._places, self._n_steps = self._places + 1, self._n_steps + 1
         W, D, (m, n) = params["W"], params["D"], self._H.shape
         # Each step is one product with the rows (psi, x, 1, y).
         inputs = np.empty((len(y) + 1, 2 * n + 1 + m, _N_STREAMS), y.dtype)
         psi, x = inputs[:-1, :n], inputs[:, n : 2 * n]
-        x[0], inputs[:, 2 * n], inputs[:-1, -m:] = self.states, 1, y.mT
+        x[0], inputs[:, 2 * n], inputs[:-1, -m:] = self.states, 1, y
         f = np.hstack([W, np.diag(D), params["c"][:, None]])
         seen = self._H @ f
         update = np.hstack([f - self._gain @ seen, self._gain])
@@ -89,8 +89,10 @@ class Streams:
             np.tanh(x[t] * self._sharpness, out=psi[t])
             np.matmul(update, inputs[t], out=x[t + 1])
         z = inputs[_WARMUP:-1, -m:] - seen @ inputs[_WARMUP:-1, :-m]
-        require_finite("the filtered states", covariance := (z @ z.mT).mean(0) / _N_STREAMS)
-        slopes = (1 - psi * psi) * self._sharpness
+        require_finite("the filtered states", covariance := (z @ (z / _N_STREAMS).mT).mean(0))
+        slopes = psi * psi
+        np.subtract(1, slopes, out=slopes)
+        slopes *= self._sharpness
         self.states, self._slopes = x[_SCORED_STEPS], slopes[-1]
         if not backward:
             return covariance, {}
@@ -105,7 +107,7 @@ class Streams:
     def loss(self, params: Arrays) -> float:
         """Give the loss over all the data, or 30,000 samples of it, after the states have settled."""
         params = cast(params, np.float32)
-        n_steps = min(-(-len(self._starts) // _N_STREAMS), _MOST_SCORED_STEPS)
+        n_steps = min(-(-len(self._stretches) // _N_STREAMS), _MOST_SCORED_STEPS)
         self._places, self.blur = self._first_places - _SETTLING_STEPS, 0
         covariances = [self.advance(params, backward=False)[0] for _ in range(_SETTLING_STEPS + n_steps)]
         return loss_of(covariances[_SETTLING_STEPS:])
