@@ -42,8 +42,8 @@ class Descent:
         self.noise = [*self.noise, *evaluation.noise][-_NOISE_ROWS:]
         evaluation.noise = evaluation.noise[:0]
 
-    def refresh(self, objective: Objective) -> None:
-        """Estimate the curvature again, and with it learn the priors."""
+    def refresh(self, objective: Objective, learning: bool) -> None:
+        """Estimate the curvature again, and with it the priors if they are `learning`."""
         split, evaluation = objective.layout.split, self.latest
         noise, values, gradient = split(np.array(self.noise)), split(self.vector), split(evaluation.gradient)
         blocks = objective.parametrisation.blocks
@@ -52,7 +52,7 @@ class Descent:
             block, prior = blocks[name], self.priors[name]
             factors = estimate_factors(noise[name], block, self.factors.get(name))
             posterior = Posterior(factors, evaluation.n_scored, prior.spread, block.reach)
-            if block.n_groups:
+            if learning and block.n_groups:
                 learn(block, prior, posterior, posterior.information_times(values[name]) - gradient[name])
             return factors, posterior
 

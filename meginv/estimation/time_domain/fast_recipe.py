@@ -1,7 +1,7 @@
 """The default recipe: descend on ever larger batches, and then on all the data until the loss settles.
 
 A descent needs some thirty steps however many samples it has, so most are taken on small batches. The priors
-are learned from the first, which keeps a small batch's optimum near that of all the data.
+are learned early, which keeps a small batch's optimum near that of all the data.
 """
 
 from collections.abc import Sequence
@@ -31,7 +31,8 @@ _LARGE_BATCH = _STAGES[2]  # beyond it, a step costs so much that each gets a cu
 _PRIMING_EVALUATIONS = 3  # to gather gradient noise for the first curvature
 _STEPS_PER_REFERENCE = 12  # each renewal changes the loss, and costs an evaluation
 _LEAST_FALL_IN_STAGE = 0.25  # per step and determined coordinate; sampling noise alone is worth 0.5 each
-_LEAST_FALL = 5e-4  # per round, sample and component: 0.1 % of the variance of the errors
+_LEAST_FALL = 8e-4  # per round, sample and component: 0.16 % of the variance of the errors
+_USUAL_STEPS = 30  # a descent that needs more is in a long valley, where much is left after a small fall
 _FEWEST_ROUNDS = 4  # in the last stage; the priors need as many to catch up with its data
 _PATIENCE = 5  # rounds without a new least held-out loss
 
@@ -151,7 +152,8 @@ class _Run:
             descent.accept(objective, objective.with_reference(descent.latest.states, descent.vector, chunks))
             state.reference = objective.reference
         if len(state.falls) % per_round == 0:
-            descent.refresh(objective)
+            # Priors learned on the first batch would close around what the start cannot yet explain.
+            descent.refresh(objective, learning=last_stage or state.size > _STAGES[0])
         state.falls.append(descent.step(objective, self._chunks(state.size, 4, iteration)))
         history.loss.append(descent.latest.loss / descent.latest.n_scored)
         state.work += state.size
@@ -179,8 +181,8 @@ class _Run:
             state.best, state.best_loss, state.rounds_since_best = descent.vector, losses[-1], 0
         if n_rounds < _FEWEST_ROUNDS:
             return None
-        enough = _LEAST_FALL * self._data[0].y.shape[1]
+        enough = _LEAST_FALL * self._data[0].y.shape[1] * min(_USUAL_STEPS / len(state.history.loss), 1)
         if not fall and descent.expected_fall > enough * self.n_samples:
             return _STUCK if state.rounds_since_best else None
-        level = losses[-2] - losses[-1] < enough and fall < 2 * enough * self.n_samples
+        level = losses[-3] - losses[-1] < 2 * enough and fall < 2 * enough * self.n_samples
         return _SETTLED if level or state.rounds_since_best >= _PATIENCE else None
