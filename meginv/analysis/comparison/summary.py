@@ -32,8 +32,8 @@ _OUTLYING = {
     "heldout_r2": ("held-out R²", 0.02, 0),
     "similarity_to_others": ("similarity to other subjects", 0.03, 0),
 }
-
 _LABELS = ("subject", "scan", "group", "file")
+_VALUES_AT_ONCE = 2**20  # the ICC makes several copies of what it is given
 
 
 @dataclass
@@ -86,7 +86,7 @@ def measure_reliability(name: str, members: list[Member]) -> Reliability:
         return similarity_summary(similarity[np.ix_(fits, fits)], subjects[fits], families[fits])
 
     summary = among(usable)
-    features = np.array([member.features[name] for member in members if name in member.features], float)
+    features = np.array([member.features[name] for member in members if name in member.features])
     if not usable.all():
         cause = "is the same in every region" if present.all() else "is not stored"
         cause = "was detected in too few regions" if np.isnan(features).any() else cause
@@ -101,7 +101,9 @@ def measure_reliability(name: str, members: list[Member]) -> Reliability:
     regions = members[0].regions
     icc, summary["icc"] = None, None
     if 1 < len(set(subjects[present])) < present.sum():
-        icc = _shaped(name, stats.intraclass_correlation(features, subjects[present]), len(regions))
+        parts = np.array_split(features, 1 + features.size // _VALUES_AT_ONCE, axis=1)
+        by_part = [stats.intraclass_correlation(part.astype(float), subjects[present]) for part in parts]
+        icc = _shaped(name, np.concatenate(by_part), len(regions))
         by_network = of_fit.network_means(icc, regions_by_network(regions)) or None
         summary["icc"] = {"form": stats.FORM, "mean": of_fit.finite_mean(icc), "by_network": by_network}
     group_mean = None
