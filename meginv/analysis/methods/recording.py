@@ -126,8 +126,8 @@ def _head(record: dict[str, Any]) -> list[str]:
         )
     else:
         source = (
-            f"The lead field was computed with a {layers} boundary element model in MNE-Python (Gramfort "
-            f"et al., 2013), from {_HEADS[record['anatomy']]}."
+            f"The lead field was computed with a {layers} boundary element model, by linear collocation as "
+            f"in MNE-Python (Gramfort et al., 2013), from {_HEADS[record['anatomy']]}."
         )
     return [
         source,
