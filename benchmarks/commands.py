@@ -67,7 +67,8 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as name:
         folder, os.environ["MEGINV_CACHE"] = Path(name), str(Path(name, "cache"))
         for recording in options.eeg:
-            measure(recording.name, baseline, "preprocess", recording, "--anatomy", "template", "-o", folder)
+            arguments = "preprocess", recording, "--anatomy", "template", "-o", folder / "scans"
+            measure(recording.name, baseline, *arguments)
         for scan in options.scans:
             measure(scan.name, baseline, "fit", scan, "-o", folder)
             for command, *more in ("states", scan), ("dynamics",), ("report",):

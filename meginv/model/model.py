@@ -15,7 +15,7 @@ where g_p and g_r are the responses of a region's loops to an input to p and to 
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Self
 
 import numpy as np
@@ -37,8 +37,7 @@ _EIGENVALUE_ROUNDING = 1e-5  # of a correlation matrix's eigenvalues, after stor
 
 SETTLING_SAMPLES = 500
 _N_ANGLES = 64  # over which a loop's inputs are integrated
-# The growth of small disturbances is read, and undone, after each period.
-_N_DISTURBANCES, _N_PERIODS, _PERIOD_SAMPLES = 4, 60, 20
+_PERIOD_SAMPLES = 20  # over which modes of like frequency drift apart, so that the slowest is found sooner
 
 
 def symmetric_root(matrix: np.ndarray) -> np.ndarray:
@@ -307,18 +306,18 @@ class Model:
 
     @cached_property
     def growth(self) -> float:
-        """Estimate the spectral radius of the linearised step, from how a disturbance grows.
+        """Give the spectral radius of the linearised step, by Arnoldi's method.
 
-        The eigenvalues themselves would be those of a matrix with a row for every region and lag.
+        The step's own matrix would have a row for every region and lag.
         """
-        states = np.random.default_rng(0).standard_normal((_N_DISTURBANCES, self.n_states), np.float32)
-        sizes = []
-        for _ in range(_N_PERIODS):
-            for _ in range(_PERIOD_SAMPLES):
-                states = self.linear_step(states)
-            sizes.append(float(np.sqrt(np.mean(np.square(states, dtype=float)))) + 1e-30)
-            states /= sizes[-1]
-        return float(np.exp(np.mean(np.log(sizes[_N_PERIODS // 2 :])) / _PERIOD_SAMPLES))
+
+        def after_a_period(state: np.ndarray) -> np.ndarray:
+            return reduce(lambda states, _: self.linear_step(states), range(_PERIOD_SAMPLES), state[None])[0]
+
+        period = scipy.sparse.linalg.LinearOperator((self.n_states,) * 2, after_a_period, dtype=float)
+        start = np.random.default_rng(0).standard_normal(self.n_states)
+        [value] = scipy.sparse.linalg.eigs(period, 1, v0=start, tol=1e-2, return_eigenvectors=False)
+        return float(abs(value) ** (1 / _PERIOD_SAMPLES))
 
     def other_activity(self, n_times: int, n_runs: int, rng: np.random.Generator) -> np.ndarray:
         """Draw what the other sources do by themselves, but for the harmonic, shape (n_times, n_runs, n)."""

@@ -8,7 +8,7 @@ import numpy as np
 from meginv.spectra.epochs import Epochs
 
 # Bands are narrowest around the alpha peak, where spectra change fastest. All are shares of a frequency.
-_AROUND_THE_PEAK, _NARROW_WIDTH, _WIDE_WIDTH = (0.72, 1.35), 0.05, 0.11
+_AROUND_THE_PEAK, NARROW_WIDTH, _WIDE_WIDTH = (0.72, 1.35), 0.05, 0.11
 _FINE_STEP, _GRID_STEP = 1 / 16, 0.25  # Hz
 _GRID_WIDENING = 0.04  # the share by which the grid's steps grow above alpha
 _EPOCHS_AT_ONCE = 64
@@ -51,7 +51,7 @@ def make_bands(epochs: Epochs, chosen: np.ndarray, peak: float = 10.0) -> Bands:
     """Pool the `chosen` bins into bands, narrowest around `peak` Hz. A real bin is a band of its own."""
     frequencies = epochs.frequencies
     near = (frequencies > _AROUND_THE_PEAK[0] * peak) & (frequencies < _AROUND_THE_PEAK[1] * peak)
-    widths = np.where(near, _NARROW_WIDTH * peak, _WIDE_WIDTH * np.maximum(frequencies, peak))
+    widths = np.where(near, NARROW_WIDTH * peak, _WIDE_WIDTH * np.maximum(frequencies, peak))
     labels = np.where(chosen, np.floor(np.cumsum(np.minimum(frequencies[1] / widths, 1)) + 1e-6), -1)
     labels = np.r_[-1, np.where(chosen & (epochs.bin_shares < 1), labels + 0.5, labels), -1]
     edges = np.flatnonzero(np.diff(labels))

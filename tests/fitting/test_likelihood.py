@@ -44,10 +44,28 @@ def test_the_slopes_by_the_head_are_those_of_finite_differences(fitting):
 
 def test_the_stored_model_has_the_spectrum_that_was_fitted(fitting):
     stored, scan = Stored.of(fitting), fitting.scans[1]
-    model, fitted = stored.model(fitting.problem.rows(), fitting.weights()), Predicted(fitting.problem, 1).S
+    [model], factor = stored.damped((fitting.problem.rows(), fitting.weights()))
+    fitted = Predicted(fitting.problem, 1).S
     seen, angles, whitener = stored.measurement(1, model), scan.observed.bands.angles, scan.observed.whitener
     S = seen.spectrum(angles, model.spectrum(angles, 1e12 * seen.H) / 1e24)
     errors = np.linalg.norm(whitener @ S @ whitener.T - fitted, axis=(1, 2)) / np.linalg.norm(
         fitted, axis=(1, 2)
     )
     assert np.median(errors) < 0.03 and errors.max() < 0.2  # an epoch's taper blurs the peak that was fitted
+    assert factor == 1
+
+
+def test_weights_shrink_alike_in_all_conditions_until_no_mode_is_narrower_than_a_band(fitting):
+    rows, weights = fitting.problem.rows(), fitting.weights()
+    strong = weights + 0.01 * (1 - np.eye(len(rows.T)))
+    models, factor = Stored.of(fitting).damped((rows, weights), (rows, strong))
+    for model, own in zip(models, (weights, strong), strict=True):
+        np.testing.assert_allclose(model.weights, factor * own, atol=1e-12)
+
+    def damping(model):
+        radius = np.abs(np.linalg.eigvals(model.linear_step(np.eye(model.n_states)))).max()
+        assert model.growth == pytest.approx(radius, abs=1e-4)
+        return -np.log(radius) * fitting.problem.sfreq / (2 * np.pi)
+
+    half_a_band = 0.025 * fitting.problem.peak
+    assert damping(models[1]) > half_a_band > damping(models[1].changed((factor + 0.05) * strong))

@@ -15,7 +15,7 @@ from meginv.fitting.activity import who_leads
 from meginv.fitting.assembly import halves
 from meginv.fitting.conditions.blocks import Block, ChangeEstimator, blocks_of
 from meginv.fitting.conditions.coupling import CouplingEstimator, shared_factors
-from meginv.fitting.conditions.runs import Runs
+from meginv.fitting.conditions.runs import Runs, has_conditions
 from meginv.fitting.full.regional import Level, RegionalSpectra, as_uncertainty, deviations, row_covariances
 from meginv.fitting.full.stored import Stored
 from meginv.fitting.full.without_a_model import minimum_norm_measures
@@ -24,21 +24,29 @@ from meginv.measures import LEADS, in_own_units
 from meginv.meshes.areas import means_by_network, regions_by_network
 from meginv.model.ei_network import split_populations
 from meginv.model.interface import Arrays
+from meginv.model.model import Model
 from meginv.storage.conditions import Blocks, Condition
 
 _BETWEEN_STRATA = 1e-6  # the weight that a comparison has where none within a stratum is possible
 _FEWEST_BLOCKS = 4  # whose scatter says something
 
 
-class ConditionFitter:
+def fit_conditions(
+    stored: Stored, spectra: RegionalSpectra, runs: Runs, factor: float
+) -> tuple[dict[str, Condition], Blocks | None]:
+    """Give the conditions and their blocks, if there are any. `factor` is that on the whole fit's weights."""
+    return _ConditionFitter(stored, spectra, runs, factor).fit() if has_conditions(runs.scans) else ({}, None)
+
+
+class _ConditionFitter:
     """Estimates how each condition, and each block, differs from the whole fit."""
 
-    def __init__(self, stored: Stored, spectra: RegionalSpectra, runs: Runs) -> None:
+    def __init__(self, stored: Stored, spectra: RegionalSpectra, runs: Runs, factor: float) -> None:
         self._stored, self._spectra, self._runs, self._fitting = stored, spectra, runs, stored.fitting
         fitting, regions = stored.fitting, runs.scans[0].regions
         self._names = {name for one in runs.scans for name in one.conditions or ()}
         self._typical = sum(one.bins.n_samples for one in fitting.scans) / len(self._names)
-        self._whole, self._weights = fitting.problem.rows(), fitting.weights()
+        self._whole, self._weights = fitting.problem.rows(), factor * fitting.weights()
         self._networks, self._slopes = regions_by_network(regions), spectra.slopes(self._whole)
         self._factor_of, scans = shared_factors(self._weights, regions), range(len(fitting.scans))
         self._of_rhythms = [ChangeEstimator(fitting, k, self._typical) for k in scans]
@@ -77,10 +85,7 @@ class ConditionFitter:
         factors = [self._factors(cell.scan, cell.spectra, own) for cell, own in zip(cells, rows, strict=True)]
         levels = [self._level(k, cells, rows) for k in range(len(self._fitting.scans))]
         parts, mixing = (rows, factors, [levels[cell.scan] for cell in cells]), _within_strata(cells, ordered)
-        combined = (np.tensordot(mixing, np.array(part), 1) for part in parts)
-        conditions = {
-            name: self._condition(name, blocks, *own) for name, *own in zip(ordered, *combined, strict=True)
-        }
+        conditions = self._conditions(ordered, blocks, *(np.tensordot(mixing, part, 1) for part in parts))
         shown = _stacked([self._in_the_data(cell) for cell in cells])
         for condition, weights in zip(conditions.values(), mixing, strict=True):
             own = {name: weights @ values for name, values in shown.items()}
@@ -122,13 +127,19 @@ class ConditionFitter:
         level = Level.of(self._fitting.scans[k], spectra, 1.0)
         return self._spectra.level(self._whole + np.average(rows, 0, weights), [level])
 
-    def _condition(self, name: str, blocks: Blocks, *estimates: np.ndarray) -> Condition:
-        """Build a condition from its rows, its weights' factors and its level, and add their uncertainty."""
-        (rows, factors, level), own = estimates, np.equal(blocks.conditions, name)
-        sfreq = self._fitting.problem.sfreq
-        weights, *by_band = self._weights * (1 + factors[:, None, self._factor_of])
-        model = self._stored.model(self._whole + rows, weights)
-        activity = self._spectra.activity(self._whole + rows, model, level)
+    def _conditions(self, names: list[str], blocks: Blocks, *estimates: np.ndarray) -> dict[str, Condition]:
+        """Build the conditions from their rows, their weights' factors and their levels."""
+        changes, factors, levels = estimates
+        rows, weights = self._whole + changes, self._weights * (1 + factors[:, :, None, self._factor_of])
+        # All alike, or the weights would seem to fall in whichever condition has the sharper rhythm.
+        models, factor = self._stored.damped(*zip(rows, weights[:, 0], strict=True))
+        each = zip(names, models, rows, factor * weights[:, 1:], levels, strict=True)
+        return {name: self._condition(name, blocks, model, *own) for name, model, *own in each}
+
+    def _condition(self, name: str, blocks: Blocks, model: Model, *estimates: np.ndarray) -> Condition:
+        """Build one from its rows, its weights in each band and its level, and add their uncertainty."""
+        (rows, by_band, level), own = estimates, np.equal(blocks.conditions, name)
+        sfreq, activity = self._fitting.problem.sfreq, self._spectra.activity(rows, model, level)
         for (band, (key, _)), of_band in zip(LEADS.items(), by_band, strict=True):
             if key in activity.leads:  # a pathway may change in one band alone
                 setattr(activity, key, who_leads(model.changed(of_band), sfreq, [band])[key])

@@ -10,8 +10,8 @@ from meginv.estimation.monitor import Monitor, Progress
 from meginv.estimation.threads import Mapper, meanwhile
 from meginv.fitting.assembly import Result, halves, scan_fields
 from meginv.fitting.checks import share_from_data, visible_projector
-from meginv.fitting.conditions.changes import ConditionFitter
-from meginv.fitting.conditions.runs import Runs, has_conditions
+from meginv.fitting.conditions.changes import fit_conditions
+from meginv.fitting.conditions.runs import Runs
 from meginv.fitting.full.filter_stage import Nonlinear, fit_through_filter
 from meginv.fitting.full.quality import PREDICTOR_ORDER, Judgement, judge, leftovers
 from meginv.fitting.full.regional import RegionalSpectra, add_harmonic_share, doubt_of_rows, regional_activity
@@ -58,18 +58,16 @@ def fit_full(
     moments = mapper(lambda one: data_moments(one.observed, PREDICTOR_ORDER), fitting.scans)
     left_over = meanwhile(mapper, lambda: leftovers(fitting))
     stored = Stored.of(fitting)
-    model = stored.model(rows := fitting.problem.rows(), fitting.weights())
+    [model], factor = stored.damped((rows := fitting.problem.rows(), fitting.weights()))
     found = fit_through_filter(fitting, model, [stored.measurement(k, model) for k in range(len(observed))])
     if found.values["harmonic"].any() or "activation" in found.values:
         stored = stored.with_nonlinear(found.values, model.loop_variance)
-        model = stored.model(rows, found.values["weights"])
+        [model], further = stored.damped((rows, found.values["weights"]))
+        factor *= further
 
     regional = RegionalSpectra(fitting, model)
     of_regions = meanwhile(mapper, lambda: regional_activity(fitting, regional, model, covariances()))
-    of_conditions = meanwhile(
-        mapper,
-        lambda: ConditionFitter(stored, regional, runs).fit() if has_conditions(runs.scans) else ({}, None),
-    )
+    of_conditions = meanwhile(mapper, lambda: fit_conditions(stored, regional, runs, factor))
     measurements, per_scan, judged = zip(
         *(_as_measured(stored, k, model, own) for k, own in enumerate(moments)), strict=True
     )
@@ -92,7 +90,8 @@ def fit_full(
         quality=quality
         | _how_it_went(fitting, model, found)
         | left_over()
-        | {"alpha_peaks": peaks, "regions_with_two_peaks": int(split.sum())},
+        | {"alpha_peaks": peaks, "regions_with_two_peaks": int(split.sum())}
+        | {"weights_limited": factor < 1},
         diagnostics=judged[0].diagnostics,
         per_scan=list(per_scan),
         activity=activity,
@@ -129,7 +128,6 @@ def _how_it_went(fitting: Fitting, model: Model, found: Nonlinear) -> dict[str, 
         "timing_unknown": not all(one.scan.timing_is_known for one in fitting.scans),
         "spectral_radius": radius,
         "stable": radius < 1,
-        "weights_limited": not np.allclose(model.weights, found.values["weights"], rtol=0.01),
         "saturation": float(np.mean(1 - model.slope / model.params["s"])),
     }
     if fitting.connectome:

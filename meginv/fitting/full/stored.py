@@ -1,6 +1,7 @@
 """From the estimator's values to the `Model` and the measurement that a fit stores, in the scans' units."""
 
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Self
 
 import numpy as np
@@ -16,13 +17,13 @@ from meginv.model.interface import Arrays
 from meginv.model.measurement import Measurement
 from meginv.model.model import Model, OtherSources, on_grid
 from meginv.model.sources import Row, alpha_noise, background_spectra, rhythm_loop, source_spectra
-from meginv.spectra.bands import bands_between
+from meginv.spectra.bands import NARROW_WIDTH, bands_between
 from meginv.spectra.observed import Observed
 
 _STEP = 0.5  # Hz; stored spectra are interpolated between such steps
 _LINEAR_GAIN = 0.03  # s times a typical state, where the data show no saturation
 _LEAST_DECAY = 0.01
-_STABILISING_FACTOR = 0.9
+_WEIGHT_STEP = 0.05  # by which the factor on the weights falls
 _N_NODES = 20  # of a mean over normal states
 
 _WIDEST = 1.5  # ratio of a band's edges
@@ -80,8 +81,25 @@ class Stored:
         others = OtherSources(np.empty(0), np.empty((0, 4, n)), np.empty(0), harmonic, rest)
         return replace(self, like=replace(like, others=others), unit=self.unit * factor)
 
-    def model(self, rows: np.ndarray, weights: np.ndarray) -> Model:
-        """Give the model with these sources, and these weights as far as it stays stable."""
+    def damped(self, *each: tuple[np.ndarray, np.ndarray]) -> tuple[list[Model], float]:
+        """Give a model for each set of sources and weights, and the one factor that was put on all weights.
+
+        A network is fitted at the middles of the bands. So the data say nothing of a mode that is narrower
+        than a band, and cannot tell an unstable one from its mirror image. Weights shrink until there is
+        neither, or until none is twice as sharp as it would be without them.
+        """
+        problem, factor = self.fitting.problem, 1.0
+        as_narrow_as_a_band = np.exp(-np.pi * NARROW_WIDTH * problem.peak / problem.sfreq)
+        model = cache(lambda k, factor: self._model(*each[k], factor))
+        for k in range(len(each)):
+            while (growth := model(k, factor).growth) > as_narrow_as_a_band and factor > 0:
+                if growth**2 <= model(k, 0.0).growth:
+                    break
+                factor = round(factor - _WEIGHT_STEP, 6)
+        return [model(k, factor) for k in range(len(each))], factor
+
+    def _model(self, rows: np.ndarray, weights: np.ndarray, factor: float) -> Model:
+        """Give the model with these sources, and with `factor` on those weights that are not held."""
         problem, fixed = self.fitting.problem, self.fitting.settings.fixed
         sfreq, delays = problem.sfreq, delays_of(self.fitting.anatomy, problem.sfreq)
         power = source_spectra(rows, stored_frequencies(sfreq), sfreq, problem.peak)[0][1:].sum(0)
@@ -99,15 +117,10 @@ class Stored:
             ),
         )
         held = np.array([name in fixed for name in ("Wp", "Wr")])[:, None, None]
-        while True:
-            model = model.changed(
-                weights, None if self.fitting.settings.holds_loops else rhythm_loop(rows, 0, sfreq)
-            )
-            W = np.where(held, *(one.params["W"].reshape(weights.shape) for one in (self.like, model)))
-            model = replace(model, params=model.params | {"W": np.vstack(list(W))})
-            if np.abs(weights * ~held).max() < 1e-9 or model.growth < 1:
-                return model
-            weights = np.where(held, weights, _STABILISING_FACTOR * weights)
+        loop = None if self.fitting.settings.holds_loops else rhythm_loop(rows, 0, sfreq)
+        model = model.changed(factor * weights, loop)
+        W = np.where(held, *(one.params["W"].reshape(weights.shape) for one in (self.like, model)))
+        return replace(model, params=model.params | {"W": np.vstack(list(W))})
 
     def measurement_fields(self, k: int) -> tuple[np.ndarray, np.ndarray, Arrays]:
         """Give H, R, and the rest of what surrounds the regions in scan k."""
