@@ -4,7 +4,6 @@ Near a Hopf bifurcation an oscillation may take hours to die, or to reach its si
 grows steadily is scaled in that direction, by less after each overshoot: a bisection for the size that lasts.
 """
 
-from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,9 +11,8 @@ import scipy  # its parts load when first used, and a page often needs none
 
 from meginv.model.model import Model
 
-_MOST_DENSE_STATES = 400  # entries of a state; beyond this only the leading modes are computed
 _N_LEADING_MODES = 16  # modes; they come in conjugate pairs, and five are reported
-_ROUGH_ERROR = 1e-3  # of an eigenvalue; it will do for one that is five times as far from the unit circle
+_NEAR_THE_EDGE = 2e-3  # a spectral radius that is nearer to 1 is found again, precisely
 _MOST_DRIFT = 1e-9  # of a fixed point in one step, in units in which tanh bends at 1
 
 # Sizes are the root of the summed variance over a window, in units in which tanh bends at 1.
@@ -63,10 +61,6 @@ class FreeNetwork:
         past = np.tile(sent, (self.model.n_states - self._prompt.n_states) // n)
         return np.hstack([prompt, past]).reshape(*x.shape[:-1], -1)
 
-    def step_changes(self, slope: np.ndarray, changes: np.ndarray) -> np.ndarray:
-        """Advance small changes to a state whose activations have this slope."""
-        return self.step(changes, slope * changes[:, : 2 * self.n])
-
     def fixed_point_near(self, x: np.ndarray) -> np.ndarray | None:
         """Find a fixed point, stable or not, by a search that begins at x."""
         scale, (by_x, by_psi) = 1 / self.gains.clip(1e-300), np.split(self._to_next, 2)
@@ -92,26 +86,13 @@ class FreeNetwork:
 
     def _is_stable(self, x: np.ndarray) -> bool:
         """Say whether small changes around the fixed point x die away."""
-        radius = abs(self.modes(x, 2, _ROUGH_ERROR)[0][0])
-        return bool((radius if abs(radius - 1) > 5 * _ROUGH_ERROR else abs(self.modes(x)[0][0])) < 1)
+        radius = abs(self.model.modes(self.slope(x))[0][0])
+        return bool((radius if abs(radius - 1) > _NEAR_THE_EDGE else abs(self.modes(x)[0][0])) < 1)
 
-    def modes(
-        self, x: np.ndarray, count: int = _N_LEADING_MODES, error: float = 1e-8
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def modes(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Give the leading eigenvalues around x, one of each conjugate pair, and their activity as rows."""
-        slope, size, found = self.slope(x), self.model.n_states, None
-        if size > max(_MOST_DENSE_STATES, self._prompt.n_states):
-            step = scipy.sparse.linalg.LinearOperator(
-                (size, size), lambda v: self.step_changes(slope, v.reshape(1, -1)), dtype=float
-            )
-            start = np.random.default_rng(0).standard_normal(size)
-            with suppress(scipy.sparse.linalg.ArpackNoConvergence):
-                found = scipy.sparse.linalg.eigs(
-                    step, count, ncv=32 + 4 * count, v0=start, tol=error, maxiter=100
-                )
-        values, vectors = found or np.linalg.eig(self.step_changes(slope, np.eye(size)).T)
-        order = [k for k in np.argsort(-np.abs(values)) if values[k].imag >= 0]
-        return values[order].astype(complex), self.model.activity(vectors[:, order].T)
+        values, states = self.model.modes(self.slope(x), _N_LEADING_MODES, 1e-8)
+        return values, self.model.activity(states)
 
 
 @dataclass(frozen=True)
@@ -248,7 +229,7 @@ def follow(network: FreeNetwork, states: np.ndarray, n_samples: int) -> list[Orb
     changes = np.random.default_rng(0).standard_normal(states.shape)
     x, growth = np.empty((n_samples, len(states), 2 * network.n)), np.empty((n_samples, len(states)))
     for t in range(n_samples):
-        changes, states = network.step_changes(network.slope(states), changes), network.step(states)
+        changes, states = network.model.linear_step(changes, network.slope(states)), network.step(states)
         x[t], growth[t] = states[:, : 2 * network.n], np.sqrt(np.vecdot(changes, changes)) + 1e-300
         changes /= growth[t, :, None]
     orbits = []

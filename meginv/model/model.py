@@ -14,6 +14,7 @@ delay. With each tanh replaced by a line of its mean slope,
 where g_p and g_r are the responses of a region's loops to an input to p and to r.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from typing import Self
@@ -37,7 +38,9 @@ _EIGENVALUE_ROUNDING = 1e-5  # of a correlation matrix's eigenvalues, after stor
 
 SETTLING_SAMPLES = 500
 _N_ANGLES = 64  # over which a loop's inputs are integrated
-_PERIOD_SAMPLES = 20  # over which modes of like frequency drift apart, so that the slowest is found sooner
+_FEW_RUNS = 6  # are multiplied one by one, since BLAS would first copy the whole matrix
+_MOST_DENSE_STATES = 400  # entries of a state; beyond this only the leading modes are computed
+_PERIOD_SAMPLES = 19  # over which modes of like frequency drift apart, so that the slowest are found sooner
 
 
 def symmetric_root(matrix: np.ndarray) -> np.ndarray:
@@ -272,7 +275,8 @@ class Model:
         further, result, n_own = self._further(states), np.empty_like(states), 2 * self.n * len(self.loops)
         sent = psi[:, :n] + self.slope[:n] * (further[:, 0].sum(1) + other) if self.others else psi[:, :n]
         heard = np.concatenate([sent, states[:, n_own:]], axis=1, dtype=states.dtype)
-        inputs = (heard @ (self._single_taps if states.dtype == np.float32 else self._taps)).reshape(-1, 2, n)
+        taps = self._single_taps if states.dtype == np.float32 else self._taps
+        inputs = ((heard[:, None] if len(heard) < _FEW_RUNS else heard) @ taps).reshape(-1, 2, n)
         own = np.einsum("kii->ki", self.params["W"].reshape(2, n, n)) * psi[:, None, :n]
         own += inputs - self.params["J"].reshape(2, n) * psi[:, None, n:]
         result[:, : 2 * n] = self.params["decay"] * states[:, : 2 * n] + own.reshape(-1, 2 * n)
@@ -285,9 +289,9 @@ class Model:
         result[:, n_own:] = heard[:, :-n]
         return result
 
-    def linear_step(self, states: np.ndarray) -> np.ndarray:
-        """Advance the states by one sample, with each tanh replaced by a line of its mean slope."""
-        return self.step(states, self.slope * states[:, : 2 * self.n])
+    def linear_step(self, states: np.ndarray, slope: np.ndarray | None = None) -> np.ndarray:
+        """Advance the states by one sample, with each tanh replaced by a line of this or its mean slope."""
+        return self.step(states, (self.slope if slope is None else slope) * states[:, : 2 * self.n])
 
     def stimulated(self, states: np.ndarray, change: np.ndarray) -> np.ndarray:
         """Add to each region's activity. Its loops share that as they share input from other regions."""
@@ -304,20 +308,36 @@ class Model:
             now[:], states = self.activity(states), self.linear_step(states)
         return activity
 
-    @cached_property
-    def growth(self) -> float:
-        """Give the spectral radius of the linearised step, by Arnoldi's method.
+    def modes(self, slope: np.ndarray, count: int = 2, error: float = 1e-2) -> tuple[np.ndarray, np.ndarray]:
+        """Give the step's leading eigenvalues where tanh has this slope, and their states as rows.
 
-        The step's own matrix would have a row for every region and lag.
+        Of a conjugate pair it gives one. A matrix with a row for every region and lag is too large to
+        decompose, so Arnoldi's method finds `count` of them, to this relative error over a period.
         """
 
-        def after_a_period(state: np.ndarray) -> np.ndarray:
-            return reduce(lambda states, _: self.linear_step(states), range(_PERIOD_SAMPLES), state[None])[0]
+        def step(states: np.ndarray, _: int = 0) -> np.ndarray:
+            return self.linear_step(states, slope)
 
-        period = scipy.sparse.linalg.LinearOperator((self.n_states,) * 2, after_a_period, dtype=float)
-        start = np.random.default_rng(0).standard_normal(self.n_states)
-        [value] = scipy.sparse.linalg.eigs(period, 1, v0=start, tol=1e-2, return_eigenvectors=False)
-        return float(abs(value) ** (1 / _PERIOD_SAMPLES))
+        size, found = self.n_states, None
+        if size > _MOST_DENSE_STATES:
+            period = scipy.sparse.linalg.LinearOperator(
+                (size, size), lambda v: reduce(step, range(_PERIOD_SAMPLES), v.reshape(1, -1)), dtype=float
+            )
+            start = np.random.default_rng(0).standard_normal(size)
+            with suppress(scipy.sparse.linalg.ArpackNoConvergence):
+                powers, vectors = scipy.sparse.linalg.eigs(
+                    period, count, ncv=16 + 3 * count, v0=start, tol=error, maxiter=100
+                )
+                turns = np.vecdot(vectors.T, step(vectors.T.real) + 1j * step(vectors.T.imag))
+                found = np.abs(powers) ** (1 / _PERIOD_SAMPLES) * np.exp(1j * np.angle(turns)), vectors
+        values, vectors = found or np.linalg.eig(step(np.eye(size)).T)
+        order = [k for k in np.argsort(-np.abs(values)) if values[k].imag >= 0]
+        return values[order].astype(complex), vectors.T[order]
+
+    @cached_property
+    def growth(self) -> float:
+        """Give the spectral radius of the linearised step."""
+        return float(abs(self.modes(self.slope)[0][0]))
 
     def other_activity(self, n_times: int, n_runs: int, rng: np.random.Generator) -> np.ndarray:
         """Draw what the other sources do by themselves, but for the harmonic, shape (n_times, n_runs, n)."""

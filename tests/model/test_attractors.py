@@ -93,14 +93,18 @@ def test_a_delay_turns_mutual_inhibition_into_an_oscillation():
     assert found["unstable_fixed_points"][0]["lyapunov"] == pytest.approx(SFREQ * np.log(np.abs(roots).max()))
 
 
-def test_leading_modes_of_a_large_delayed_network_are_those_of_a_disturbance():
+def test_leading_modes_of_a_large_delayed_network_are_those_of_its_whole_matrix():
     fit = made_up_fit(
         "a", "1", n=40, delays=np.random.default_rng(0).uniform(0, 12, (40, 40)) * (1 - np.eye(40))
     )
     fit.params["c"][:] = 0
     (point,) = find_attractors(fit)["attractors"]
-    radius = Model(stack_populations(fit.params), fit.params["s"], fit.Q, fit.delays).growth
-    assert point["lyapunov"] == pytest.approx(SFREQ * np.log(radius), rel=0.03)
+    model = Model(stack_populations(fit.params), fit.params["s"], fit.Q, fit.delays)
+    values = np.linalg.eigvals(model.linear_step(np.eye(model.n_states)))
+    exact = SFREQ * np.log(sorted(values[values.imag >= 0], key=abs)[:-6:-1]) / (2 * np.pi)
+    found = [complex(-mode["damping"], mode["frequency"]) for mode in point["modes"]]
+    np.testing.assert_allclose(found, exact, rtol=1e-5)
+    assert model.growth == pytest.approx(np.abs(values).max(), abs=5e-4)
 
 
 def test_chaos_has_a_positive_exponent():
