@@ -14,7 +14,7 @@ from meginv.storage.scan import Scan
 
 sys.path.append(str(Path(__file__).resolve().parents[1] / "tests"))
 from networks import REGIMES as REGIMES
-from networks import random_network
+from networks import helmet_lead_field, random_network
 
 WEIGHTS = ("Wp", "Wr")
 
@@ -30,17 +30,10 @@ def known_scan(
 ) -> tuple[Scan, dict[str, np.ndarray]]:
     """`sensors` is "random", with three rows for every four regions, or "helmet", an MEG lead field."""
     truth = random_network(n_regions, regime, network)
-    H = _helmet() if sensors == "helmet" else None
+    H = helmet_lead_field() if sensors == "helmet" else None
     return simulate_scan(
         truth, seconds=seconds, seed=100 * network + run, H=H, scan=str(run)
     ), split_populations(truth.params)
-
-
-def _helmet() -> np.ndarray:
-    from meginv.analysis.simulation.demo_cohort import helmet  # loads MNE
-
-    _, values, directions = np.linalg.svd(helmet()[1], full_matrices=False)
-    return (values[:, None] * directions / values[0])[values >= values[0] / 100]
 
 
 def between_regions(matrix: np.ndarray) -> np.ndarray:

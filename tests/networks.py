@@ -29,6 +29,14 @@ def random_network(n_regions: int, regime: str, seed: int) -> Model:
     return draw(long_range, rng)
 
 
+def helmet_lead_field() -> np.ndarray:
+    """Give the H of the template cortex in a helmet, cut at a condition number of 100."""
+    from meginv.analysis.simulation.demo_cohort import helmet  # loads MNE
+
+    _, values, directions = np.linalg.svd(helmet()[1].sum(2), full_matrices=False)
+    return (values[:, None] * directions / values[0])[values >= values[0] / 100]
+
+
 def _saturating(long_range: np.ndarray, rng: np.random.Generator) -> Model:
     n = long_range.shape[1]
 

@@ -36,9 +36,10 @@ _N_SAMPLES, _N_LAGS = 24_000, 3  # enough to choose a model, and cheap beside fi
 _N_PATTERNS = 12  # of the errors, the most predictable, that are tested
 _TANH_GAIN = 2.0  # on signals of unit size
 
-# Of `nonlinear_gain`, for each region and in all. Linear data give 0 or less, real EEG up to 0.3, and
-# saturating networks of 100 regions 0.3 or more.
+# Of `nonlinear_gain`, for each region and in all. Linear data give 0 or less, and real EEG up to 0.3.
 _SATURATION_PER_REGION, _SATURATION_LIMITS = 0.003, (0.05, 0.3)
+# Behind MEG's lead field a saturating network gives only 0.15, which one real run in fifteen comes near.
+_WORTH_TRYING = 0.1
 # Of `excess_loss`. The full model is nearly linear, so it cannot beat a VAR by much more.
 _PLAIN_MODEL_WINS_BELOW = -0.02
 
@@ -92,12 +93,12 @@ def fit_best(scans: Sequence[Scan], settings: FitSettings, monitor: Monitor, map
     else:
         gain = max(nonlinear_gain(seen, scan.H, mapper) for seen, scan in zip(observed, scans, strict=True))
         saturates = bool(gain > np.clip(_SATURATION_PER_REGION * len(scans[0].regions), *_SATURATION_LIMITS))
-        tried = saturates and not (needs_full or has_conditions(scans) or settings.holds_loops)
+        can_try = not (needs_full or has_conditions(scans) or settings.holds_loops)
         quality |= {
             "nonlinear_gain": gain,
-            "plain_model_untried": saturates and not (tried or settings.model),
+            "plain_model_untried": saturates and not (can_try or settings.model),
         }
-        if tried:
+        if can_try and (saturates or gain > _WORTH_TRYING):
             with suppress(FilterDiverged, np.linalg.LinAlgError), np.errstate(all="ignore"):
                 plain = fit_plain(scans, observed, settings, monitor, mapper)
                 result = plain if (excess_loss(plain.quality) or 0) < _PLAIN_MODEL_WINS_BELOW else None

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 from fit_tools import between, correlation, explained_by_plain_filter
-from networks import random_network
+from networks import helmet_lead_field, random_network
 
 from meginv import FitError, InputError, fit_scan, scan_from_arrays
 from meginv.analysis.simulation.from_fit import simulate_scan
@@ -194,6 +194,12 @@ def test_any_shape_of_lead_field_fits(n_regions, n_components):
     scan = simulate_scan(random_network(n_regions, "saturating", 0), seconds=6, seed=0, H=H)
     quality = fit_scans([scan]).quality
     assert quality["heldout_r2"] > quality["var1_r2"]
+
+
+def test_a_saturating_network_gets_the_plain_model_behind_a_real_lead_field():
+    scan = simulate_scan(random_network(100, "saturating", 0), seconds=100, seed=0, H=helmet_lead_field())
+    quality = fit_scans([scan]).quality
+    assert quality["model"] == "plain" and quality["nonlinear_gain"] < 0.3
 
 
 def test_the_plain_model_can_be_chosen_for_a_recording(scan):
