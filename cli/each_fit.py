@@ -44,6 +44,8 @@ def _for_each_fit(
     Those are called by the name and one of the `endings`. They replace nothing that was made from another
     fit or other `settings`, except with `overwrite`. A fit that fails does not stop the rest.
     """
+    from threadpoolctl import threadpool_limits
+
     from meginv.fitting.edits import in_condition
     from meginv.storage.atomic import check_writable
     from meginv.storage.file_names import distinct_names, safe_names
@@ -58,7 +60,7 @@ def _for_each_fit(
             if condition is not None:
                 fit, name = in_condition(fit, condition), f"{name}_{safe_names([condition])[0]}"
             files = [output / (name + ending) for ending in endings(fit)]
-            with claimed(files, _origin(fit, *settings), overwrite):
+            with claimed(files, _origin(fit, *settings), overwrite), threadpool_limits(1):
                 write(fit, name, files[0])
         except MeginvError as error:
             report_error(error if str(error).startswith(str(path)) else f"{path}: {error}")

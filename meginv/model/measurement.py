@@ -3,6 +3,7 @@
 y = filter(leakage(loudness (H p + background + sensor noise)))
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -92,23 +93,26 @@ class Measurement:
         """Give the cross-spectra before the filter, from those of H p."""
         return self.leaked(angles, self.leaked(angles, of_regions + self.noise_at(angles)).mT).mT
 
-    def measure(self, stretches: list[np.ndarray], rng: np.random.Generator) -> np.ndarray:
-        """Turn stretches of H p into samples, end to end. Each loses `margin` samples at both ends."""
+    def measure(
+        self, stretches: Iterable[np.ndarray], n_samples: int, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Turn stretches of H p into `n_samples`, end to end. Each loses `margin` samples at both ends."""
         root, block = covariance_root(self.R).T, 2 * self.period
         colouring = None
         if self.background is not None:
             angles = 2 * np.pi * np.fft.rfftfreq(block)
             colouring = self.background.roots(angles).mT
-        measured = []
-        for signal in stretches:
+        measured, done = np.empty((n_samples, len(root))), 0
+        for signal in signals:
             y = signal + rng.standard_normal(signal.shape) @ root
             if colouring is not None:
                 y += _coloured_noise(colouring, len(y), rng)
             if self.loudness is not None:
                 knots = rng.choice(self.loudness, len(y) // self.period + 2)
                 y *= np.sqrt(np.interp(np.arange(len(y)) / self.period, range(len(knots)), knots))[:, None]
-            measured.append(y if self.filter_gain is None else self._filtered(y))
-        return np.concatenate(measured)
+            y = y if self.filter_gain is None else self._filtered(y)
+            measured[done : done + len(y)], done = y, done + len(y)
+        return measured
 
     def _filtered(self, y: np.ndarray) -> np.ndarray:
         """Apply the filter and the leakage to one stretch, and cut off its margins."""

@@ -1,14 +1,17 @@
 """Scans whose network is known, and `meginv simulate` as a function."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
+from itertools import chain
 from numbers import Real
 from pathlib import Path
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from meginv.analysis.results.values import weights_hash
 from meginv.errors import InputError, warn_of
+from meginv.estimation.threads import Mapper, thread_mapper, usable_cores
 from meginv.fitting.cautions import cautions, failed_checks, scan_provenance
 from meginv.fitting.edits import in_condition, require_runnable
 from meginv.fitting.stored_model import fitted_scans, model_of
@@ -22,6 +25,7 @@ from meginv.storage.scan import Scan
 _SEGMENT_SAMPLES = 1000
 _SAMPLES_AT_ONCE = 50_000  # bounds the memory taken by states, which are dropped once measured
 
+_MOST_THREADS = 3  # more would run ahead of the one that measures
 _DEFAULT_SECONDS = 300.0
 _MOST_VALUES, _SEGMENTS_PER_TURN = 1e9, 5
 
@@ -48,6 +52,7 @@ def simulate_scan(
     regions: Sequence[str] | None = None,
     surroundings: Measurement | None = None,
     keep_activity: bool = False,
+    mapper: Mapper = map,
 ) -> Scan:
     """Measure a network's excitatory states through H, with noise of covariance R.
 
@@ -59,15 +64,22 @@ def simulate_scan(
     n, rng = model.n, np.random.default_rng([seed, 2])
     H = random_measurement(max(3 * n // 4, 1), n, seed) if H is None else H
     segment_lengths = even_segments(round(seconds * sfreq)) if segment_lengths is None else segment_lengths
-    pieces, kept, margin = [], [], surroundings.margin if surroundings else 0
-    for lengths in _batches([length + 2 * margin for length in segment_lengths]):
-        states = model.run(len(lengths), max(lengths), int(rng.integers(2**63)))[..., :n]
-        for segment, length in zip(states, lengths, strict=True):
-            pieces.append(segment[:length] @ H.T)
-            kept += [segment[margin : length - margin].astype(np.float32)] if keep_activity else []
+    margin = surroundings.margin if surroundings else 0
+    batches = [(own, int(rng.integers(2**63))) for own in _batches([k + 2 * margin for k in segment_lengths])]
+    kept: dict[int, list[np.ndarray]] = {}
+
+    def signals_of(number: int) -> list[np.ndarray]:
+        lengths, own_seed = batches[number]
+        runs = zip(model.run(len(lengths), max(lengths), own_seed), lengths, strict=True)
+        activity = [states[:length, :n] for states, length in runs]
+        kept[number] = [own[margin : len(own) - margin].copy() for own in activity if keep_activity]
+        return [own @ H.T for own in activity]
+
+    signals: Iterable[np.ndarray] = chain.from_iterable(mapper(signals_of, range(len(batches))))
     if R is None:
-        R = 0.03**2 * np.concatenate(pieces).var(0).mean() * np.eye(len(H))
-    y = (replace(surroundings, H=H, R=R) if surroundings else Measurement(H, R)).measure(pieces, rng)
+        R = 0.03**2 * np.concatenate(signals := list(signals)).var(0).mean() * np.eye(len(H))
+    measurement = replace(surroundings, H=H, R=R) if surroundings else Measurement(H, R)
+    y = measurement.measure(signals, sum(segment_lengths), rng)
     stops = np.cumsum(segment_lengths)
     return Scan(
         subject=subject,
@@ -78,7 +90,7 @@ def simulate_scan(
         H=H,
         R=R,
         regions=tuple(regions or (f"region{i + 1}" for i in range(n))),
-        activity=np.vstack(kept) if kept else None,
+        activity=np.vstack([own for k in sorted(kept) for own in kept[k]]) if keep_activity else None,
         provenance={"simulated": True, "seed": seed},
     )
 
@@ -174,17 +186,19 @@ def simulate_fit(
 def _of_one_model(fit: FitRecord, lengths: list[int], seed: int, activity: bool, *more: int) -> Scan:
     # With the seed alone, scans from different fits would be driven by the same noise.
     seeds = np.random.SeedSequence([seed, int(weights_hash(fit), 16), *more])
-    return simulate_scan(
-        model_of(fit),
-        seed=int(seeds.generate_state(1, np.uint64)[0]),
-        H=fit.H,
-        R=fit.R,
-        sfreq=fit.sfreq,
-        segment_lengths=lengths,
-        regions=fit.regions,
-        surroundings=fitted_scans(fit)[0].measurement,
-        keep_activity=activity,
-    )
+    with threadpool_limits(1), thread_mapper(min(usable_cores(), _MOST_THREADS)) as mapper:
+        return simulate_scan(
+            model_of(fit),
+            seed=int(seeds.generate_state(1, np.uint64)[0]),
+            H=fit.H,
+            R=fit.R,
+            sfreq=fit.sfreq,
+            segment_lengths=lengths,
+            regions=fit.regions,
+            surroundings=fitted_scans(fit)[0].measurement,
+            keep_activity=activity,
+            mapper=mapper,
+        )
 
 
 def _of_conditions(fit: FitRecord, lengths: list[int], seed: int, activity: bool) -> Scan:
