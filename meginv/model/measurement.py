@@ -103,7 +103,7 @@ class Measurement:
             angles = 2 * np.pi * np.fft.rfftfreq(block)
             colouring = self.background.roots(angles).mT
         measured, done = np.empty((n_samples, len(root))), 0
-        for signal in signals:
+        for signal in stretches:
             y = signal + rng.standard_normal(signal.shape) @ root
             if colouring is not None:
                 y += _coloured_noise(colouring, len(y), rng)
