@@ -23,6 +23,7 @@ from meginv.fitting.cautions import excess_loss
 from meginv.fitting.conditions.runs import Runs, has_conditions, labelled
 from meginv.fitting.full.fit import fit_full
 from meginv.fitting.plain.fit import fit_as_published, fit_plain
+from meginv.fitting.plain.start import looks_even
 from meginv.fitting.pooling import contribute
 from meginv.fitting.settings import FitSettings, check_compatible
 from meginv.model.interface import keep_freed_memory
@@ -38,16 +39,16 @@ _TANH_GAIN = 2.0  # on signals of unit size
 
 # Of `nonlinear_gain`, for each region and in all. Linear data give 0 or less, and real EEG up to 0.3.
 _SATURATION_PER_REGION, _SATURATION_LIMITS = 0.003, (0.05, 0.3)
-# Behind MEG's lead field a saturating network gives only 0.15, which one real run in fifteen comes near.
-_WORTH_TRYING = 0.1
+# Behind MEG's lead field a saturating network gives only 0.15. So does some real EEG, but it is not even.
+_SATURATION_IF_EVEN = 0.1
 # Of `excess_loss`. The full model is nearly linear, so it cannot beat a VAR by much more.
 _PLAIN_MODEL_WINS_BELOW = -0.02
 
 
-def nonlinear_gain(observed: Observed, H: np.ndarray, mapper: Mapper) -> float:
+def nonlinear_gain(observed: Observed, H: np.ndarray, mapper: Mapper) -> tuple[float, bool]:
     """Give how far tanh of the minimum-norm sources lowers an autoregression's held-out loss, per sample.
 
-    Linear data give zero or less, since the extra terms only fit noise.
+    Linear data give zero or less, since the extra terms only fit noise. Also say whether it shows saturation.
     """
     n_epochs = -(-_N_SAMPLES // observed.training.n_times)
     m, to_sources = len(H), np.linalg.pinv(H, 1e-3) @ np.linalg.inv(observed.whitener)
@@ -78,7 +79,10 @@ def nonlinear_gain(observed: Observed, H: np.ndarray, mapper: Mapper) -> float:
         covariances.append(to_errors.T @ moments[:, :last, :last] @ to_errors + 1e-9 * np.eye(m))
     patterns = scipy.linalg.eigh(covariances[1][0], covariances[0][0])[1][:, :_N_PATTERNS]
     linear, nonlinear = (np.einsum("ik,ij,jk->k", patterns, pair[1], patterns) for pair in covariances)
-    return float(np.log(linear / nonlinear).cumsum().max())
+    gain = float(np.log(linear / nonlinear).cumsum().max())
+    if gain > _SATURATION_IF_EVEN and looks_even(observed.whitener @ H, moments[0]):
+        return gain, True
+    return gain, bool(gain > np.clip(_SATURATION_PER_REGION * H.shape[1], *_SATURATION_LIMITS))
 
 
 def fit_best(scans: Sequence[Scan], settings: FitSettings, monitor: Monitor, mapper: Mapper) -> Result:
@@ -91,14 +95,14 @@ def fit_best(scans: Sequence[Scan], settings: FitSettings, monitor: Monitor, map
         with np.errstate(all="ignore"):
             result = fit_plain(scans, observed, settings, monitor, mapper)
     else:
-        gain = max(nonlinear_gain(seen, scan.H, mapper) for seen, scan in zip(observed, scans, strict=True))
-        saturates = bool(gain > np.clip(_SATURATION_PER_REGION * len(scans[0].regions), *_SATURATION_LIMITS))
-        can_try = not (needs_full or has_conditions(scans) or settings.holds_loops)
+        each = (nonlinear_gain(seen, scan.H, mapper) for seen, scan in zip(observed, scans, strict=True))
+        gain, saturates = map(max, zip(*each, strict=True))
+        tried = saturates and not (needs_full or has_conditions(scans) or settings.holds_loops)
         quality |= {
             "nonlinear_gain": gain,
-            "plain_model_untried": saturates and not (can_try or settings.model),
+            "plain_model_untried": saturates and not (tried or settings.model),
         }
-        if can_try and (saturates or gain > _WORTH_TRYING):
+        if tried:
             with suppress(FilterDiverged, np.linalg.LinAlgError), np.errstate(all="ignore"):
                 plain = fit_plain(scans, observed, settings, monitor, mapper)
                 result = plain if (excess_loss(plain.quality) or 0) < _PLAIN_MODEL_WINS_BELOW else None

@@ -8,6 +8,8 @@ from scipy import signal
 
 from meginv import fit_scan, preprocess_recording
 from meginv.analysis.results.values import confirmed_pathways
+from meginv.fitting.scans_to_fit import nonlinear_gain
+from meginv.spectra.observed import observe
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::UserWarning")]
 
@@ -70,6 +72,12 @@ def test_real_alpha_waves_have_sharp_troughs(real):
     _, fit = real
     assert fit.quality["filter_stage_gain"] > 0 and fit.quality["filter_stage_moved_weights"] < 0.1
     assert fit.sources["harmonic"][0, fit.rhythm["harmonic_share"].argmax()] < 0
+
+
+def test_real_eeg_whose_bursts_look_nonlinear_is_not_taken_to_saturate(shared):
+    scan = preprocess_recording(shared / "data/eeg-motor/S003R07.edf", anatomy="template")
+    gain, saturates = nonlinear_gain(observe(scan, None), scan.H, map)
+    assert gain > 0.15 and not saturates
 
 
 def test_a_real_meg_fit_reports_no_peak_that_is_sharper_than_its_data_could_show(shared):

@@ -100,12 +100,15 @@ def _shrunk_autoregression(moments: np.ndarray, n_samples: int, n_regions: int) 
     return own, np.array(np.split(shrunk, 2, axis=1)), noise
 
 
-def _looks_even(scan: Standardised) -> bool:
-    """Say whether the regions look equally and independently active. The lag leaves out sensor noise."""
-    m = len(scan.H)
-    left, values, _ = np.linalg.svd(scan.H, full_matrices=False)
+def looks_even(H: np.ndarray, moments: np.ndarray) -> bool:
+    """Say whether the regions look equally and independently active, as in no recording.
+
+    `moments` are those of a sample and the ones before it. The lag leaves out sensor noise.
+    """
+    m = len(H)
+    left, values, _ = np.linalg.svd(H, full_matrices=False)
     to_sources = (left / np.maximum(values, 1e-300)).T[values > 1e-6 * values[0]]
-    variances = np.linalg.eigvalsh(to_sources @ symmetric(scan.moments[:m, m : 2 * m]) @ to_sources.T)
+    variances = np.linalg.eigvalsh(to_sources @ symmetric(moments[:m, m : 2 * m]) @ to_sources.T)
     low, high = np.quantile(variances, [0.15, 0.85])
     return bool(high < _MOST_UNEVENNESS * low)
 
@@ -167,7 +170,7 @@ def make_start(scans: Sequence[Scan], units: Sequence[Standardised], settings: F
     """Choose a start, and put into it an earlier fit and whatever is to be held."""
     scan, first, earlier, fixed = scans[0], units[0], settings.start, set(settings.fixed)
     is_paper, unit = settings.recipe == "paper", first.state_unit
-    if (is_paper or settings.model) and not _looks_even(first):
+    if (is_paper or settings.model) and not looks_even(first.H, first.moments):
         system, name = linear_start(units, settings.mask is None, exact=not is_paper), "linear"
     else:
         system, name = ringing_start(units), "generic"
