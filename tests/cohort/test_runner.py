@@ -53,6 +53,7 @@ def test_a_single_batch_starts_no_process_and_gets_every_core(tmp_path):
     [
         (20, None, 64, (8, 1)),
         (3, None, 64, (3, 2)),
+        (12, None, 99, (12, 1)),
         (20, None, 2, (2, 4)),
         (20, None, 0.5, (1, 8)),
         (20, 4, 1, (4, 2)),

@@ -49,7 +49,8 @@ class _ConditionFitter:
         self._whole, self._weights = fitting.problem.rows(), factor * fitting.weights()
         self._networks, self._slopes = regions_by_network(regions), spectra.slopes(self._whole)
         self._factor_of, scans = shared_factors(self._weights, regions), range(len(fitting.scans))
-        self._of_rhythms = [ChangeEstimator(fitting, k, self._typical) for k in scans]
+        self._mapper = fitting.problem.mapper
+        self._of_rhythms = list(self._mapper(lambda k: ChangeEstimator(fitting, k, self._typical), scans))
         self._of_coupling = [
             CouplingEstimator(fitting, k, self._factor_of, self._typical)
             for k in scans
@@ -81,7 +82,7 @@ class _ConditionFitter:
         )
 
         cells, ordered = _cells(by_run.values()), list(dict.fromkeys(names))
-        rows = [self._of_rhythms[cell.scan].iterated(cell.spectra) for cell in cells]
+        rows = list(self._mapper(lambda cell: self._of_rhythms[cell.scan].iterated(cell.spectra), cells))
         factors = [self._factors(cell.scan, cell.spectra, own) for cell, own in zip(cells, rows, strict=True)]
         levels = [self._level(k, cells, rows) for k in range(len(self._fitting.scans))]
         parts, mixing = (rows, factors, [levels[cell.scan] for cell in cells]), _within_strata(cells, ordered)

@@ -67,7 +67,6 @@ def fit_full(
 
     regional = RegionalSpectra(fitting, model)
     of_regions = meanwhile(mapper, lambda: regional_activity(fitting, regional, model, covariances()))
-    of_conditions = meanwhile(mapper, lambda: fit_conditions(stored, regional, runs, factor))
     measurements, per_scan, judged = zip(
         *(_as_measured(stored, k, model, own) for k, own in enumerate(moments)), strict=True
     )
@@ -76,7 +75,7 @@ def fit_full(
     shown = shown_rhythms(fitting)
     split, peaks = split_alpha(fitting, shown["alpha"])
     shown["alpha"] &= ~split
-    (conditions, blocks), activity = of_conditions(), of_regions()
+    (conditions, blocks), activity = fit_conditions(stored, regional, runs, factor), of_regions()
     add_harmonic_share(activity, fitting, model, found)
     result = Result(
         model=model,

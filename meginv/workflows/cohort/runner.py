@@ -103,7 +103,9 @@ def share_out(tasks: Sequence[Task], jobs: int | None) -> tuple[int, int]:
     """Give the number of processes, and of threads in each."""
     cores, n_batches = usable_cores(), len(_batches(tasks))
     if jobs is None and n_batches > 1:
-        jobs = int(min(cores, usable_memory() / max(task.memory for task in tasks)))
+        # A second round that is not full would leave cores idle, as a person's three runs would one of two.
+        wanted = n_batches if n_batches < 2 * cores else cores
+        jobs = int(min(wanted, usable_memory() / max(task.memory for task in tasks)))
     jobs = min(jobs or 1, n_batches) or 1
     return jobs, max(cores // jobs, 1)
 
