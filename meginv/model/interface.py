@@ -4,9 +4,11 @@ Every `states` array has shape (n_windows, n_states), except in a `Sweep`. An "a
 loss with respect to the quantity that it is named after, and has that quantity's shape.
 """
 
+import ctypes
 import math
 import threading
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -15,6 +17,7 @@ import numpy as np
 Arrays = dict[str, np.ndarray]
 
 _CACHE_LINE = 64  # bytes
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # glibc's numbers for these settings
 _buffers = threading.local()
 
 
@@ -136,5 +139,8 @@ def reused(name: str, shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
 
 
 def keep_freed_memory() -> None:
-    """Free a large block, after which glibc stops returning memory only to fault it in again."""
-    np.empty(31 * 2**20, np.uint8)
+    """Stop glibc from returning memory only to fault it in again, which on Dask's workers doubles a fit."""
+    with suppress(AttributeError, TypeError):  # another C library
+        mallopt = ctypes.CDLL(None).mallopt
+        mallopt(_M_MMAP_THRESHOLD, 2**25)
+        mallopt(_M_TRIM_THRESHOLD, 2**28)
