@@ -1,6 +1,6 @@
 """The time to reach one accuracy: meginv's default against the paper's recipe under JAX.
 
-    python benchmarks/headline.py [--regions 10] [--limit 150]
+    python benchmarks/headline.py [--regions 20] [--limit 300]
 
 Both fit the paper's model to the same 300 s of a simulated saturating network, from the same start and on the
 same cores. Times are by the wall clock, so run it on an idle machine. The paper's recipe is given the true Q
@@ -101,9 +101,9 @@ def time_paper_recipe(scan: Scan, truth: Model, limit: float) -> tuple[int, floa
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--regions", type=int, default=10)
+    parser.add_argument("--regions", type=int, default=20)
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--limit", type=float, default=150, help="seconds for the paper's recipe (150)")
+    parser.add_argument("--limit", type=float, default=300, help="seconds for the paper's recipe (300)")
     parser.add_argument("--small-only", action="store_true", help=f"leave out {N_REGIONS} regions")
     options = parser.parse_args()
 

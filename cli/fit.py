@@ -30,7 +30,7 @@ from meginv.workflows.cohort.task import RunOptions
     type=click.Choice(["fast", "paper"]),
     default="fast",
     show_default=True,
-    help="`paper` is the method as published, which takes about 16 hours for a scan of 100 regions.",
+    help="`paper` is the method as published, which takes many hours for a scan of 100 regions.",
 )
 @click.option(
     "--model",
