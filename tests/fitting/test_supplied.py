@@ -57,7 +57,8 @@ def test_distance_prior_helps_when_connections_are_short(truth):
         positions=positions,
     )
     without, with_prior = (
-        correlation(fit_scan(scan, distance_prior=use).params["Wp"], params["Wp"]) for use in (False, True)
+        correlation(fit_scan(scan, model="plain", distance_prior=use).params["Wp"], params["Wp"])
+        for use in (False, True)
     )
     assert with_prior > without + 0.1
 
