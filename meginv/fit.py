@@ -33,7 +33,7 @@ if TYPE_CHECKING:
     from mne import SourceEstimate
     from pandas import DataFrame
 
-    from meginv.pages.drawings import ColouredImage, Plot, Spectra
+    from meginv.pages.drawings import ColouredImage, Dots, Plot, Spectra
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -431,7 +431,7 @@ def fit_scan(
 
 
 def _plotted(
-    drawing: "Plot | Spectra | ColouredImage",
+    drawing: "Plot | Spectra | Dots | ColouredImage",
     ax: "Axes | None",
     limits: tuple[float, float] | None = None,
     cmap: "str | Colormap | None" = None,

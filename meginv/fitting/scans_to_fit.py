@@ -17,7 +17,7 @@ from meginv.errors import FitError, InputError, logger
 from meginv.estimation.monitor import Monitor
 from meginv.estimation.riccati import FilterDiverged
 from meginv.estimation.threads import Mapper, meanwhile, thread_mapper
-from meginv.estimation.time_domain.shared_filter import count_samples
+from meginv.estimation.time_domain.windows import count_samples
 from meginv.fitting.assembly import Result, assemble, source_baselines
 from meginv.fitting.cautions import excess_loss
 from meginv.fitting.conditions.runs import Runs, has_conditions, labelled

@@ -1,7 +1,6 @@
 """Values by region, painted on four views of the template cortex."""
 
-from functools import lru_cache, partial
-from typing import TYPE_CHECKING
+from functools import lru_cache
 
 import numpy as np
 import scipy
@@ -9,13 +8,10 @@ from PIL import Image, ImageDraw
 
 from meginv.meshes.surfaces import Surface, area_vectors, box_centre, unit
 from meginv.meshes.template import HasRegions, labels_32k, on_template_cortex, template_surface
-from meginv.pages.drawings import ColouredImage, Plot
+from meginv.pages.drawings import ColouredImage, Dots
 from meginv.pages.matrices import MISSING
 from meginv.pages.page import BLUE, GREY
 from meginv.storage.cache import disk_cached
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 WIDTH, HEIGHT = 360, 260  # pixels per view
 OUTSIDE = -2
@@ -87,7 +83,7 @@ def region_figure(
     reach: float = 0,
     hidden: np.ndarray | None = None,
     is_log: bool = False,
-) -> ColouredImage | Plot:
+) -> ColouredImage | Dots:
     """Paint lateral views above medial ones; or draw a row of dots, if the regions' places are not known.
 
     With `signed`, zero is white, and colours span `reach`. `hidden` regions are grey.
@@ -95,11 +91,11 @@ def region_figure(
     hidden = ~np.isfinite(values) | (False if hidden is None else hidden)
     drawn = np.nan_to_num(values) if hidden.all() else values[~hidden]
     is_log = is_log and bool((drawn > 0).all())
-    if (labels := labels_32k(owner)) is None:
-        return Plot(partial(_dots, values, hidden, label, is_log), 2.9)
     margin = 0.01 * (abs(drawn[0]) or 1) * (np.ptp(drawn) <= 1e-6 * np.abs(drawn).max())
     reach = reach or float(np.abs(drawn).max()) or 1
     limits = (-reach, reach) if signed else (drawn.min() - margin, drawn.max() + margin)
+    if (labels := labels_32k(owner)) is None:
+        return Dots(values, np.where(hidden, GREY, BLUE), limits, label, is_log)
     cmap = "RdBu_r" if signed else "viridis"
     regions, light = _painted(on_template_cortex(labels).astype(np.int16).tobytes())
     # Indices count from the end for what is no region.
@@ -108,14 +104,3 @@ def region_figure(
     return ColouredImage(
         regions, np.r_[values, limits], fixed, limits, cmap, label, *ticks, light, is_log=is_log
     )
-
-
-def _dots(values: np.ndarray, hidden: np.ndarray, label: str, is_log: bool, axes: "Axes") -> None:
-    axes.ticklabel_format(useOffset=False)
-    if is_log:
-        axes.set_yscale("log")
-    for chosen, colour in (~hidden, BLUE), (hidden, GREY):
-        if chosen.any():
-            axes.plot(np.flatnonzero(chosen) + 1, values[chosen], ".", color=colour)
-    axes.set(xlabel="Region, in the file's order", ylabel=label)
-    axes.locator_params("x", integer=True)

@@ -1,7 +1,7 @@
 """What a figure shows, apart from where it is drawn. Each kind can draw itself on Matplotlib's axes.
 
 Matplotlib takes half a second to load its axes and a fifth for each figure, and a fit's page has twenty.
-So images and spectra can also give the fields of an SVG template, from which a page takes them.
+So images, spectra and dots can also give the fields of an SVG template, from which a page takes them.
 """
 
 from __future__ import annotations
@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 _LEVELS = 250  # of the colour map; a palette's other entries are free for fixed colours
 _SHADE_STEP = 5  # of 255; finer steps would double the size of a page
 _WIDTH, _MARGIN, _BAR_ROOM, _LETTER = 317, 6, 72, 4.9  # points
+_HERTZ, _REGIONS = "Frequency (Hz)", "Region, in the file's order"
 
 Ticks = Sequence[tuple[float, str]]  # each with its place, as a share of the image's side
 
@@ -62,22 +63,55 @@ class Spectra:
         for edges in self.unused:
             axes.axvspan(*across.inverse(across(edges)), color="#e0e0e0", linewidth=0)
         axes.set(xscale="log", xlim=(across.vmin, across.vmax), ylim=(up.vmin, up.vmax))
-        axes.set(xlabel="Frequency (Hz)", ylabel=self.label)
+        axes.set(xlabel=_HERTZ, ylabel=self.label)
         axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
         axes.xaxis.set_major_formatter("{x:g}")
         axes.xaxis.set_minor_formatter("")
         axes.legend(frameon=False)
 
     def layout(self) -> dict[str, object]:
-        """Give the fields of the template `spectra.svg`. Places are shares of the axes."""
+        """Give the fields of the template `axes.svg`. Places are shares of the axes."""
         across, up = self._scales()
         points = [np.c_[across(self.frequencies), up(level)].round(4) for level in self.decibels.values()]
-        return vars(self) | {
+        return _axes(across, up, _HERTZ, self.label) | {
             "curves": list(zip(self.decibels, self.colours, points, strict=True)),
             "unused": [across(edges) for edges in self.unused],
-            "columns": [(across(tick), text) for tick, text in _ticks(across).items()],
-            "rows": [(up(tick), text) for tick, text in _ticks(up).items()],
         }
+
+
+@dataclass(frozen=True, eq=False)
+class Dots:
+    """A value for each region, in order. Those that are NaN are left out."""
+
+    values: np.ndarray
+    colours: np.ndarray  # one for each
+    limits: tuple[float, float]
+    label: str
+    is_log: bool
+    height = 2.9
+
+    def draw(self, axes: Axes) -> None:
+        axes.ticklabel_format(useOffset=False)
+        for colour in dict.fromkeys(self.colours):
+            own = np.flatnonzero(self.colours == colour)
+            axes.plot(own + 1, self.values[own], ".", color=colour)
+        axes.set(xlabel=_REGIONS, ylabel=self.label, yscale="log" if self.is_log else "linear")
+        axes.locator_params("x", integer=True)
+
+    def layout(self) -> dict[str, object]:
+        """Give the fields of the template `axes.svg`."""
+        scale: Any = LogNorm if self.is_log else Normalize
+        across, up = Normalize(0, len(self.values) + 1), scale(*scale(*self.limits).inverse([-0.05, 1.05]))
+        own = np.flatnonzero(np.isfinite(self.values))
+        dots = zip(across(own + 1.0), up(self.values[own]), self.colours[own], strict=True)
+        return _axes(across, up, _REGIONS, self.label) | {"dots": list(dots)}
+
+
+def _axes(across: Any, up: Any, below: str, label: str) -> dict[str, object]:
+    """Give the fields of the template `axes.svg`, for empty axes with these scales."""
+    columns, rows = ([(scale(tick), text) for tick, text in _ticks(scale).items()] for scale in (across, up))
+    empty: dict[str, object] = {"curves": [], "unused": [], "dots": []}
+    return empty | {"columns": columns, "rows": rows, "below": below, "label": label}
 
 
 @dataclass(frozen=True, eq=False)

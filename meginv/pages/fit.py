@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from meginv.analysis.comparison.members import member_of
+from meginv.analysis.comparison.members import Member
 from meginv.analysis.methods.fitting import fitting_methods
 from meginv.analysis.results.dynamics import free_dynamics, verdict
 from meginv.analysis.results.values import (
@@ -126,7 +126,7 @@ def report_fit(fit: FitRecord | str | Path, path: str | Path, *, attractors: boo
         answer=_answer(fit, shown, can_run=dynamics is not None or only_rests),
         cautions=messages,
         connectome=connectome_verdict(fit),
-        methods=" ".join(fitting_methods([member_of(fit, Path(path), {})], confirms=True)),
+        methods=" ".join(fitting_methods([Member(fit, Path(path), {})], confirms=True)),
         recorded=partial(recorded_number, fit.quality),
         excess=excess_loss(fit.quality),
         losses={name: loss - min(losses.values()) for name, loss in losses.items()},
@@ -216,7 +216,7 @@ def _weight_pictures(values: Arrays, fit: FitRecord) -> list[Picture]:
 
 def _caption(name: str, fit: FitRecord) -> str:
     has_grey = np.any(not_shown(fit.shown, name))
-    return _CAPTIONS[name] + (" Grey where the data do not show that rhythm." if has_grey else "")
+    return _CAPTIONS[name] + (" Grey or empty where the data do not show that rhythm." if has_grey else "")
 
 
 def _maps(fit: FitRecord, values: Arrays, names: list[str]) -> list[Picture]:

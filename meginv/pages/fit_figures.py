@@ -18,7 +18,7 @@ from meginv.measures import LEADS, MEASURES, POWER_UNIT, WEIGHTS, label
 from meginv.meshes.areas import regions_by_network
 from meginv.model.interface import Arrays
 from meginv.pages.cortex import region_figure
-from meginv.pages.drawings import ColouredImage, Plot, Spectra
+from meginv.pages.drawings import ColouredImage, Dots, Plot, Spectra
 from meginv.pages.matrices import connection_figure, without_diagonal
 from meginv.pages.page import BLUE, GREY, ORANGE, RED, Picture, embed, filled, plain
 from meginv.storage.fit import FitRecord
@@ -50,7 +50,7 @@ def weight_figure(fit: FitRecord, name: str, values: np.ndarray) -> ColouredImag
     return connection_figure(matrix, fit.regions, WEIGHT_LABELS[name], limits)
 
 
-def value_figure(fit: FitRecord, name: str, values: np.ndarray) -> ColouredImage | Plot:
+def value_figure(fit: FitRecord, name: str, values: np.ndarray) -> ColouredImage | Dots:
     hidden = not_shown(fit.shown, name)
     if name.endswith("_z"):
         return region_figure(values, fit, "Standard deviations", signed=True, hidden=hidden)

@@ -16,7 +16,7 @@ import matplotlib as mpl
 
 from meginv import __version__
 from meginv.analysis.methods.recording import references
-from meginv.pages.drawings import ColouredImage, Plot, Spectra
+from meginv.pages.drawings import ColouredImage, Dots, Plot, Spectra
 from meginv.storage.atomic import write_whole
 from meginv.words import figures
 
@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 BLUE, ORANGE, GREEN, RED, GREY = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#666666"
 ZERO_LINE: dict[str, Any] = {"color": "#cccccc", "linewidth": 0.8, "zorder": 0}
 
-Drawing: TypeAlias = "Figure | Plot | Spectra | ColouredImage | str"  # a string is finished SVG
+Drawing: TypeAlias = "Figure | Plot | Spectra | Dots | ColouredImage | str"  # a string is finished SVG
 Drawer = Callable[[], Drawing]
 
 
@@ -55,7 +55,7 @@ def new_axes(height: float = 3.4, with_pyplot: bool = False) -> tuple[Figure, Ax
     return figure, axes
 
 
-def as_figure(drawing: Plot | Spectra | ColouredImage, ax: Axes | None = None) -> Figure:
+def as_figure(drawing: Plot | Spectra | Dots | ColouredImage, ax: Axes | None = None) -> Figure:
     """Draw on the caller's axes, or in a new figure that notebooks and `plt.show()` show."""
     ax = ax or new_axes(drawing.height, with_pyplot=True)[1]
     drawing.draw(ax)
@@ -71,8 +71,8 @@ def embed(drawing: Drawing, name: str, caption: str) -> Picture:
 def _svg(drawing: Drawing, name: str) -> str:
     if isinstance(drawing, str):
         return drawing
-    if isinstance(drawing, Spectra | ColouredImage):
-        return filled("spectra.svg" if isinstance(drawing, Spectra) else "image.svg", **drawing.layout())
+    if isinstance(drawing, Spectra | Dots | ColouredImage):
+        return filled("image.svg" if isinstance(drawing, ColouredImage) else "axes.svg", **drawing.layout())
     figure = as_figure(drawing, new_axes(drawing.height)[1]) if isinstance(drawing, Plot) else drawing
     with mpl.rc_context({"svg.hashsalt": name}):
         figure.savefig(buffer := io.StringIO(), format="svg", dpi=200, metadata={"Date": None})

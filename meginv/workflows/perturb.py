@@ -7,7 +7,7 @@ from math import isnan
 from pathlib import Path
 from typing import NamedTuple
 
-from meginv.analysis.comparison.members import Member, member_of
+from meginv.analysis.comparison.members import Member
 from meginv.analysis.comparison.selection import Selection, keep_comparable
 from meginv.analysis.experiments.results import HEADER, Predictions, write_experiment
 from meginv.analysis.experiments.table import over_people
@@ -43,7 +43,7 @@ def write_results(
             methods=(used, *experiment.methods),
             description=f"{experiment.description} in the condition {condition}",
         )
-    member, (arrays, table, page) = member_of(fit, Path(name), {}), (output / (name + end) for end in ENDINGS)
+    member, (arrays, table, page) = Member(fit, Path(name), {}), (output / (name + end) for end in ENDINGS)
     write_experiment(experiment, arrays)
     light = replace(experiment, response=None, intact=None, sensors=None, spectra=None, gain=None)
     _write_rows([done := Done(member, light, bool(fit.group))], table)

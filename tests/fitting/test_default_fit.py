@@ -2,6 +2,7 @@
 
 import csv
 from dataclasses import replace
+from pathlib import Path
 
 import h5py
 import numpy as np
@@ -11,9 +12,12 @@ from fit_tools import between, correlation
 from scipy import signal
 
 from meginv import estimate_states, export_fit, simulate_fit, write_fit
+from meginv.analysis.comparison.members import Member
+from meginv.analysis.methods.fitting import fitting_methods
 from meginv.analysis.results.values import confirmed_pathways
 from meginv.estimation.monitor import Monitor
 from meginv.fitting.cautions import PRIOR_BOUND, excess_loss, failed_checks
+from meginv.fitting.full.stored import Stored
 from meginv.fitting.pooling import learn_group
 from meginv.fitting.scans_to_fit import contribution_of, fit_scans
 from meginv.fitting.settings import FitSettings
@@ -253,3 +257,12 @@ def test_a_long_scan_is_read_in_groups_and_gives_the_same_fit(scan, monkeypatch)
     np.testing.assert_allclose(grouped.rhythm["frequency"], whole.rhythm["frequency"], atol=0.03)
     assert excess_loss(grouped.quality) == pytest.approx(excess_loss(whole.quality), abs=0.003)
     assert correlation(grouped.params["Wp"], whole.params["Wp"]) > 0.99 and len(grouped.per_scan[0]["lines"])
+
+
+@pytest.mark.parametrize("factor", [1.0, 0.9])
+def test_the_methods_say_if_the_weights_were_scaled_down(cortex, monkeypatch, factor):
+    damped = Stored.damped
+    monkeypatch.setattr(Stored, "damped", lambda *arguments: (damped(*arguments)[0], factor))
+    fit = fit_scans([cortex_scan(cortex, 20, seed=0)[0]])
+    methods = " ".join(fitting_methods([Member(fit, Path("fit.h5"), {})]))
+    assert fit.quality["weights_limited"] == ("scaled down" in methods) == (factor < 1)

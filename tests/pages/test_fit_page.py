@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from meginv import write_fit
 from meginv.meshes.template import Parcellation, region_names
 from meginv.pages.cortex import region_figure
-from meginv.pages.drawings import Spectra
+from meginv.pages.drawings import Dots, Spectra
 from meginv.pages.fit import report_fit
 from meginv.pages.page import as_figure, embed
 
@@ -79,6 +79,19 @@ def test_a_pages_spectrum_has_its_points_at_the_ticks_of_their_values():
     assert points[:, 0] == pytest.approx([float(ticks[at]["x"]) for at in ("2", "10", "20")], abs=0.1)
     middles = [float(ticks[at]["y"]) - 3.5 for at in ("−10", "0", "−20")]  # a label's place is its baseline
     assert points[:, 1] == pytest.approx(middles, abs=0.1)
+
+
+@pytest.mark.parametrize("is_log", [False, True])
+def test_a_pages_dots_lie_at_the_ticks_of_their_values(is_log):
+    dots = Dots(np.array([100, np.nan, 200, 500]), np.array(["red"] * 4), (100, 500), "Hz", is_log)
+    svg = ElementTree.fromstring(base64.b64decode(embed(dots, "a", "").uri.split(",")[1]))
+    ticks = {text.text: text.attrib for text in svg.findall(".//{*}text")}
+    expected = [
+        (float(ticks[k]["x"]), float(ticks[at]["y"]) - 3.5)
+        for k, at in (("1", "100"), ("3", "200"), ("4", "500"))
+    ]
+    places = [(float(dot.get("cx")), float(dot.get("cy"))) for dot in svg.findall("{*}circle")]
+    np.testing.assert_allclose(places, expected, atol=0.1)
 
 
 def test_limits_from_zero_give_a_power_a_linear_scale():

@@ -65,9 +65,6 @@ class Member:
         return other
 
 
-member_of = Member
-
-
 @lru_cache(8)  # a pooled cohort's fits all list all its scans
 def _as_set(hashes: tuple[str, ...]) -> frozenset[str]:
     return frozenset(hashes)

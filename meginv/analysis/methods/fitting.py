@@ -78,6 +78,12 @@ def fitting_methods(members: list[Member], of_connections: bool = True, confirms
         sentences.append(
             f"In {counted(n_bound, 'fit')}, the weights between regions rested mostly on their prior."
         )
+    n_limited = sum(one.method == "full" and one.quality.get("weights_limited") is True for one in members)
+    if of_connections and n_limited:
+        sentences.append(
+            f"In {_how_many(n_limited, len(members))}, all weights were scaled down until the network was "
+            "stable and had no mode that was narrower than the spectra resolve."
+        )
     if n_missing := sum(MISSES_A_PEAK in member.flags for member in members):
         sentences.append(
             f"In {_how_many(n_missing, len(members))}, the data had a spectral peak that the model did not "

@@ -17,7 +17,6 @@ from meginv.estimation.riccati import FilterDiverged, require_finite, steady_sta
 from meginv.estimation.threads import Mapper
 from meginv.estimation.time_domain.parametrisation import Parametrisation
 from meginv.estimation.time_domain.windows import Chunk, Windows
-from meginv.estimation.time_domain.windows import count_samples as count_samples
 from meginv.model.interface import (
     Arrays,
     Dynamics,
