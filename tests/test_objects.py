@@ -13,6 +13,7 @@ from made_up_fits import made_up_fit, schaefer_names
 from PIL import Image
 
 import meginv
+from meginv.pages.fit_figures import value_figure
 from meginv.pages.matrices import connection_figure
 from meginv.pages.page import as_figure, embed
 
@@ -61,8 +62,9 @@ def test_the_figures_are_those_of_the_page(tmp_path):
     }
     assert len(plt.get_fignums()) == len(figures)
     assert all(f'download="{name}.svg"' in page for name in ("Wr", "Wp_sd"))
-    for name in "damping", "phase-portrait":
-        assert embed(figures[name], name, "").uri in page, name
+    assert embed(figures["phase-portrait"], "phase-portrait", "").uri in page
+    plotted = figures["damping"].axes[0].lines[0].get_ydata()
+    assert embed(value_figure(fit, "damping", plotted), "damping", "").uri in page
 
 
 def test_a_page_colours_a_matrix_as_matplotlib_does():
