@@ -105,6 +105,7 @@ def test_leading_modes_of_a_large_delayed_network_are_those_of_its_whole_matrix(
     found = [complex(-mode["damping"], mode["frequency"]) for mode in point["modes"]]
     np.testing.assert_allclose(found, exact, rtol=1e-5)
     assert model.growth == pytest.approx(np.abs(values).max(), abs=5e-4)
+    assert point["lyapunov"] == pytest.approx(SFREQ * np.log(model.growth), rel=0.03)
 
 
 def test_chaos_has_a_positive_exponent():
